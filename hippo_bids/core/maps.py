@@ -1,0 +1,34 @@
+"""How every modality hands on its results: named maps and regional values, with units."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from hippo_bids.core.image import Image
+
+
+@dataclass(frozen=True, eq=False)
+class ScalarMap:
+    """A 3D map round one hippocampus, in the reference's world, NaN where it is not known."""
+
+    metric: str
+    unit: str
+    hemi: str
+    image: Image
+    acq: str | None = None
+
+
+@dataclass(frozen=True)
+class RegionValue:
+    """One row of the regions table; ``hemi`` is None for a measure of both sides or of the head."""
+
+    hemi: str | None
+    region: str
+    metric: str
+    unit: str
+    value: float
+    acq: str | None = None
+    sd: float = math.nan
+    n: int | None = None
+    coverage: float = 1.0

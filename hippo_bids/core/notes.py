@@ -1,0 +1,23 @@
+"""What a step has to tell the user."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+Level = Literal["info", "assumed", "skipped", "warning", "flag", "error"]
+
+
+@dataclass(frozen=True)
+class Note:
+    """One plain-text sentence or two for the log and the report.
+
+    ``info`` says what was done, ``assumed`` what was taken for granted or repaired in the
+    inputs, ``skipped`` what was left out and why, and ``warning`` what may be biased. A ``flag``
+    marks results as untrustworthy, so that the group level leaves them out. An ``error`` means
+    that something which should have been computed was not, and sets the exit status.
+    """
+
+    level: Level
+    text: str
+    hemi: str | None = None

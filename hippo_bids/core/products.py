@@ -1,0 +1,40 @@
+"""What the anatomy and diffusion stages hand to the stages after them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.image import Array, Image
+from hippo_bids.core.regions import Segmentation
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """The reference image of a visit and the hippocampi in its world coordinates.
+
+    A side may be missing from ``segmentations``. ``brain_mask`` and ``world_to_mni`` (an affine
+    to MNI152NLin2009aSym) are None when the reference is not a T1w of a head.
+    """
+
+    reference: Image
+    segmentations: Mapping[str, Segmentation]
+    brain_mask: Image | None = None
+    world_to_mni: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class DiffusionBox:
+    """The corrected series round one hippocampus: float32, NaN outside the field of view.
+
+    ``noise_sd`` is the raw data's Gaussian noise level in the units of ``image``, which sets the
+    Rician floor; None if it could not be estimated.
+    """
+
+    hemi: str
+    acq: str | None
+    image: Image
+    gradients: GradientTable
+    native_voxel_size_mm: Array
+    noise_sd: Image | None = None

@@ -1,0 +1,47 @@
+"""One hippocampus and its named regions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hippo_bids.core.image import Array, Image
+
+HEMISPHERES = ("L", "R")
+WHOLE = "hippocampus"
+# Numbers and names as HippUnfold's.
+SUBFIELDS = {1: "Sub", 2: "CA1", 3: "CA2", 4: "CA3", 5: "CA4", 6: "DG", 7: "SRLM"}
+PARTS = {1: "head", 2: "body", 3: "tail"}
+
+
+@dataclass(frozen=True, eq=False)
+class Segmentation:
+    """The labels of one side. All images share one grid, in the reference's world.
+
+    ``labels`` holds the keys of ``names`` and may reach beyond ``mask``, the whole hippocampus.
+    ``names`` is empty when only the whole is known. ``parts`` holds the keys of ``PARTS``.
+    """
+
+    hemi: str
+    mask: Image
+    labels: Image
+    names: Mapping[int, str]
+    parts: Image | None = None
+
+    def regions(self) -> dict[str, Array]:
+        """A boolean array for the whole, each named region and each part that has voxels."""
+        regions = {WHOLE: self.mask.data.astype(bool)}
+        for name in dict.fromkeys(self.names.values()):
+            if name != WHOLE:
+                first, *others = (i for i, other in self.names.items() if other == name)
+                regions[name] = self.labels.data == first
+                for index in others:
+                    regions[name] |= self.labels.data == index
+        if self.parts is not None:
+            regions |= {name: self.parts.data == index for index, name in PARTS.items()}
+        return {name: voxels for name, voxels in regions.items() if voxels.any()}
+
+    @property
+    def extent(self) -> Image:
+        """Every voxel that belongs to some region: what a box has to hold."""
+        return self.mask.with_data(self.mask.data.astype(bool) | (self.labels.data > 0))

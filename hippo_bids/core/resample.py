@@ -1,0 +1,50 @@
+"""Interpolation of 3D images at world points and onto grids."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from hippo_bids.core.box import window_around
+from hippo_bids.core.image import Array, Grid, Image, transform_points
+
+# The cubic spline's prefilter has decayed to 1e-5 at this distance.
+_SPLINE_MARGIN_VOXELS = 9
+
+
+def sample(image: Image, points_mm: Array, order: int = 1, fill: float = np.nan) -> Array:
+    """Values at points (..., 3), ``fill`` outside the field of view.
+
+    Order 0 keeps the data type and needs a ``fill`` that it can hold. NaN voxels spread to their
+    neighbours at order 1 and are not allowed at higher orders.
+    """
+    flat_points = points_mm.reshape(-1, 3)
+    values = np.full(len(flat_points), fill, dtype=image.data.dtype if order == 0 else np.float32)
+    indices = image.grid.to_voxel(flat_points)
+    inside = np.all((indices >= -0.5) & (indices < np.array(image.grid.shape) - 0.5), axis=1)
+    if inside.any():
+        margin_mm = (_SPLINE_MARGIN_VOXELS if order > 1 else 1) * image.grid.voxel_size_mm.max()
+        window = window_around(image.grid, flat_points[inside], margin_mm)
+        local = indices[inside] - [axis.start for axis in window]
+        values[inside] = ndimage.map_coordinates(
+            image.data[window], local.T, output=values.dtype, order=order, mode="nearest"
+        )
+    return values.reshape(points_mm.shape[:-1])
+
+
+def resample(
+    image: Image,
+    grid: Grid,
+    grid_to_image: Array | None = None,
+    order: int = 1,
+    fill: float = np.nan,
+) -> Image:
+    """``image`` on ``grid``; ``grid_to_image`` takes the grid's world to the image's world."""
+    affine = grid.affine if grid_to_image is None else grid_to_image @ grid.affine
+    indices = np.moveaxis(np.indices(grid.shape, dtype=np.float32), 0, -1)
+    return Image(sample(image, transform_points(affine, indices), order, fill), grid.affine)
+
+
+def resample_labels(labels: Image, grid: Grid, grid_to_image: Array | None = None) -> Image:
+    """Nearest-neighbour resampling of labels or a mask, zero outside."""
+    return resample(labels, grid, grid_to_image, order=0, fill=0)

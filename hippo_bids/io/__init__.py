@@ -1,0 +1,1 @@
+"""BIDS and other tools' derivatives in, our derivatives out."""

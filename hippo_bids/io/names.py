@@ -1,0 +1,51 @@
+"""The names of our derivatives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+FORMAT_VERSION = 1
+
+_ENTITY_ORDER = ["acq", "ce", "rec", "dir", "run", "echo", "part", "hemi", "space", "from", "to", "mode", "atlas", "res", "den", "model", "param", "label", "desc"]
+
+
+@dataclass(frozen=True)
+class VisitId:
+    """Labels without their ``sub-`` and ``ses-``."""
+
+    subject: str
+    session: str | None = None
+
+    @property
+    def folder(self) -> Path:
+        return Path(*str(self).split("_"))
+
+    def __str__(self) -> str:
+        return f"sub-{self.subject}" + (f"_ses-{self.session}" if self.session else "")
+
+
+def derivative_name(
+    visit: VisitId, folder: str, suffix: str, extension: str, **entities: str | None
+) -> Path:
+    """A path relative to the output folder. Entities that are None are left out."""
+    if unknown := set(entities) - set(_ENTITY_ORDER):
+        raise ValueError(f"unknown entities {sorted(unknown)}")
+    pairs = [f"{key}-{entities[key]}" for key in _ENTITY_ORDER if entities.get(key) is not None]
+    return visit.folder / folder / ("_".join([str(visit), *pairs, suffix]) + extension)
+
+
+def sidecar_name(path: Path) -> Path:
+    return path.with_name(path.name.partition(".")[0] + ".json")
+
+
+def regions_table_name(visit: VisitId) -> Path:
+    return derivative_name(visit, "", "stats", ".tsv", desc="regions")
+
+
+def record_name(visit: VisitId) -> Path:
+    return derivative_name(visit, "log", "record", ".json")
+
+
+def report_name(subject: str) -> Path:
+    return Path(f"sub-{subject}.html")

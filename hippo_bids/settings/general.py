@@ -1,0 +1,154 @@
+"""Options that choose the inputs, the steps and the machine's resources."""
+
+from __future__ import annotations
+
+import re
+from argparse import ArgumentTypeError
+from dataclasses import dataclass
+from pathlib import Path
+
+from hippo_bids.settings.option import option, positive_float, positive_int, whole_number
+
+SKIPPABLE_STEPS = (
+    "denoise",
+    "unring",
+    "distortion",
+    "motion",
+    "super-resolution",
+    "shape",
+    "tractography",
+    "vessels",
+)
+DERIVATIVE_KINDS = ("labels", "hippunfold", "freesurfer", "ashs", "qsiprep")
+
+
+def absolute_path(text: str) -> Path:
+    return Path(text).expanduser().resolve()
+
+
+def _derivative(text: str) -> tuple[str, Path]:
+    kind, _, path = text.partition("=")
+    if kind not in DERIVATIVE_KINDS or not path:
+        kinds = ", ".join(DERIVATIVE_KINDS)
+        raise ArgumentTypeError(f"'{text}' is not KIND=PATH with KIND one of {kinds}")
+    return kind, absolute_path(path)
+
+
+def _megabytes(text: str) -> float:
+    match = re.fullmatch(r"([\d.]+)\s*(?:([KMGT])i?B?)?", text.strip(), re.IGNORECASE)
+    if not match:
+        raise ArgumentTypeError(f"'{text}' is not an amount of memory, such as 8000 or 8G")
+    return positive_float(match[1]) * 1024.0 ** ("KMGT".index((match[2] or "M").upper()) - 1)
+
+
+@dataclass(frozen=True)
+class InputOptions:
+    """Inputs"""
+
+    participant_label: tuple[str, ...] = option(
+        (),
+        "participants to process, with or without 'sub-' (default: all)",
+        nargs="+",
+        metavar="LABEL",
+        type=lambda text: text.removeprefix("sub-"),
+    )
+    session_label: tuple[str, ...] = option(
+        (),
+        "sessions to process, with or without 'ses-' (default: all)",
+        nargs="+",
+        metavar="LABEL",
+        type=lambda text: text.removeprefix("ses-"),
+    )
+    bids_filter_file: Path | None = option(
+        None, "JSON file of entity filters, as in fMRIPrep", metavar="FILE", type=absolute_path
+    )
+    skip_bids_validation: bool = option(
+        False, "do not check that the dataset's names follow BIDS", "--skip-bids-validator"
+    )
+    derivatives: tuple[tuple[str, Path], ...] = option(
+        (),
+        f"use another tool's results; KIND is one of {', '.join(DERIVATIVE_KINDS)}",
+        "-d",
+        nargs="+",
+        metavar="KIND=PATH",
+        type=_derivative,
+    )
+    b0_threshold: float | None = option(
+        None,
+        "b-values up to this count as b=0 (default: told from the table)",
+        metavar="S/MM2",
+        type=positive_float,
+    )
+    big_delta: float | None = option(
+        None,
+        "separation of the diffusion pulses; overrides the sidecars",
+        metavar="MS",
+        type=positive_float,
+    )
+    small_delta: float | None = option(
+        None,
+        "duration of the diffusion pulses; overrides the sidecars",
+        metavar="MS",
+        type=positive_float,
+    )
+
+    def derivative(self, kind: str) -> Path | None:
+        return dict(self.derivatives).get(kind)
+
+
+@dataclass(frozen=True)
+class StepOptions:
+    """Steps"""
+
+    anat_only: bool = option(False, "segmentation and shape only")
+    skip: tuple[str, ...] = option(
+        (),
+        f"steps to leave out, of: {' '.join(SKIPPABLE_STEPS)}",
+        nargs="+",
+        choices=SKIPPABLE_STEPS,
+        metavar="STEP",
+    )
+    ex_vivo: bool = option(False, "a fixed specimen: no EPI corrections, fixed-tissue models")
+    random_seed: int = option(0, "seed of every random draw", metavar="N", type=whole_number)
+
+
+@dataclass(frozen=True)
+class ExecutionOptions:
+    """Execution"""
+
+    nprocs: int | None = option(
+        None,
+        "CPUs for the whole run (default: all that the job may use)",
+        "--n-cpus",
+        metavar="N",
+        type=positive_int,
+    )
+    omp_nthreads: int | None = option(
+        None,
+        "threads for one step (default: the CPUs shared among the visits, at most 8)",
+        metavar="N",
+        type=positive_int,
+    )
+    mem: float | None = option(
+        None,
+        "memory for the whole run, in MB or with a unit as in 8G (default: all the job may use)",
+        "--mem-mb",
+        metavar="SIZE",
+        type=_megabytes,
+    )
+    work_dir: Path | None = option(
+        None,
+        "folder for intermediate results, which a later run reuses (default: OUTPUT_DIR/.work)",
+        "-w",
+        metavar="DIR",
+        type=absolute_path,
+    )
+    clean_workdir: bool = option(False, "first delete these participants' intermediate results")
+    use_plugin: Path | None = option(
+        None, "YAML file with a Nipype plugin and plugin_args", metavar="FILE", type=absolute_path
+    )
+    dry_run: bool = option(False, "print each participant's plan and problems; write nothing")
+    reports_only: bool = option(False, "rebuild the reports from the derivatives")
+    write_graph: bool = option(False, "write the workflow's graph into the work folder")
+    notrack: bool = option(False, "accepted for compatibility; nothing is ever sent")
+    verbose: int = option(0, "say more; twice for Nipype's own log", "-v", action="count")

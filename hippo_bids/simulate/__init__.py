@@ -1,0 +1,1 @@
+"""Phantoms with known answers, for the demo, tests and benchmarks."""
