@@ -1,0 +1,247 @@
+"""Vertex data in unfolded space, and the lamella profile: written per visit, read by the group.
+
+``space`` is ``armm``, or ``hippunfold`` followed by its density. Within a space, a vertex means
+the same place in everyone and on both sides.
+"""
+
+from __future__ import annotations
+
+import base64
+import csv
+import math
+import re
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import nibabel as nib
+import numpy as np
+from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiLabel, GiftiMetaData
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.image import Array
+from hippo_bids.io.atomic import atomic_path
+from hippo_bids.io.outputs import Outputs
+from hippo_bids.io.tsv import MISSING, unguard
+
+ARMM = "armm"
+PROFILE_COLUMNS = ("hemi", "lamella", "position_mm", "u", "metric", "acq", "unit", "value")
+_MAPS_ENDING = "_desc-unfolded_maps.shape.gii"
+_STRUCTURES = {"L": "HippocampusLeft", "R": "HippocampusRight"}
+_REMEDY = "Run the participant level again for this visit"
+_DAMAGE = (OSError, ValueError, KeyError, IndexError, SyntaxError, zlib.error)
+
+
+@dataclass(frozen=True, eq=False)
+class VertexMap:
+    """One value a vertex, NaN where it is not known."""
+
+    metric: str
+    unit: str
+    values: Array
+    acq: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class VertexLabels:
+    """One key of ``names`` a vertex, or 0 for none."""
+
+    values: Array
+    names: Mapping[int, str]
+
+
+@dataclass(frozen=True, eq=False)
+class FlatSurface:
+    """``points`` (n, 2) run from anterior to posterior, then from ``across[0]`` to ``across[1]``."""
+
+    points: Array
+    triangles: Array
+    across: tuple[str, str] = ("medial", "lateral")
+
+
+@dataclass(frozen=True)
+class UnfoldedFiles:
+    """The files of one side in one space; ``labels`` exists only if subfields are known."""
+
+    hemi: str
+    space: str
+    maps: Path
+    flat: Path
+    labels: Path
+
+
+@dataclass(frozen=True)
+class ProfileRow:
+    """A measure of one lamella, whose middle lies ``position_mm`` from the anterior end.
+
+    ``u`` is that place on the rectangle, from 0 to 1. People differ in their number of lamellae,
+    so compare them by ``u``.
+    """
+
+    hemi: str
+    lamella: int
+    position_mm: float
+    u: float
+    metric: str
+    acq: str | None
+    unit: str
+    value: float
+
+
+def _array(values: Array, intent: str, dtype: type, **meta: str) -> GiftiDataArray:
+    return GiftiDataArray(np.asarray(values, dtype), intent=f"NIFTI_INTENT_{intent}", meta=meta)
+
+
+def _save(path: Path, hemi: str, arrays: Sequence[GiftiDataArray], **parts: Any) -> None:
+    meta = GiftiMetaData(AnatomicalStructurePrimary=_STRUCTURES[hemi])
+    with atomic_path(path) as partial:
+        partial.write_bytes(GiftiImage(meta=meta, darrays=list(arrays), **parts).to_bytes())
+
+
+def write_surface(path: Path, hemi: str, points: Array, triangles: Array, **meta: str) -> None:
+    """Write a mesh whose points are in scanner millimetres."""
+    meta = {"AnatomicalStructurePrimary": _STRUCTURES[hemi], "GeometricType": "Anatomical"} | meta
+    pointset = _array(points, "POINTSET", np.float32, **meta)
+    pointset.coordsys = nib.gifti.GiftiCoordSystem(1, 1, np.eye(4))
+    _save(path, hemi, [pointset, _array(triangles, "TRIANGLE", np.int32)])
+
+
+def write_vertex_maps(path: Path, hemi: str, maps: Iterable[VertexMap]) -> None:
+    arrays = []
+    for item in maps:
+        name = item.metric + (f" acq-{item.acq}" if item.acq else "")
+        meta = {"Name": name, "Metric": item.metric, "Units": item.unit}
+        meta |= {"Acquisition": item.acq} if item.acq else {}
+        arrays.append(_array(item.values, "SHAPE", np.float32, **meta))
+    _save(path, hemi, arrays)
+
+
+def write_vertex_labels(path: Path, hemi: str, labels: VertexLabels) -> None:
+    table = nib.gifti.GiftiLabelTable()
+    for key, name in ({0: "???"} | dict(labels.names)).items():
+        # Steps of the golden ratio keep neighbouring keys apart in colour.
+        colour = 0.5 + 0.5 * np.cos(2 * np.pi * (0.618 * key + np.arange(3) / 3))
+        entry = GiftiLabel(int(key), *colour.round(3).tolist(), float(key != 0))
+        entry.label = name
+        table.labels.append(entry)
+    _save(path, hemi, [_array(labels.values, "LABEL", np.int32)], labeltable=table)
+
+
+def describe_maps(maps: Iterable[VertexMap]) -> list[dict[str, str | None]]:
+    """The arrays of a file, in order, for its sidecar."""
+    return [{"Metric": m.metric, "Units": m.unit, "Acquisition": m.acq} for m in maps]
+
+
+def write_unfolded(
+    outputs: Outputs,
+    hemi: str,
+    space: str,
+    flat: FlatSurface,
+    maps: Sequence[VertexMap],
+    labels: VertexLabels | None,
+    metadata: Mapping[str, Any],
+) -> None:
+    """Write the maps of one side, the flat surface to view them on, and the subfields."""
+    entities = {"hemi": hemi, "space": space, "desc": "unfolded"}
+    path = outputs.path("anat", "maps", ".shape.gii", **entities)
+    write_vertex_maps(path, hemi, maps)
+    outputs.sidecar(path, {**metadata, "Arrays": describe_maps(maps)})
+
+    path = outputs.path("anat", "flat", ".surf.gii", **entities)
+    points = np.column_stack([flat.points, np.zeros(len(flat.points))])
+    across = " to ".join(flat.across)
+    write_surface(path, hemi, points, flat.triangles, GeometricType="Flat", Across=across)
+    outputs.sidecar(path, {"Description": f"x runs from anterior to posterior, y from {across}."})
+
+    if labels is not None:
+        path = outputs.path("anat", "dseg", ".label.gii", **entities)
+        write_vertex_labels(path, hemi, labels)
+        outputs.sidecar(path, {"Description": "The subfield at each vertex."})
+
+
+def find_unfolded(visit_folder: Path) -> list[UnfoldedFiles]:
+    """What :func:`write_unfolded` left in ``OUTPUT_DIR/sub-X[/ses-Y]``."""
+    found = []
+    for maps in sorted(visit_folder.glob(f"anat/sub-*{_MAPS_ENDING}")):
+        stem = maps.name.removesuffix(_MAPS_ENDING)
+        if match := re.search(r"_hemi-([LR])_space-([^_]+)$", stem):
+            flat = maps.with_name(f"{stem}_desc-unfolded_flat.surf.gii")
+            labels = maps.with_name(f"{stem}_desc-unfolded_dseg.label.gii")
+            found.append(UnfoldedFiles(match[1], match[2], maps, flat, labels))
+    return found
+
+
+def _decode(element: ElementTree.Element) -> tuple[dict[str, str], Array]:
+    meta = {md.findtext("Name", ""): md.findtext("Value", "") for md in element.iter("MD")}
+    dtype = {"NIFTI_TYPE_FLOAT32": "<f4", "NIFTI_TYPE_INT32": "<i4"}[element.attrib["DataType"]]
+    values = np.frombuffer(zlib.decompress(base64.b64decode(element.findtext("Data", ""))), dtype)
+    return meta, values.reshape(int(element.attrib["Dim0"]), -1).copy()
+
+
+def _damaged(path: Path, error: Exception) -> InputError:
+    return InputError(path, f"cannot be read ({error})", _REMEDY)
+
+
+def read_vertex_maps(path: Path) -> list[VertexMap]:
+    """Read our own files without NiBabel's parser, which is slow for a large cohort."""
+    try:
+        arrays = map(_decode, ElementTree.parse(path).iter("DataArray"))
+        return [
+            VertexMap(m["Metric"], m["Units"], v[:, 0], m.get("Acquisition")) for m, v in arrays
+        ]
+    except _DAMAGE as error:
+        raise _damaged(path, error) from error
+
+
+def read_flat_surface(path: Path) -> FlatSurface:
+    try:
+        (meta, points), (_, triangles) = map(_decode, ElementTree.parse(path).iter("DataArray"))
+        bottom, top = meta["Across"].split(" to ")
+    except _DAMAGE as error:
+        raise _damaged(path, error) from error
+    return FlatSurface(points[:, :2], triangles, (bottom, top))
+
+
+def read_vertex_labels(path: Path) -> VertexLabels:
+    try:
+        tree = ElementTree.parse(path)
+        ((_, values),) = map(_decode, tree.iter("DataArray"))
+        names = {int(label.attrib["Key"]): label.text or "" for label in tree.iter("Label")}
+    except _DAMAGE as error:
+        raise _damaged(path, error) from error
+    return VertexLabels(values[:, 0], {key: name for key, name in names.items() if key != 0})
+
+
+def write_profile(
+    outputs: Outputs, rows: Iterable[ProfileRow], metadata: Mapping[str, Any]
+) -> None:
+    cells = ([getattr(row, column) for column in PROFILE_COLUMNS] for row in rows)
+    outputs.table(PROFILE_COLUMNS, cells, "anat", "stats", metadata, desc="lamellae")
+
+
+def find_profile(visit_folder: Path) -> Path | None:
+    return next(visit_folder.glob("anat/sub-*_desc-lamellae_stats.tsv"), None)
+
+
+def read_profile(path: Path) -> list[ProfileRow]:
+    try:
+        with path.open(encoding="utf-8", newline="") as stream:
+            _, *rows = csv.reader(stream, delimiter="\t")
+        return [
+            ProfileRow(
+                hemi,
+                int(lamella),
+                float(position_mm),
+                float(u),
+                unguard(metric),
+                None if acq == MISSING else unguard(acq),
+                unguard(unit),
+                math.nan if value == MISSING else float(value),
+            )
+            for hemi, lamella, position_mm, u, metric, acq, unit, value in rows
+        ]
+    except (*_DAMAGE, csv.Error) as error:
+        raise _damaged(path, error) from error

@@ -1,0 +1,82 @@
+"""One map on the unfolded hippocampus, drawn the same way round for both sides."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.image import AxesImage
+from scipy.spatial import KDTree
+
+from hippo_bids.core.image import Array
+from hippo_bids.io.surface_maps import FlatSurface, VertexLabels
+from hippo_bids.reports.slices import plain
+
+_PIXELS_ALONG = 240
+_SMALLEST_NAMED_SHARE = 0.02
+
+
+class UnfoldedView:
+    """Draws maps on one flat surface. Make it once: each map then costs only an image."""
+
+    def __init__(self, flat: FlatSurface, labels: VertexLabels | None = None) -> None:
+        self._flat, self._labels = flat, labels
+        (left, bottom), (right, top) = flat.points.min(axis=0), flat.points.max(axis=0)
+        self._extent = (float(left), float(right), float(bottom), float(top))
+        rows = max(2, round(_PIXELS_ALONG * (top - bottom) / (right - left)))
+        pixels = np.meshgrid(
+            np.linspace(left, right, _PIXELS_ALONG), np.linspace(bottom, top, rows)
+        )
+        self._nearest_vertex = KDTree(flat.points).query(np.stack(pixels, axis=-1))[1]
+
+    def show(
+        self, axes: Axes, values: Array, title: str = "", directions: bool = True, **imshow: Any
+    ) -> AxesImage:
+        """Draw vertex values, by default from their 2nd to their 98th percentile; NaN is grey."""
+        known = values[np.isfinite(values)]
+        low, high = np.percentile(known, [2, 98]) if known.size else (0, 1)
+        style: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high} | imshow
+        style["cmap"] = colormaps.get_cmap(style["cmap"]).with_extremes(bad="0.8")
+        drawn = axes.imshow(
+            values[self._nearest_vertex], origin="lower", extent=self._extent, **style
+        )
+        axes.set(xticks=[], yticks=[])
+        axes.set_title(plain(title), fontsize=9, pad=3, y=1.0)
+        if self._labels is not None:
+            self.outline(axes, self._labels.values, "white")
+        if directions:
+            self._write_directions(axes)
+            self._write_subfields(axes)
+        return drawn
+
+    def outline(self, axes: Axes, groups: Array, colour: str, width: float = 0.7) -> None:
+        """Draw the borders between vertices whose ``groups`` differ, as of a significance mask."""
+        corners = self._flat.points[self._flat.triangles]
+        members = groups[self._flat.triangles]
+        crossed = members != np.roll(members, 1, axis=1)
+        midpoints = (corners + np.roll(corners, 1, axis=1)) / 2
+        centres = (midpoints * crossed[..., None]).sum(axis=1)
+        centres /= np.maximum(crossed.sum(axis=1), 1)[:, None]
+        segments = np.stack([midpoints[crossed], centres[np.nonzero(crossed)[0]]], axis=1)
+        lines = LineCollection(list(segments), colors=colour, linewidths=width)
+        axes.add_collection(lines, autolim=False)
+
+    def _write_directions(self, axes: Axes) -> None:
+        bottom, top = self._flat.across
+        style: dict[str, Any] = {"fontsize": 7, "transform": axes.transAxes}
+        axes.text(0, -0.02, "anterior", ha="left", va="top", **style)
+        axes.text(1, -0.02, "posterior", ha="right", va="top", **style)
+        axes.text(-0.005, 0, plain(bottom), ha="right", va="bottom", rotation=90, **style)
+        axes.text(-0.005, 1, plain(top), ha="right", va="top", rotation=90, **style)
+
+    def _write_subfields(self, axes: Axes) -> None:
+        if self._labels is None:
+            return
+        for key, name in self._labels.names.items():
+            points = self._flat.points[self._labels.values == key]
+            if len(points) >= _SMALLEST_NAMED_SHARE * len(self._flat.points):
+                x, y = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
+                axes.text(x, y, plain(name), color="white", fontsize=7, ha="center", va="center")
