@@ -7,7 +7,10 @@ from pathlib import Path
 
 FORMAT_VERSION = 1
 
-_ENTITY_ORDER = ["acq", "ce", "rec", "dir", "run", "echo", "part", "hemi", "space", "from", "to", "mode", "atlas", "res", "den", "model", "param", "label", "desc"]
+_ENTITY_ORDER = (
+    *("acq", "ce", "rec", "dir", "run", "echo", "part", "hemi", "space", "from", "to", "mode"),
+    *("atlas", "res", "den", "model", "param", "label", "desc"),
+)
 
 
 @dataclass(frozen=True)

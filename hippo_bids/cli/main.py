@@ -1,0 +1,71 @@
+"""The ``hippo-bids`` command."""
+
+from __future__ import annotations
+
+import logging
+import shlex
+import signal
+import sys
+from collections.abc import Sequence
+from types import FrameType
+
+from hippo_bids import __version__
+from hippo_bids.cli.environment import forbid_telemetry, place_caches
+from hippo_bids.cli.parser import parse_settings
+from hippo_bids.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+
+class _Stopped(BaseException):
+    """Raised by a signal; not an Exception, so that no library swallows it."""
+
+
+def _stop(signal_number: int, _frame: FrameType | None) -> None:
+    raise _Stopped(signal_number)
+
+
+def _run(settings: Settings, command: str) -> int:
+    # Imported late, so that --help is quick and the environment is set first.
+    from hippo_bids.io.dataset import check_folders, new_log_path, prepare_output
+    from hippo_bids.workflows.log import log_to_file
+
+    check_folders(settings)
+    if not settings.execution.dry_run:
+        prepare_output(settings)
+        place_caches(settings)
+        log_to_file(new_log_path(settings))
+    logger.info("hippo-bids %s", __version__)
+    logger.debug("Command: %s", command)
+    if settings.analysis_level == "participant":
+        from hippo_bids.workflows.run import run_participants
+
+        return 0 if run_participants(settings) else 1
+
+    from hippo_bids.workflows.group import run_group
+    from hippo_bids.workflows.resources import available_cpus, limit_threads
+
+    limit_threads(settings.execution.omp_nthreads or settings.execution.nprocs or available_cpus())
+    run_group(settings)
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    settings = parse_settings(arguments)
+    forbid_telemetry()
+    from hippo_bids.workflows.log import explain, log_to_console
+
+    log_to_console(settings.execution.verbose)
+    for stop_signal in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop_signal, _stop)
+    try:
+        return _run(settings, shlex.join(["hippo-bids", *arguments]))
+    except _Stopped as stopped:
+        name = signal.Signals(stopped.args[0]).name
+        logger.error("Stopped by %s. The same command resumes the run.", name)
+        return 128 + int(stopped.args[0])
+    except Exception as error:
+        logger.error("%s", explain(error))
+        return 1

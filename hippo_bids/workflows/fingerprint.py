@@ -1,0 +1,58 @@
+"""The key under which a stage's results are cached."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import hippo_bids
+from hippo_bids.io.visit import Visit
+from hippo_bids.settings import Settings
+from hippo_bids.workflows.catalogue import Stage
+
+
+def _tokens(value: Any) -> Iterator[str]:
+    """Text that changes whenever ``value`` does, or a file that it names."""
+    if isinstance(value, Path):
+        yield str(value)
+        if value.is_file():
+            status = value.stat()
+            # The change time catches a file swapped for one of the same size and date.
+            yield f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+    elif is_dataclass(value):
+        yield from _tokens({field.name: getattr(value, field.name) for field in fields(value)})
+    elif isinstance(value, Mapping):
+        yield from _tokens(sorted(value.items(), key=lambda item: str(item[0])))
+    elif isinstance(value, list | tuple):
+        yield f"[{len(value)}]"
+        for item in value:
+            yield from _tokens(item)
+    else:
+        yield repr(value.tolist() if isinstance(value, np.ndarray) else value)
+
+
+@cache
+def _code_digest(stage_name: str) -> str:
+    """Installs from git share a version number, so the code itself is part of the key."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(hippo_bids.__file__).parent.rglob("*")):
+        if path.is_file() and "__pycache__" not in path.parts and stage_name in str(path):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def stage_fingerprint(stage: Stage, visit: Visit, settings: Settings) -> str:
+    steps = settings.steps
+    inputs = [
+        _code_digest(stage.name),
+        [visit.id, visit.space, *(getattr(visit, field) for field in stage.reads)],
+        [steps.ex_vivo, steps.random_seed, [step in steps.skip for step in stage.steps]],
+        getattr(settings, stage.section) if stage.section else None,
+    ]
+    return hashlib.sha256("\n".join(_tokens(inputs)).encode(errors="replace")).hexdigest()
