@@ -35,7 +35,7 @@ class DiffusionScan(Scan):
 
 @dataclass(frozen=True, eq=False)
 class ImportedLabels:
-    """Another tool's label images and name tables for this visit."""
+    """Another tool's label images for this visit; ``tables`` has one for each, or is empty."""
 
     kind: str
     root: Path
@@ -50,7 +50,7 @@ class Visit:
 
     ``reference`` defines the world of the outputs and ``space`` is its name in theirs. It is None
     only when ``problems`` says why. ``problems`` holds the messages of unusable inputs by the name
-    of the field that they would have filled.
+    of the field that they would have filled. With ``borrows_t1w`` the T1w is another session's.
     """
 
     id: VisitId
@@ -66,5 +66,6 @@ class Visit:
     gre: tuple[Scan, ...] = ()
     labels: ImportedLabels | None = None
     hippunfold: ImportedLabels | None = None
+    borrows_t1w: bool = False
     notes: tuple[Note, ...] = ()
     problems: tuple[tuple[str, str], ...] = ()

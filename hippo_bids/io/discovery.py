@@ -1,0 +1,263 @@
+"""Finding the participants of a dataset and the inputs of each visit."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.io import validation
+from hippo_bids.io.bids_index import Inheritance, index_participant, list_folder, read_filters
+from hippo_bids.io.findings import Findings
+from hippo_bids.io.imported import Imports, find_imports
+from hippo_bids.io.names import VisitId
+from hippo_bids.io.qsiprep import find_qsiprep
+from hippo_bids.io.scans import ScanReader, is_magnitude
+from hippo_bids.io.sidecars import read_json
+from hippo_bids.io.text import listing, natural_key
+from hippo_bids.io.visit import Scan, Visit
+from hippo_bids.settings import Settings
+
+_BEFORE_CONTRAST = re.compile(r"(?i)none|no|pre.*|base.*|native|[a-z]*0+")
+_LABEL = re.compile(r"[A-Za-z0-9+]+")
+
+
+@dataclass
+class _Session:
+    """The images of one session by the field of the visit that they fill."""
+
+    images: dict[str, list[Path]] = field(default_factory=lambda: defaultdict(list))
+    findings: Findings = field(default_factory=Findings)
+
+    @property
+    def has_inputs(self) -> bool:
+        images = [paths for name, paths in self.images.items() if name != "fieldmaps"]
+        return any(images) or bool(self.findings.problems)
+
+
+def _check_dataset(settings: Settings) -> None:
+    root, options = settings.bids_dir, settings.inputs
+    if not root.is_dir():
+        raise InputError(root, "there is no such folder", "Give the root of a BIDS dataset")
+    if not options.skip_bids_validation:
+        description = root / "dataset_description.json"
+        if not description.exists() and not description.is_symlink():
+            raise InputError(
+                root,
+                "it has no dataset_description.json, so it is not the root of a BIDS dataset",
+                "Give the folder that holds the sub-* folders and add that file there, or pass "
+                "--skip-bids-validation",
+            )
+        read_json(description)
+    kinds = [kind for kind, _ in set(options.derivatives)]
+    for kind, folder in options.derivatives:
+        if not folder.is_dir():
+            raise InputError(folder, "there is no such folder", f"Check --derivatives {kind}=")
+        if kinds.count(kind) > 1:
+            raise InputError("--derivatives", f"{kind}= is given twice", "Give one folder")
+    read_filters(options.bids_filter_file)
+
+
+def _sessions_of(root: Path, subject: str) -> set[str]:
+    names = list_folder(root / f"sub-{subject}")
+    return {name.removeprefix("ses-") for name in names if name.startswith("ses-")}
+
+
+def _all_participants(settings: Settings) -> list[str]:
+    root, subjects = settings.bids_dir, []
+    for name in sorted(list_folder(root), key=natural_key):
+        if re.match(r"(?i)sub[-_\d]", name) and (root / name).is_dir():
+            if name.startswith("sub-") and _LABEL.fullmatch(name[4:]):
+                subjects.append(name[4:])
+            elif not validation.is_ignored(Path(name), validation.read_bidsignore(root)):
+                raise InputError(
+                    root / name,
+                    "this is not the name of a participant's folder",
+                    "Rename it to sub- followed by letters and digits, or list it in .bidsignore",
+                )
+    if not subjects:
+        raise InputError(root, "it has no sub-* folder", "Give the root of a BIDS dataset")
+    return subjects
+
+
+def find_participants(settings: Settings) -> list[str]:
+    """The labels of the requested participants, after the checks that concern them all."""
+    _check_dataset(settings)
+    root, sessions = settings.bids_dir, settings.inputs.session_label
+    subjects = list(dict.fromkeys(settings.inputs.participant_label)) or _all_participants(settings)
+    if unknown := [
+        s for s in subjects if not (_LABEL.fullmatch(s) and (root / f"sub-{s}").is_dir())
+    ]:
+        raise InputError(
+            root,
+            f"it has no participant {listing([f'sub-{label}' for label in unknown])}",
+            f"Choose --participant-label from {listing(_all_participants(settings))}",
+        )
+    if not sessions:
+        return subjects
+    present = {subject: _sessions_of(root, subject) for subject in subjects}
+    known = sorted(set().union(*present.values()), key=natural_key)
+    if unknown := [f"ses-{label}" for label in sessions if label not in known]:
+        remedy = (
+            f"Choose --session-label from {listing(known)}" if known else "Drop --session-label"
+        )
+        raise InputError(root, f"no requested participant has {listing(unknown)}", remedy)
+    named = settings.inputs.participant_label
+    return [subject for subject in subjects if named or present[subject].intersection(sessions)]
+
+
+def _sort_files(settings: Settings, subject: str) -> dict[str | None, _Session]:
+    """A participant's images by session, with a word on each file that is not used as named."""
+    root, options = settings.bids_dir, settings.inputs
+    paths, passing = index_participant(root, subject, read_filters(options.bids_filter_file))
+    ignore_patterns = validation.read_bidsignore(root)
+    sessions: dict[str | None, _Session] = defaultdict(_Session)
+    for path in paths:
+        relative = path.relative_to(root)
+        folder = relative.parts[1]
+        label = folder[4:] if folder.startswith("ses-") and _LABEL.fullmatch(folder[4:]) else None
+        session, name = sessions[label], validation.field_of(path)
+        is_in_place = len(relative.parts) == (4 if label else 3)
+        if validation.is_valid_name(relative) or (
+            options.skip_bids_validation and name and is_in_place
+        ):
+            query = "fmap" if name == "fieldmaps" else name
+            if query in passing and path not in passing[query]:
+                session.findings.note("skipped", f"--bids-filter-file leaves out {path.name}.")
+            elif name:
+                session.images[name].append(path)
+            continue
+        intended = validation.intended_field(path)
+        if validation.is_ignored(relative, ignore_patterns):
+            if intended:
+                session.findings.note("skipped", f".bidsignore leaves out {relative}.")
+        elif intended and not options.skip_bids_validation:
+            error = InputError(
+                path,
+                "BIDS does not allow this name in this folder",
+                "Rename it (as in sub-01/[ses-1/]anat/sub-01[_ses-1][_run-1]_T1w.nii.gz), list it "
+                "in .bidsignore, or pass --skip-bids-validation",
+            )
+            session.findings.refuse(intended, error)
+        elif not validation.is_companion(path):
+            session.findings.note("warning", f"{relative} is not a BIDS name and was not used.")
+    return dict(sorted(sessions.items(), key=lambda item: natural_key(item[0] or "")))
+
+
+def _nearest_with_t1w(label: str | None, sessions: dict[str | None, _Session]) -> str | None:
+    """This session if it has a T1w or none has; else the last earlier one, or the next."""
+    labels = list(sessions)
+    position = labels.index(label)
+    if sessions[label].findings.has_problem("t1w"):
+        return label
+    by_nearness = labels[position::-1] + labels[position + 1 :]
+    return next((other for other in by_nearness if sessions[other].images["t1w"]), label)
+
+
+def _is_after_contrast(scan: Scan) -> bool:
+    return not _BEFORE_CONTRAST.fullmatch(scan.entities.get("ce", "none"))
+
+
+def _choose_reference(
+    folder: Path, scans: dict[str, tuple[Scan, ...]], imports: Imports, findings: Findings
+) -> Scan | None:
+    if scans["t1w"]:
+        return scans["t1w"][0]
+    # A damaged or misnamed image must not hand its role to another one.
+    if findings.has_problem("t1w", "labels"):
+        return None
+    if imports.labels is None:
+        remedy = "Add anat/*_T1w.nii.gz, or give a segmentation with --derivatives labels=PATH"
+        findings.refuse("reference", InputError(folder, "there is no T1w image to segment", remedy))
+        return None
+    if findings.has_problem("t2w"):
+        return None
+    others = sorted(filter(is_magnitude, scans["gre"] + scans["mese"]), key=_is_after_contrast)
+    others += scans["dwi"]
+    reference = next(iter([*scans["t2w"], *others]), None)
+    if reference is not None:
+        text = f"There is no T1w: the labels are taken to be aligned with {reference.path.name}."
+        findings.note("assumed", text)
+    elif not findings.problems:
+        error = InputError(folder, "there is no image to measure", "Add the labelled image")
+        findings.refuse("reference", error)
+    return reference
+
+
+def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, _Session]) -> Visit:
+    session, options = sessions[visit.session], settings.inputs
+    findings, images = session.findings, session.images
+    t1w_session = _nearest_with_t1w(visit.session, sessions)
+    with_t1w = [label for label, other in sessions.items() if other.images["t1w"]]
+    labelled = with_t1w or [label for label, other in sessions.items() if other.has_inputs]
+    imports = find_imports(options, visit, t1w_session, len(labelled) == 1, findings)
+    if imports.session != visit.session:
+        findings.note(
+            "assumed",
+            f"This session has no T1w: that of {VisitId(visit.subject, imports.session)} is its "
+            "reference, so its volumes and shapes are not a new measurement.",
+        )
+    reader = ScanReader(Inheritance(settings.bids_dir), options, findings)
+    scans = {
+        "t1w": reader.structural("t1w", sessions[imports.session].images["t1w"], imports.grids),
+        "t2w": reader.structural("t2w", images["t2w"], imports.grids),
+    }
+    # Without a T1w or T2w, one of the other images has to be the reference.
+    if (imports.labels and not any(scans.values())) or not settings.steps.anat_only:
+        scans |= {name: reader.plain(name, images[name]) for name in ("mese", "gre")}
+        dwi_paths, fieldmap_paths = images["dwi"], images["fieldmaps"]
+    else:
+        scans |= {"mese": (), "gre": ()}
+        dwi_paths, fieldmap_paths = [], []
+    qsiprep = None if settings.steps.anat_only else options.derivative("qsiprep")
+    if qsiprep:
+        dwi, dwi_reference = find_qsiprep(qsiprep, visit, bool(dwi_paths), options, findings)
+    else:
+        dwi, dwi_reference = reader.diffusion(dwi_paths), None
+    scans["dwi"] = dwi
+    fieldmaps = reader.fieldmaps(fieldmap_paths) if dwi_paths and not qsiprep else ()
+    reference = _choose_reference(settings.bids_dir / visit.folder, scans, imports, findings)
+    return Visit(
+        visit,
+        reference,
+        "T1w" if reference is None or scans["t1w"] else reference.suffix,
+        t1w=scans["t1w"],
+        t2w=scans["t2w"],
+        dwi=dwi,
+        dwi_is_preprocessed=bool(qsiprep),
+        dwi_reference=dwi_reference,
+        fieldmaps=fieldmaps,
+        mese=scans["mese"],
+        gre=scans["gre"],
+        labels=imports.labels,
+        hippunfold=imports.hippunfold,
+        borrows_t1w=imports.session != visit.session,
+        notes=tuple(dict.fromkeys(findings.notes)),
+        problems=tuple(dict.fromkeys(findings.problems)),
+    )
+
+
+def find_visits(settings: Settings, subject: str) -> list[Visit]:
+    """The requested sessions of one participant, in natural order. Reads no voxels."""
+    sessions = _sort_files(settings, subject)
+    wanted = settings.inputs.session_label
+    requested = [label for label in sessions if not wanted or label in wanted]
+    usable = [label for label in requested if sessions[label].has_inputs]
+    unused = Findings()
+    for label in sessions:
+        if label not in usable and (label in requested or label is None):
+            unused.notes += sessions[label].findings.notes
+            if label is not None:
+                unused.note("skipped", f"ses-{label} has no image that hippo-bids uses.")
+    if not usable:
+        where = f" in session {listing(list(wanted))}" if wanted else ""
+        reasons = " ".join(note.text for note in unused.notes[:6])
+        raise InputError(
+            settings.bids_dir / f"sub-{subject}",
+            f"it has no T1w, T2w, diffusion or multi-echo image{where}. {reasons}".strip(),
+            "Check its files, or leave it out with --participant-label",
+        )
+    sessions[usable[0]].findings.notes += unused.notes
+    return [_read_visit(settings, VisitId(subject, label), sessions) for label in usable]

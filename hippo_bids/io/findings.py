@@ -1,0 +1,35 @@
+"""Collecting every problem of a visit instead of stopping at the first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.notes import Level, Note
+
+
+@dataclass
+class Findings:
+    """What becomes ``Visit.notes`` and ``Visit.problems``."""
+
+    notes: list[Note] = field(default_factory=list)
+    problems: list[tuple[str, str]] = field(default_factory=list)
+
+    def note(self, level: Level, text: str) -> None:
+        self.notes.append(Note(level, text))
+
+    def refuse(self, visit_field: str, error: InputError) -> None:
+        self.problems.append((visit_field, str(error)))
+
+    def has_problem(self, *visit_fields: str) -> bool:
+        return any(name in visit_fields for name, _ in self.problems)
+
+    @contextmanager
+    def reading(self, visit_field: str) -> Iterator[None]:
+        """Record an InputError of the block as a problem of this field, and go on."""
+        try:
+            yield
+        except InputError as error:
+            self.refuse(visit_field, error)

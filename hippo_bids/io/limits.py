@@ -1,0 +1,12 @@
+"""The most that an input may hold. Each is checked before memory is set aside for it."""
+
+MAX_VOXELS = 2**30
+MAX_VOLUMES = 10_000
+MAX_VALUES = 2**33
+MAX_LABELS = 5_000
+MAX_REGIONS_PER_SIDE = 255
+MAX_SIDECAR_BYTES = 16 * 2**20
+MAX_SIDECAR_DEPTH = 32
+MAX_TABLE_BYTES = 128 * 2**20
+MAX_TABLE_ROWS = 1_000_000
+MAX_TABLE_COLUMNS = 20_000
