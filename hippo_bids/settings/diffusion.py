@@ -3,8 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
+
+from hippo_bids.settings.general import absolute_path
+from hippo_bids.settings.option import option, positive_float
 
 
 @dataclass(frozen=True)
 class DiffusionOptions:
     """Diffusion"""
+
+    output_resolution: float | None = option(
+        None,
+        "voxel size of the diffusion boxes (default: 1, or the native size where that is finer)",
+        metavar="MM",
+        type=positive_float,
+    )
+    gradient_coefficients: Path | None = option(
+        None,
+        "Siemens .grad file with which to correct gradient non-linearity",
+        metavar="FILE",
+        type=absolute_path,
+    )
+    no_bias_correction: bool = option(False, "keep the receive coil's shading in the DWI")

@@ -1,0 +1,79 @@
+"""Which diffusion series of a visit make up one acquisition."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from hippo_bids.core.gradients import GradientTable
+from hippo_bids.io.visit import DiffusionScan
+
+_SHAPES = {"lte": 1.0, "ste": 0.0, "pte": -0.5}
+# Labels that name a part of an acquisition: a polarity, a set of directions, a shell.
+_PART_LABEL = re.compile(r"(AP|PA|LR|RL|dir\d+|\d+dirs?|b\d+|part\d+)+", re.IGNORECASE)
+_FEWEST_WEIGHTED_VOLUMES = 6
+_SAME_SHELL_FRACTION = 0.08
+
+
+def group_series(scans: Sequence[DiffusionScan]) -> dict[str | None, tuple[DiffusionScan, ...]]:
+    """The series to merge, under the ``acq`` label of their outputs (None if there is one group).
+
+    Runs, polarities, b-tensor shapes and shells belong together. Two ``acq`` labels stay apart
+    when one repeats the other's shells, as a shortened protocol does. A series with hardly any
+    diffusion weighting, such as a reverse-polarity b=0, serves every group.
+    """
+    families: dict[str, list[DiffusionScan]] = {}
+    for scan in scans:
+        families.setdefault(_protocol_label(scan), []).append(scan)
+    complete = {label: family for label, family in families.items() if _is_weighted(family)}
+    shared = [scan for label in families if label not in complete for scan in families[label]]
+
+    clusters: list[list[str]] = []
+    for label in sorted(complete):
+        for cluster in clusters:
+            if not any(_repeats(complete[label], complete[other]) for other in cluster):
+                cluster.append(label)
+                break
+        else:
+            clusters.append([label])
+    if len(clusters) < 2:
+        return {None: tuple(scans)} if scans else {}
+    return {
+        "".join(cluster) or None: (*(s for label in cluster for s in complete[label]), *shared)
+        for cluster in clusters
+    }
+
+
+def _protocol_label(scan: DiffusionScan) -> str:
+    """The ``acq`` label without what names only a part of the protocol."""
+    label = scan.entities.get("acq", "")
+    shapes = scan.gradients.bdeltas[~scan.gradients.is_b0]
+    for name, bdelta in _SHAPES.items():
+        if np.allclose(shapes, bdelta, atol=0.05):
+            label = re.sub(f"^{name}|{name}$", "", label, flags=re.IGNORECASE)
+    return "" if _PART_LABEL.fullmatch(label) else label
+
+
+def _table(family: Sequence[DiffusionScan]) -> GradientTable:
+    return GradientTable.concatenate([scan.gradients for scan in family])
+
+
+def _is_weighted(family: Sequence[DiffusionScan]) -> bool:
+    return np.count_nonzero(~_table(family).is_b0) >= _FEWEST_WEIGHTED_VOLUMES
+
+
+def _repeats(first: Sequence[DiffusionScan], second: Sequence[DiffusionScan]) -> bool:
+    """Whether every shell of one family is also a shell of the other."""
+    same = np.array(
+        [
+            [
+                one.bdelta == other.bdelta
+                and abs(one.bval - other.bval) <= _SAME_SHELL_FRACTION * max(one.bval, other.bval)
+                for other in _table(second).shells()
+            ]
+            for one in _table(first).shells()
+        ]
+    )
+    return bool(same.any(axis=0).all() or same.any(axis=1).all())
