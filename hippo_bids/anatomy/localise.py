@@ -1,0 +1,136 @@
+"""Finding the brain, and then each hippocampus, in a raw T1w."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+
+from hippo_bids.anatomy.matching import AffineMatcher, coarsen, local_contrast, search_poses
+from hippo_bids.anatomy.template import (
+    LEVELS_MM,
+    head_models,
+    load_template,
+    template_mask,
+)
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.image import Array, Image
+
+_STARTS = 10
+# The MNI template is larger than nearly every real brain; the last sizes are those of children.
+_SEARCH_SCALES = (0.9, 0.82, 1.0, 0.72)
+_CERTAIN_MATCH = 0.55
+_LEFT_CENTRE_MM = np.array([-26.0, -22.0, -14.0])
+_NEIGHBOURHOOD_RADII_MM = np.array([24.0, 36.0, 26.0])
+_NEIGHBOURHOOD_VOXEL_MM = 1.5
+_MIRROR = np.diag([-1.0, 1.0, 1.0, 1.0])
+_LEAST_MATCH = 0.35
+_SCALE_RANGE = (0.55, 1.3)
+_FIELD_OF_VIEW_RANGE_MM = (30, 800)
+
+
+@dataclass(frozen=True, eq=False)
+class BrainPose:
+    """The affine from MNI152NLin2009aSym to a scan's world, and how well the brains then match.
+
+    ``match`` is the correlation of local contrast deep in the brain, which an outline alone
+    cannot raise.
+    """
+
+    mni_to_world: Array
+    match: float
+
+    @property
+    def intracranial_volume_mm3(self) -> float:
+        """The template's brain and fluid, scaled by the determinant (Buckner et al. 2004)."""
+        mask = template_mask()
+        template_mm3 = np.count_nonzero(mask.data) * mask.grid.voxel_volume_mm3
+        return float(template_mm3 * np.linalg.det(self.mni_to_world))
+
+    def brain_mask(self, reference: Image) -> Image:
+        """The template's mask on the reference's grid: for registration, not for morphometry."""
+        mask = template_mask()
+        to_template = np.linalg.solve(self.mni_to_world @ mask.affine, reference.affine)
+        return reference.with_data(
+            ndimage.affine_transform(mask.data, to_template, 0, reference.data.shape, order=0)
+        )
+
+
+def clean_intensities(t1w: Image) -> Image:
+    """In RAS order, finite, and scaled to about 0-1 whatever the scanner's units and offset."""
+    t1w = t1w.canonical()
+    data = np.ascontiguousarray(t1w.data, np.float32)
+    finite = np.isfinite(data)
+    low, high = np.percentile(data[finite][::7], [0.5, 99.9]) if finite.any() else (0, 0)
+    scaled = (np.where(finite, data, low) - low) / (high - low if high > low else 1)
+    return t1w.with_data(np.clip(scaled, 0, 2, dtype=np.float32))
+
+
+def _search(levels: list[Image]) -> BrainPose:
+    """Try each size and kind of head until one fits beyond doubt."""
+    head, stripped = head_models()
+    best = BrainPose(np.eye(4), -1.0)
+    for scale, model in product(_SEARCH_SCALES, (head, stripped)):
+        coarse, middle, _ = model.matchers
+        for start in search_poses(levels[0], model.pattern, scale, _STARTS):
+            pose = middle.refine(levels[1], coarse.refine(levels[0], start), 6)
+            if (match := model.interior.correlation(levels[1], pose)) > best.match:
+                best = BrainPose(pose, match)
+        if best.match > _CERTAIN_MATCH:
+            break
+    # Every scan ends on the same model, so that its volume does not depend on the route.
+    pose = best.mni_to_world
+    for matcher, level in zip(stripped.matchers[1:], levels[1:], strict=True):
+        pose = matcher.refine(level, pose, 30)
+    return BrainPose(pose, stripped.interior.correlation(levels[1], pose))
+
+
+def locate_brain(t1w: Image, source: str = "T1w") -> BrainPose:
+    """Search all positions and tilts for a brain; ``source`` names the image in an error."""
+    corners_mm = t1w.grid.corners_mm()
+    extent_mm = np.array(t1w.grid.shape) * t1w.grid.voxel_size_mm
+    if extent_mm.min() < _FIELD_OF_VIEW_RANGE_MM[0] or extent_mm.max() > _FIELD_OF_VIEW_RANGE_MM[1]:
+        size = " × ".join(f"{length:.3g}" for length in extent_mm)
+        raise InputError(
+            source,
+            f"no brain was found: a field of view of {size} mm is not that of a head",
+            "Check the voxel size in the header, or give labels with --derivatives",
+        )
+    fine = coarsen(t1w, corners_mm, LEVELS_MM[-1])
+    coarser = [coarsen(fine, corners_mm, voxel_mm) for voxel_mm in LEVELS_MM[:-1]]
+    levels = [local_contrast(level) for level in (*coarser, fine)]
+    best = _search(levels)
+    scales = np.linalg.svd(best.mni_to_world[:3, :3], compute_uv=False)
+    plausible = scales.min() > _SCALE_RANGE[0] and scales.max() < _SCALE_RANGE[1]
+    if not (best.match >= _LEAST_MATCH and plausible and np.linalg.det(best.mni_to_world) > 0):
+        raise InputError(
+            source,
+            f"no brain was found (best match with the template {best.match:.2f}, at "
+            f"{scales.min():.2f} to {scales.max():.2f} times its size; a T1w of a head "
+            f"matches by more than {_LEAST_MATCH})",
+            "Check that it is a T1-weighted image of a whole brain and that its header has the "
+            "right orientation and voxel size, or give labels with --derivatives",
+        )
+    return best
+
+
+def locate_hippocampus(t1w: Image, brain: BrainPose, hemi: str) -> tuple[Array, float]:
+    """The affine from the template's left hippocampus to this side's, and their correlation.
+
+    The template is symmetric, so for the right side the affine includes a reflection.
+    """
+    start = brain.mni_to_world @ (_MIRROR if hemi == "R" else np.eye(4))
+    signs = 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1
+    corners_mm = _LEFT_CENTRE_MM + signs * (_NEIGHBOURHOOD_RADII_MM + 12)
+    # Matching in the template's frame treats both sides, and every tilt, alike.
+    aligned = Image(t1w.data, np.linalg.solve(start, t1w.affine))
+    pose = np.eye(4)
+    for voxel_mm in (2 * _NEIGHBOURHOOD_VOXEL_MM, _NEIGHBOURHOOD_VOXEL_MM):
+        template = local_contrast(coarsen(load_template(), corners_mm, voxel_mm))
+        scan = local_contrast(coarsen(aligned, corners_mm, voxel_mm))
+        radius = (template.grid.points_mm() - _LEFT_CENTRE_MM) / _NEIGHBOURHOOD_RADII_MM
+        matcher = AffineMatcher(template, np.linalg.norm(radius, axis=-1) < 1, stiffness=0.3)
+        pose = matcher.refine(scan, pose, 15)
+    return start @ pose, matcher.correlation(scan, pose)

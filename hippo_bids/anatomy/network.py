@@ -1,0 +1,88 @@
+"""The segmentation network: what it is shown, and what it answers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.affines import from_matvec
+from scipy import ndimage, special
+from scipy.spatial.transform import Rotation
+
+from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.core.resample import sample
+
+# Recorded with every result, so that those of different weights are not pooled unawares.
+MODEL_NAME = "segmenter-1"
+WEIGHTS = Path(__file__).parent / "weights" / f"{MODEL_NAME}.onnx"
+BOX_SHAPE = (40, 56, 40)
+# Output channels. The second is the extent of HippUnfold's labels.
+WHOLE_CHANNEL, SUBFIELD_CHANNELS, PART_CHANNELS = 0, range(2, 9), range(9, 12)
+_VOXEL_TO_BOX = from_matvec(np.eye(3), (1 - np.array(BOX_SHAPE)) / 2)
+_VIEW_TURN_DEGREES = 3.0
+_VIEW_SHIFT_MM = 0.75
+
+
+def normalise_box(box: Array, measured: Array) -> Array:
+    """Put grey matter near -0.5 and white matter near 0.5; voxels never measured become 0."""
+    grey, white = np.percentile(box[measured][::3], [30, 90])
+    scaled = (box - grey) / max(white - grey, 1e-12) - 0.5
+    return np.where(measured, np.clip(scaled, -3, 1.5), 0).astype(np.float32)
+
+
+@cache
+def _session(weights: Path) -> Any:
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    # The two sides run side by side instead, which keeps sums in one order for any thread count.
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    return onnxruntime.InferenceSession(weights, options, ["CPUExecutionProvider"])
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The network's logits, of shape (channel, *BOX_SHAPE), for one placement of its box."""
+
+    logits: Array
+    grid: Grid
+
+    def logits_at(self, points_mm: Array, channel: int) -> Array:
+        """Outside the box there is no hippocampus."""
+        voxels = self.grid.to_voxel(points_mm).T
+        return ndimage.map_coordinates(self.logits[channel], voxels, order=1, cval=-20)
+
+    def probability_at(self, points_mm: Array, channel: int = WHOLE_CHANNEL) -> Array:
+        return special.expit(self.logits_at(points_mm, channel))
+
+
+def box_grid(box_to_world: Array) -> Grid:
+    """The network's voxels; ``box_to_world`` takes millimetres about their centre to the world."""
+    return Grid(BOX_SHAPE, box_to_world @ _VOXEL_TO_BOX)
+
+
+def _look(t1w: Image, box_to_world: Array) -> View:
+    grid = box_grid(box_to_world)
+    box = sample(t1w, grid.points_mm(), order=3)
+    measured = np.isfinite(box)
+    box = normalise_box(box, measured) if measured.any() else np.zeros_like(box)
+    return View(_session(WEIGHTS).run(None, {"box": box[None, None]})[0][0], grid)
+
+
+def look_repeatedly(t1w: Image, box_to_world: Array) -> list[View]:
+    """Centre the box on a first answer, then look from eight slightly different poses."""
+    first = _look(t1w, box_to_world)
+    found = np.argwhere(first.logits[WHOLE_CHANNEL] > 0)
+    if len(found):
+        centre = transform_points(_VOXEL_TO_BOX, found.mean(axis=0))
+        box_to_world = box_to_world @ from_matvec(np.eye(3), centre)
+    views = []
+    for signs in 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1:
+        turn = Rotation.from_rotvec(_VIEW_TURN_DEGREES * signs, degrees=True).as_matrix()
+        shift_mm = _VIEW_SHIFT_MM * signs * np.roll(signs, 1)
+        views.append(_look(t1w, box_to_world @ from_matvec(turn, shift_mm)))
+    return views

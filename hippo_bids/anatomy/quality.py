@@ -1,0 +1,74 @@
+"""When a segmentation should not be trusted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hippo_bids.core.notes import Note
+
+_LEAST_AGREEMENT = 0.88
+_LEAST_MATCH = 0.35
+_LEAST_COVERAGE = 0.97
+_MOST_DETACHED = 0.1
+# From severe atrophy to the largest healthy hippocampi.
+_VOLUME_RANGE_MM3 = (1200, 6500)
+_NOTABLE_ASYMMETRY = 0.25
+_IMPLAUSIBLE_ASYMMETRY = 0.7
+
+
+@dataclass(frozen=True)
+class Quality:
+    """The evidence on one hippocampus; each field runs from 0 to 1.
+
+    ``agreement`` is the mean Dice of the network's single views with their consensus, ``match``
+    the correlation of the neighbourhood with the template, ``coverage`` the share of the expected
+    hippocampus that was scanned, and ``detached`` the share of the network's answer that lay
+    apart from the rest and was dropped.
+    """
+
+    agreement: float
+    match: float
+    coverage: float
+    detached: float
+
+    @property
+    def score(self) -> float:
+        """1 at best. The template match counts only when it is too low for a sound localisation."""
+        localised = min(1.0, max(0.0, self.match / _LEAST_MATCH))
+        return self.agreement * localised * self.coverage * (1 - self.detached)
+
+
+def asymmetry(left: float, right: float) -> float:
+    """(left − right) over their mean."""
+    return 2 * (left - right) / (left + right)
+
+
+def judge_hippocampus(hemi: str, quality: Quality, volume_mm3: float) -> list[Note]:
+    """A flag that gives every reason to distrust this side, if there is any."""
+    low, high = _VOLUME_RANGE_MM3
+    checks = {
+        f"only {quality.coverage:.0%} of it was scanned": quality.coverage >= _LEAST_COVERAGE,
+        f"its neighbourhood matches the template by only {quality.match:.2f}": (
+            quality.match >= _LEAST_MATCH
+        ),
+        f"the network's views agree by a Dice of only {quality.agreement:.2f}": (
+            quality.agreement >= _LEAST_AGREEMENT
+        ),
+        f"{quality.detached:.0%} of it lay in separate pieces": quality.detached <= _MOST_DETACHED,
+        f"its volume of {volume_mm3:.0f} mm³ is outside {low} to {high}": low <= volume_mm3 <= high,
+    }
+    reasons = "; ".join(reason for reason, passed in checks.items() if not passed)
+    text = f"The segmentation is not trustworthy: {reasons}. Look at its overlay."
+    return [Note("flag", text, hemi)] if reasons else []
+
+
+def judge_asymmetry(left_mm3: float, right_mm3: float) -> list[Note]:
+    """Sclerosis gives real asymmetry, so only an extreme one is flagged, on the smaller side."""
+    difference = abs(asymmetry(left_mm3, right_mm3))
+    text = (
+        f"The two hippocampi differ in volume by {difference:.0%} of their mean. "
+        "Check in the overlays that this is anatomy and not a failed segmentation."
+    )
+    if difference > _IMPLAUSIBLE_ASYMMETRY:
+        return [Note("flag", text, "L" if left_mm3 < right_mm3 else "R")]
+    return [Note("warning", text)] if difference > _NOTABLE_ASYMMETRY else []

@@ -1,0 +1,164 @@
+"""From a located brain to labelled hippocampi."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+from hippo_bids.anatomy.localise import (
+    BrainPose,
+    clean_intensities,
+    locate_brain,
+    locate_hippocampus,
+)
+from hippo_bids.anatomy.network import (
+    PART_CHANNELS,
+    SUBFIELD_CHANNELS,
+    WHOLE_CHANNEL,
+    View,
+    look_repeatedly,
+)
+from hippo_bids.anatomy.quality import Quality, judge_hippocampus
+from hippo_bids.core.box import box_around, window_around
+from hippo_bids.core.image import Array, Grid, Image, nearest_rotation, transform_points
+from hippo_bids.core.notes import Note
+from hippo_bids.core.regions import HEMISPHERES, PARTS, SUBFIELDS, WHOLE, Segmentation
+from hippo_bids.core.resample import sample
+
+# The training crops' mean axes and size in the template, and the left hippocampus' centre there.
+_BOX_TO_MNI = np.array(
+    [
+        [1.069, 0.006, 0.146, -26.5],
+        [-0.008, 0.991, 0.344, -21.0],
+        [-0.002, -0.222, 1.170, -15.0],
+        [0, 0, 0, 1],
+    ]
+)
+_LONG_AXIS_MNI = np.array([[-24, -12, -21], [-28, -21, -16], [-29, -30, -9], [-22, -37, 0]])
+_NATIVE_SCALE_RANGE = (0.95, 1.05)
+_COARSEST_VOXEL_MM = 1.35
+_PADDING_MM = 4.0
+_SOFT_EDGE_MM = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Hippocampus:
+    """One side's labels, its regions' volumes from the soft labels, and how far to trust them."""
+
+    segmentation: Segmentation
+    volumes_mm3: Mapping[str, float]
+    quality: Quality
+
+    @property
+    def flags(self) -> list[Note]:
+        return judge_hippocampus(self.segmentation.hemi, self.quality, self.volumes_mm3[WHOLE])
+
+
+def dice(first: Array, second: Array) -> float:
+    sizes = np.count_nonzero(first) + np.count_nonzero(second)
+    return 2 * np.count_nonzero(first & second) / max(sizes, 1)
+
+
+def _place_box(template_to_world: Array) -> Array:
+    """Rigidly, except that unusually small or large heads are scaled towards those in training."""
+    box_to_world = template_to_world @ _BOX_TO_MNI
+    scale = abs(np.linalg.det(box_to_world)) ** (1 / 3)
+    box_to_world[:3, :3] = nearest_rotation(box_to_world) * scale
+    box_to_world[:3, :3] /= np.clip(scale, *_NATIVE_SCALE_RANGE)
+    return box_to_world
+
+
+def _coverage(t1w: Image, template_to_world: Array) -> float:
+    """The share of a tube along the template's hippocampus that is neither cut off nor zeroed."""
+    line = np.linspace(_LONG_AXIS_MNI[:-1], _LONG_AXIS_MNI[1:], 6).reshape(-1, 1, 3)
+    tube = line + 4 * (np.indices((3, 3, 3)).reshape(3, -1).T - 1)
+    return float(np.mean(sample(t1w, transform_points(template_to_world, tube), fill=0) > 0))
+
+
+def _label_grid(t1w: Image, points_mm: Array) -> Grid:
+    """The T1w's voxels round the points, with thick ones divided to about a millimetre."""
+    window = t1w.crop(window_around(t1w.grid, points_mm, _PADDING_MM))
+    divisions = np.ceil(t1w.grid.voxel_size_mm / _COARSEST_VOXEL_MM)
+    filled = window.with_data(np.ones(window.data.shape, bool))
+    return box_around(filled, 0, t1w.grid.voxel_size_mm / divisions)
+
+
+def _largest_piece(mask: Array) -> Array:
+    pieces, _ = ndimage.label(mask)
+    largest = 1 + np.bincount(pieces.ravel())[1:].argmax()
+    return ndimage.binary_fill_holes(pieces == largest)
+
+
+def _class_shares(views: list[View], points_mm: Array, channels: range) -> Array:
+    logits = [[view.logits_at(points_mm, channel) for channel in channels] for view in views]
+    return special.softmax(np.mean(logits, axis=0), axis=0)
+
+
+def harden(shares: Array) -> Array:
+    """A class for each column of ``shares``, such that each class keeps its expected size.
+
+    Taking the likeliest class would all but erase thin ones such as the dentate gyrus.
+    """
+    expected, boost = shares.sum(axis=1), np.ones(len(shares))
+    for power in np.linspace(0.3, 0.05, 40):
+        classes = (shares * boost[:, None]).argmax(axis=0)
+        boost *= ((expected + 1) / (np.bincount(classes, minlength=len(shares)) + 1)) ** power
+    return classes
+
+
+def segment_box(
+    t1w: Image, box_to_world: Array, hemi: str, match: float = 1.0, coverage: float = 1.0
+) -> Hippocampus | None:
+    """Segment round a box placed as a left hippocampus; None if the network finds nothing."""
+    views = look_repeatedly(t1w, box_to_world)
+    found = np.vstack([v.grid.to_world(np.argwhere(v.logits[WHOLE_CHANNEL] > 0)) for v in views])
+    if not np.isfinite(sample(t1w, found, order=0)).any():
+        return None
+    grid = _label_grid(t1w, found)
+    points_mm = grid.points_mm()
+    answers = np.reshape(
+        [view.probability_at(points_mm.reshape(-1, 3)) for view in views], (-1, *grid.shape)
+    )
+    probability = answers.mean(axis=0)
+    if not (probability > 0.5).any():
+        return None
+    mask = _largest_piece(probability > 0.5)
+    near = ndimage.distance_transform_edt(~mask, grid.voxel_size_mm) < _SOFT_EDGE_MM + 0.01
+    weights_mm3 = probability[near].astype(float) * grid.voxel_volume_mm3
+    volumes_mm3 = {WHOLE: float(weights_mm3.sum())}
+
+    def divide(channels: range, names: Mapping[int, str]) -> Image:
+        shares = _class_shares(views, points_mm[near], channels)
+        volumes_mm3.update(zip(names.values(), (shares @ weights_mm3).tolist(), strict=True))
+        labels = np.zeros(grid.shape, np.uint8)
+        labels[mask] = np.array(list(names))[harden(shares[:, mask[near]])]
+        return Image(labels, grid.affine)
+
+    subfields, parts = divide(SUBFIELD_CHANNELS, SUBFIELDS), divide(PART_CHANNELS, PARTS)
+    agreement = float(np.mean([dice(answer > 0.5, mask) for answer in answers]))
+    detached = float(1 - mask[probability > 0.5].mean())
+    return Hippocampus(
+        Segmentation(hemi, Image(mask, grid.affine), subfields, SUBFIELDS, parts),
+        volumes_mm3,
+        Quality(agreement, match, coverage, detached),
+    )
+
+
+def segment_side(t1w: Image, brain: BrainPose, hemi: str) -> Hippocampus | None:
+    """One side of a T1w that has been through ``clean_intensities``."""
+    template_to_world, match = locate_hippocampus(t1w, brain, hemi)
+    coverage = _coverage(t1w, template_to_world)
+    return segment_box(t1w, _place_box(template_to_world), hemi, match, coverage)
+
+
+def segment_hippocampi(t1w: Image) -> dict[str, Hippocampus]:
+    """Both hippocampi of a raw T1w, by side; a side in which nothing is found is left out.
+
+    Raises ``InputError`` if the image holds no brain. Check each result's ``flags``.
+    """
+    t1w = clean_intensities(t1w)
+    brain = locate_brain(t1w)
+    return {hemi: side for hemi in HEMISPHERES if (side := segment_side(t1w, brain, hemi))}

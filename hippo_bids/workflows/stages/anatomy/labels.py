@@ -1,0 +1,151 @@
+"""The labels of a visit, segmented or imported, and their volumes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from hippo_bids.anatomy.localise import clean_intensities
+from hippo_bids.anatomy.network import MODEL_NAME
+from hippo_bids.anatomy.quality import asymmetry, judge_asymmetry
+from hippo_bids.anatomy.segment import segment_side
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.image import Image
+from hippo_bids.core.maps import RegionValue
+from hippo_bids.core.products import Anatomy
+from hippo_bids.core.regions import HEMISPHERES, PARTS, WHOLE, Segmentation
+from hippo_bids.io.labels import load_labels
+from hippo_bids.io.tsv import write_tsv
+from hippo_bids.io.visit import ImportedLabels
+from hippo_bids.reports.anatomy import labels_figure, overview_figure
+from hippo_bids.workflows.job import Job
+from hippo_bids.workflows.stages.anatomy.scans import Head
+
+_SIDE_NAMES = {"L": "Left", "R": "Right"}
+_COARSE_VOXEL_MM = 1.5
+_SUBFIELD_CAVEAT = (
+    "Subfields are model-labelled, learned from HippUnfold's labels of a template. A T1w at 1 mm "
+    "barely shows their borders, so they are mostly prior knowledge."
+)
+
+
+def _add_volumes(
+    job: Job, side: Segmentation, volumes_mm3: Mapping[str, float], coverage: float = 1.0
+) -> None:
+    counts = {name: int(voxels.sum()) for name, voxels in side.regions().items()}
+    job.values += [
+        RegionValue(
+            side.hemi, name, "volume", "mm^3", mm3, n=counts.get(name, 0), coverage=coverage
+        )
+        for name, mm3 in volumes_mm3.items()
+    ]
+
+
+def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
+    brain, t1w = head.brain, clean_intensities(head.reference)
+    assert brain is not None
+    job.progress("segmenting")
+    results = job.in_threads(lambda hemi: segment_side(t1w, brain, hemi), HEMISPHERES)
+    remedy = "Check that the T1w covers the temporal lobes, or give labels with --derivatives"
+    if not any(results):
+        raise InputError(head.sources[0], "a brain was found, but no hippocampus in it", remedy)
+    sides = {}
+    for hemi, found in zip(HEMISPHERES, results, strict=True):
+        if found is None:
+            cause = f"no {_SIDE_NAMES[hemi].lower()} hippocampus was found"
+            job.note("error", str(InputError(head.sources[0], cause, remedy)), hemi)
+            job.note("flag", "No hippocampus was found.", hemi)
+            continue
+        sides[hemi] = found.segmentation
+        job.add_notes(found.flags)
+        _add_volumes(job, found.segmentation, found.volumes_mm3, found.quality.coverage)
+        figures = {"score": found.quality.score, **asdict(found.quality)}
+        job.record.quality |= {f"segmentation_{name}_{hemi}": v for name, v in figures.items()}
+    if (voxel_mm := t1w.grid.voxel_size_mm.max()) > _COARSE_VOXEL_MM:
+        text = f"The T1w has voxels of up to {voxel_mm:.2g} mm, so the labels are less accurate."
+        job.note("warning", text)
+    job.note("info", _SUBFIELD_CAVEAT)
+    job.record.parameters |= {"LabelSource": "built-in", "SegmentationModel": MODEL_NAME}
+    job.methods(
+        "Each hippocampus was located by affine registration to MNI152NLin2009aSym and segmented "
+        "by a 3D U-Net, trained on the Medical Segmentation Decathlon with model-labelled "
+        "subfields carried from HippUnfold's template labels; volumes are sums of soft labels.",
+        "Antonelli et al. 2022. The Medical Segmentation Decathlon. Nature Communications.",
+        "DeKraker et al. 2022. Automated hippocampal unfolding for morphometry and subfield "
+        "segmentation with HippUnfold. eLife.",
+    )
+    return sides
+
+
+def _import(job: Job, imported: ImportedLabels, reference: Image) -> dict[str, Segmentation]:
+    sides, notes = load_labels(imported, reference)
+    job.add_notes(notes)
+    for side in sides.values():
+        voxel_mm3 = side.mask.grid.voxel_volume_mm3
+        volumes_mm3 = {name: float(v.sum() * voxel_mm3) for name, v in side.regions().items()}
+        _add_volumes(job, side, volumes_mm3)
+    job.record.parameters["LabelSource"] = imported.kind
+    job.methods(f"Labels were imported ({imported.kind}); volumes are their voxel counts.")
+    return sides
+
+
+def _add_asymmetries(job: Job) -> None:
+    left, right = (
+        {row.region: row.value for row in job.values if (row.metric, row.hemi) == ("volume", hemi)}
+        for hemi in HEMISPHERES
+    )
+    for region in left:
+        if region in right and left[region] + right[region] > 0:
+            value = asymmetry(left[region], right[region])
+            job.values.append(RegionValue(None, region, "asymmetry", "1", value))
+    if left and right and not job.visit.labels:
+        job.add_notes(judge_asymmetry(left[WHOLE], right[WHOLE]))
+
+
+def _write_side(job: Job, side: Segmentation, sources: list[Path]) -> None:
+    metadata = {"Sources": sources, **job.record.parameters}
+    mask_metadata = {"Type": "ROI", **metadata}
+    job.outputs.image(side.mask, "anat", "mask", mask_metadata, hemi=side.hemi, desc="hippocampus")
+    for desc, labels, names in (
+        ("subfields", side.labels, side.names),
+        ("parts", side.parts, PARTS),
+    ):
+        if labels is None or not names:
+            continue
+        is_modelled = desc == "subfields" and not job.visit.labels
+        described = metadata | ({"Description": _SUBFIELD_CAVEAT} if is_modelled else {})
+        path = job.outputs.image(labels, "anat", "dseg", described, hemi=side.hemi, desc=desc)
+        table = path.with_name(path.name.replace(".nii.gz", ".tsv"))
+        write_tsv(table, ["index", "name"], sorted(names.items()))
+
+
+def _draw(job: Job, anatomy: Anatomy) -> None:
+    job.figure(
+        overview_figure(anatomy.reference, anatomy.segmentations, anatomy.brain_mask),
+        "Localisation",
+        "The yellow outlines should lie in the medial temporal lobes. A green outline is the "
+        "template's brain, and should roughly follow this one.",
+        desc="localisation",
+    )
+    for hemi, side in anatomy.segmentations.items():
+        caption = "The outline should hold the grey matter below the temporal horn, head to tail."
+        if not job.visit.labels:
+            score = job.record.quality[f"segmentation_score_{hemi}"]
+            caption += f" Quality score {score:.2f}, of 1 at best. {_SUBFIELD_CAVEAT}"
+        figure = labels_figure(anatomy.reference, side)
+        job.figure(figure, f"{_SIDE_NAMES[hemi]} hippocampus", caption, hemi=hemi, desc="labels")
+
+
+def label_hippocampi(job: Job, head: Head) -> Anatomy:
+    imported = job.visit.labels
+    sides = _import(job, imported, head.reference) if imported else _segment(job, head)
+    _add_asymmetries(job)
+    for side in sides.values():
+        _write_side(job, side, list(imported.images) if imported else head.sources)
+    world_to_mni = np.linalg.inv(head.brain.mni_to_world) if head.brain else None
+    anatomy = Anatomy(head.reference, sides, head.brain_mask, world_to_mni)
+    _draw(job, anatomy)
+    return anatomy
