@@ -2,9 +2,48 @@
 
 from __future__ import annotations
 
+from argparse import ArgumentTypeError
 from dataclasses import dataclass
+
+from hippo_bids.settings.option import option, positive_float
+
+MODEL_NAMES = ("tensor", "dki", "noddi", "sandi", "qti")
+
+
+def _diffusivity(text: str) -> float:
+    value = positive_float(text)
+    if not 1e-5 <= value <= 5e-3:
+        raise ArgumentTypeError(f"'{text}' is not a diffusivity of water in mm²/s, such as 1.7e-3")
+    return value
 
 
 @dataclass(frozen=True)
 class MicrostructureOptions:
     """Microstructure"""
+
+    models: tuple[str, ...] = option(
+        (),
+        f"diffusion models to fit, of: {' '.join(MODEL_NAMES)} (default: all that the "
+        "acquisition supports; one that is asked for and unsupported is an error)",
+        nargs="+",
+        choices=MODEL_NAMES,
+        metavar="MODEL",
+    )
+    dki_unconstrained: bool = option(False, "let DKI's kurtosis and diffusivity be negative")
+    noddi_diffusivity: float | None = option(
+        None,
+        "NODDI's intrinsic diffusivity (default: 1.7e-3, or 0.16e-3 with --ex-vivo)",
+        metavar="MM2/S",
+        type=_diffusivity,
+    )
+    noddi_free_diffusivity: float | None = option(
+        None,
+        "NODDI's free-water diffusivity (default: 3.0e-3, or 2.0e-3 with --ex-vivo)",
+        metavar="MM2/S",
+        type=_diffusivity,
+    )
+    sandi_estimator: str = option(
+        "posterior",
+        "posterior: means with SDs and intervals (default); forest: the 200-tree random forest",
+        choices=("posterior", "forest"),
+    )

@@ -1,0 +1,141 @@
+"""The diffusion tensor: S = S0 · exp(−b gᵀDg) (Basser et al. 1994)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.image import Array
+from hippo_bids.core.notes import Note
+from hippo_bids.microstructure import shells
+from hippo_bids.microstructure.cumulants import CumulantDesign, CumulantFit, cumulant_signal
+from hippo_bids.microstructure.model import (
+    DIFFUSIVITY,
+    Model,
+    ParameterMap,
+    Selection,
+    UnsupportedAcquisitionError,
+    Voxels,
+    named_maps,
+)
+
+TENSOR_METRICS = {
+    "fa": ("1", "Fractional anisotropy"),
+    "md": (DIFFUSIVITY, "Mean diffusivity"),
+    "ad": (DIFFUSIVITY, "Axial diffusivity"),
+    "rd": (DIFFUSIVITY, "Radial diffusivity"),
+}
+_BVAL_LIMIT = 1500.0
+_UNKNOWNS = 7
+LEAST_DIFFUSIVITY = 1e-9
+
+
+def eigensystem(tensors: Array) -> tuple[Array, Array]:
+    """Eigenvalues (voxels, 3), largest first, and eigenvectors as rows (voxels, 3, 3)."""
+    values, vectors = np.linalg.eigh(tensors)
+    return values[:, ::-1], vectors.transpose(0, 2, 1)[:, ::-1]
+
+
+def tensor_metrics(fit: CumulantFit, eigenvalues: Array) -> dict[str, Array]:
+    """FA, MD, AD, RD and the residual, which is NaN where the signal does not decay.
+
+    Eigenvalues that noise has made negative are raised to almost zero, as in DIPY.
+    """
+    decays = eigenvalues.mean(axis=1) > LEAST_DIFFUSIVITY
+    eigenvalues = np.maximum(eigenvalues, LEAST_DIFFUSIVITY)
+    return {
+        "fa": np.sqrt(1.5 * eigenvalues.var(axis=1) / np.mean(eigenvalues**2, axis=1)),
+        "md": eigenvalues.mean(axis=1),
+        "ad": eigenvalues[:, 0],
+        "rd": eigenvalues[:, 1:].mean(axis=1),
+        "residual": np.where(decays, fit.residual, np.nan),
+    }
+
+
+def determines_tensor(gradients: GradientTable) -> bool:
+    bvalue_count = len(gradients.shells()) + gradients.is_b0.any()
+    return bvalue_count >= 2 and CumulantDesign(gradients, 1).rank == _UNKNOWNS
+
+
+@dataclass(frozen=True)
+class Tensor(Model):
+    """Weighted least squares on the linear shells up to b = 1500 s/mm² (6000 ex vivo)."""
+
+    ex_vivo: bool = False
+
+    name = "tensor"
+    title = "Diffusion tensor"
+    references = (
+        "Basser et al. 1994. MR diffusion tensor spectroscopy and imaging. Biophysical Journal.",
+    )
+
+    def describe(self) -> str:
+        return "The diffusion tensor was fitted by weighted linear least squares"
+
+    def select(self, gradients: GradientTable) -> Selection:
+        limit = shells.bval_limit(_BVAL_LIMIT, self.ex_vivo)
+        needs_strong = bool(shells.strong_shells(gradients.select(gradients.is_linear)))
+
+        def suffices(table: GradientTable) -> bool:
+            is_strong = bool(shells.strong_shells(table))
+            return is_strong == needs_strong and determines_tensor(table)
+
+        volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, suffices)
+        if volumes is None:
+            raise UnsupportedAcquisitionError(
+                "The tensor needs linear encoding in six independent directions, and b=0 or a "
+                f"second shell; the data have {shells.describe_shells(gradients)}",
+                "Check the .bval and .bvec files, and --b0-threshold",
+            )
+        highest = shells.highest_bval(gradients.select(volumes))
+        if highest > limit:
+            bias = (
+                "no lower shell determines it. The decay is not Gaussian there and nears the noise "
+                "floor, so MD, AD and RD are too low and FA is biased"
+            )
+        elif not needs_strong:
+            bias = "there is no higher shell. Perfusion and noise inflate MD, AD, RD and FA"
+        else:
+            return Selection(volumes)
+        text = (
+            f"The tensor is fitted at b = {highest:.0f} s/mm², since {bias}. "
+            "Compare these values only with scans of the same protocol."
+        )
+        return Selection(volumes, (Note("warning", text),))
+
+    def signal(self, gradients: GradientTable, parameters: Mapping[str, Array]) -> Array:
+        """``tensor`` (voxels, 3, 3) is in mm²/s, in world coordinates."""
+        return cumulant_signal(gradients, parameters["tensor"])
+
+    def estimate(self, voxels: Voxels) -> dict[str, ParameterMap]:
+        design = CumulantDesign(voxels.gradients, 1)
+
+        def fit_chunk(signals: Array) -> dict[str, Array]:
+            fit = design.fit(signals)
+            eigenvalues, eigenvectors = eigensystem(fit.tensor)
+            return tensor_metrics(fit, eigenvalues) | {"direction": eigenvectors[:, 0]}
+
+        values = voxels.in_chunks(fit_chunk)
+        direction = values["direction"]
+        # An eigenvector's sign is arbitrary; make its largest component positive.
+        largest = np.take_along_axis(direction, np.abs(direction).argmax(axis=1)[:, None], axis=1)
+        axes = {"Components": ["right", "anterior", "superior"]}
+        return named_maps(values, TENSOR_METRICS) | {
+            "direction": ParameterMap(
+                direction * np.sign(largest),
+                "1",
+                "Principal direction, a unit vector in world (RAS) coordinates",
+                is_metric=False,
+                metadata=axes,
+            ),
+            "colorfa": ParameterMap(
+                np.abs(direction) * values["fa"][:, None],
+                "1",
+                "Colour FA: red left-right, green posterior-anterior, blue inferior-superior",
+                is_metric=False,
+                metadata=axes,
+            ),
+        }

@@ -1,0 +1,48 @@
+"""Parameter maps on a sagittal slice through each hippocampus."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hippo_bids.core.image import Array, Image, centroid_mm
+from hippo_bids.reports.slices import Slice, panel_figure
+
+_FULL_COLOUR_FA = 0.5
+
+
+def _limits(values: Array) -> tuple[float, float]:
+    known = values[np.isfinite(values)]
+    low, high = np.percentile(known, [2, 98]) if known.size else (0.0, 1.0)
+    return float(low), float(high)
+
+
+def map_figure(
+    maps: Mapping[str, Mapping[str, Image]], units: Mapping[str, str], masks: Mapping[str, Image]
+) -> Figure:
+    """A row for each side of ``maps`` and a column for each name in ``units``, on one scale.
+
+    A map of three volumes is drawn as red, green and blue.
+    """
+    figure, axes = panel_figure(len(maps), len(units))
+    for row, (hemi, images) in zip(axes, maps.items(), strict=True):
+        mask = masks[hemi]
+        extent_mm = np.ptp(mask.grid.to_world(np.argwhere(mask.data)), axis=0)
+        view = Slice("sagittal", centroid_mm(mask), float(extent_mm[1:].max()) + 12)
+        for panel, (name, unit) in zip(row, units.items(), strict=True):
+            image = images[name]
+            if image.data.ndim == 4:
+                channels = [image.with_data(image.data[..., axis]) for axis in range(3)]
+                colours = np.stack([view.values(channel) for channel in channels], axis=-1)
+                drawn = view.show(panel, channels[0], f"{hemi} {name}: 0 to {_FULL_COLOUR_FA}")
+                drawn.set_data(np.clip(np.nan_to_num(colours) / _FULL_COLOUR_FA, 0, 1))
+            else:
+                low, high = _limits(np.concatenate([s[name].data.ravel() for s in maps.values()]))
+                scale, unit = (1e3, "µm²/ms") if unit == "mm^2/s" else (1.0, unit)
+                title = f"{hemi} {name}: {low * scale:.2g} to {high * scale:.2g}"
+                title += "" if unit == "1" else f" {unit}"
+                view.show(panel, image, title, cmap="viridis", vmin=low, vmax=high)
+            view.outline(panel, mask, "white", 0.7)
+    return figure
