@@ -1,0 +1,93 @@
+"""The connectivity matrix and the bundles."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from hippo_bids.core.image import Array, Image
+from hippo_bids.reports.slices import panel_figure, plain
+
+# World axes across and up the page, and the letters for left, right and top.
+_VIEWS = {"from above": (0, 1, "LRA"), "from the right": (1, 2, "PAS")}
+_POINTS_PER_LINE = 12
+_LONGEST_NAME = 28
+_MOST_COLUMNS = 4
+
+
+def _shortened(name: str) -> str:
+    return plain(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…")
+
+
+def matrix_figure(names: Sequence[str], counts: Array) -> Figure:
+    """Streamline counts on a logarithmic scale; pairs without any are grey."""
+    labels = [_shortened(name) for name in names]
+    font_points = min(8.0, 300 / len(names))
+    margin = 0.25 + max(map(len, labels)) * font_points * 0.0085
+    side = float(np.clip(0.2 * len(names), 2.4, 5.5))
+    width, height = margin + side + 1.1, margin + side + 0.15
+    figure = Figure(figsize=(width, height))
+    axes = figure.add_axes((margin / width, margin / height, side / width, side / height))
+    scale = LogNorm(1, max(10, counts.max()))
+    drawn = axes.imshow(np.ma.masked_equal(counts, 0), norm=scale, cmap="viridis")
+    axes.set_facecolor("0.85")
+    axes.set_xticks(range(len(names)), labels, rotation=90, fontsize=font_points)
+    axes.set_yticks(range(len(names)), labels, fontsize=font_points)
+    bar = figure.add_axes(((margin + side + 0.15) / width, margin / height, 0.02, side / height))
+    figure.colorbar(drawn, bar, label="streamlines", format="%d")
+    bar.yaxis.set_minor_formatter(NullFormatter())
+    return figure
+
+
+def _segments(lines: Sequence[Array]) -> Array:
+    """A few straight pieces of each line, shape (n, 2, 3)."""
+    thinned = [
+        line[np.linspace(0, len(line) - 1, min(len(line), _POINTS_PER_LINE)).astype(int)]
+        for line in lines
+    ]
+    pieces = [np.stack([line[:-1], line[1:]], axis=1) for line in thinned]
+    return np.concatenate(pieces) if pieces else np.empty((0, 2, 3))
+
+
+def _draw_view(axes: Axes, view: str, segments: Array, backdrop_mm: Array, voxel_mm: float) -> None:
+    across, up, letters = _VIEWS[view]
+    centre = (backdrop_mm.min(axis=0) + backdrop_mm.max(axis=0)) / 2
+    reach = 0.58 * np.ptp(backdrop_mm, axis=0).max() + 2 * voxel_mm
+    limits = [(centre[axis] - reach, centre[axis] + reach) for axis in (across, up)]
+    bins = int(2 * reach / (1.3 * voxel_mm))
+    depth, _, _ = np.histogram2d(backdrop_mm[:, across], backdrop_mm[:, up], bins, limits)
+    extent = (*limits[0], *limits[1])
+    axes.imshow(depth.T > 0, "gray", vmax=4, origin="lower", extent=extent, interpolation="bicubic")
+
+    segments = segments[np.argsort(segments[:, 0, 3 - across - up])]
+    steps = np.abs(segments[:, 1] - segments[:, 0])
+    colours = steps / np.maximum(steps.max(axis=1, keepdims=True, initial=0), 1e-9)
+    axes.add_collection(LineCollection(segments[..., [across, up]], colors=colours, linewidths=0.6))
+    axes.set(xlim=limits[0], ylim=limits[1])
+    for letter, (x, y) in zip(letters, ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95)), strict=True):
+        axes.text(x, y, letter, color="cyan", ha="center", va="center", transform=axes.transAxes)
+
+
+def bundles_figure(bundles: Mapping[str, Sequence[Array]], regions: Image) -> Figure:
+    """Each titled set of streamlines from two sides, over the shadow of the regions."""
+    backdrop_mm = regions.grid.to_world(np.argwhere(regions.data))
+    columns = min(len(bundles), _MOST_COLUMNS)
+    blocks = -(-len(bundles) // columns)
+    figure, axes = panel_figure(blocks * len(_VIEWS), columns, 2.8)
+    for panel in axes.flat:
+        panel.set_visible(False)
+    for index, (title, lines) in enumerate(bundles.items()):
+        block, column = divmod(index, columns)
+        segments = _segments(lines)
+        for row, view in enumerate(_VIEWS, start=block * len(_VIEWS)):
+            panel = axes[row, column]
+            panel.set_visible(True)
+            _draw_view(panel, view, segments, backdrop_mm, float(regions.grid.voxel_size_mm.max()))
+            panel.set_title(view if row % len(_VIEWS) else plain(title), fontsize=9, pad=2, y=1.0)
+    return figure

@@ -1,0 +1,21 @@
+"""Q-ball and tensor tractography inside the hippocampus, and the connectome of its regions."""
+
+from hippo_bids.tractography.connectome import Connectome
+from hippo_bids.tractography.field import TrackingField, tracking_field
+from hippo_bids.tractography.nodes import Nodes, connectome_nodes
+from hippo_bids.tractography.pathways import Pathway, PathwayFilter
+from hippo_bids.tractography.streamlines import Streamlines
+from hippo_bids.tractography.tracking import TrackingRules, track
+
+__all__ = [
+    "Connectome",
+    "Nodes",
+    "Pathway",
+    "PathwayFilter",
+    "Streamlines",
+    "TrackingField",
+    "TrackingRules",
+    "connectome_nodes",
+    "track",
+    "tracking_field",
+]

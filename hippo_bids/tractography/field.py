@@ -1,0 +1,135 @@
+"""Where streamlines may run, and the orientations that they follow there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from hippo_bids.core.errors import HippoBidsError
+from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.image import Array, Grid, Image, nearest_rotation
+from hippo_bids.core.resample import resample, resample_labels
+from hippo_bids.tractography.orientations import (
+    Orientations,
+    fit_qball,
+    fit_tensor,
+    qball_orientations,
+    tensor_orientations,
+)
+from hippo_bids.tractography.shells import LOWEST_ORDER, TrackingShell, choose_shell
+
+# Of the regions' median b=0 signal: above the noise floor, below white matter.
+_TISSUE_SIGNAL_FRACTION = 0.25
+_VOXELS_PER_FIT = 20_000
+
+
+class NotCoveredError(HippoBidsError):
+    """The regions lie outside the field of view."""
+
+
+@dataclass(frozen=True, eq=False)
+class TrackingField:
+    """Arrays on an isotropic ``grid``.
+
+    Streamlines stay in ``mask`` and end in ``regions``, the labelled voxels that have data.
+    ``orientations`` has a row for each voxel of ``mask``, in the frame of the grid's axes.
+    ``gfa`` is None if there are too few directions for a Q-ball.
+    """
+
+    grid: Grid
+    regions: Array
+    mask: Array
+    orientations: Orientations
+    gfa: Image | None
+    shell: TrackingShell
+
+    @property
+    def voxel_size_mm(self) -> float:
+        return float(self.grid.voxel_size_mm[0])
+
+    @property
+    def seeds(self) -> Array:
+        """The regions and the tissue that touches them, since a region itself may be isotropic."""
+        return self.mask & ndimage.binary_dilation(self.regions)
+
+
+def _on_cubic_voxels(dwi: Image, volumes: Array) -> tuple[Image, Array]:
+    """A series on cubic voxels, and where ``volumes`` are in it.
+
+    On other voxels DIPY starts the backward half of a streamline in a skewed direction.
+    """
+    sizes = dwi.grid.voxel_size_mm
+    affine = np.eye(4)
+    affine[:3, :3] = nearest_rotation(dwi.affine) * sizes.min()
+    if np.allclose(affine[:3, :3], dwi.affine[:3, :3], atol=1e-4 * sizes.min()):
+        return dwi, volumes
+    shape = np.round(np.array(dwi.grid.shape) * sizes / sizes.min()).astype(int)
+    affine[:3, 3] = dwi.grid.corners_mm().mean(axis=0) - affine[:3, :3] @ ((shape - 1) / 2)
+    grid = Grid(tuple(shape.tolist()), affine)
+    resampled = [resample(dwi.with_data(dwi.data[..., volume]), grid).data for volume in volumes]
+    return Image(np.stack(resampled, axis=3), affine), np.arange(len(volumes))
+
+
+def _signal_blocks(dwi: Image, volumes: Array, voxels: Array) -> Iterator[tuple[Any, Array]]:
+    """Indices and signal (voxels, volumes) in blocks: an ex vivo series is too large to copy."""
+    indices = np.argwhere(voxels)
+    for part in np.array_split(indices, math.ceil(len(indices) / _VOXELS_PER_FIT) or 1):
+        if len(part):
+            block = tuple(part.T)
+            yield block, dwi.data[block][:, volumes]
+
+
+def tracking_field(
+    dwi: Image,
+    gradients: GradientTable,
+    regions: Image,
+    model: str = "qball",
+    shell: TrackingShell | None = None,
+    min_fa_outside: float | None = None,
+) -> TrackingField:
+    """Fit ``model`` ("qball" or "tensor") for tracking between the non-zero voxels of ``regions``.
+
+    ``dwi`` is NaN where it was not measured. Streamlines stay inside the regions, unless
+    ``min_fa_outside`` is given: then they may also cross other tissue of at least that FA.
+    """
+    if model not in LOWEST_ORDER:
+        raise ValueError(f"model is {model!r}, not one of {list(LOWEST_ORDER)}")
+    shell = shell or choose_shell(gradients, model)
+    dwi, volumes = _on_cubic_voxels(dwi.canonical(), shell.volumes)
+    # DIPY's trackers step along the voxel axes.
+    gradients = gradients.select(shell.volumes).rotated(nearest_rotation(dwi.affine).T)
+    has_qball = shell.order >= LOWEST_ORDER["qball"]
+
+    b0, gfa = np.full((2, *dwi.grid.shape), np.nan, dtype=np.float32)
+    for block, signal in _signal_blocks(dwi, volumes, np.isfinite(dwi.data[..., volumes[0]])):
+        level = signal[:, gradients.is_b0].mean(axis=1)
+        known = np.isfinite(signal).all(axis=1) & (level > 0)
+        b0[block] = np.where(known, level, np.nan)
+        if has_qball:
+            fit = fit_qball(np.nan_to_num(signal), gradients, shell.order)
+            gfa[block] = np.where(known, fit.gfa, np.nan)
+
+    labelled = (b0 > 0) & (resample_labels(regions.canonical(), dwi.grid).data > 0)
+    if not labelled.any():
+        raise NotCoveredError("the diffusion series covers none of the labelled voxels")
+    mask = labelled.copy()
+    if min_fa_outside is not None:
+        tissue = ~labelled & (b0 > _TISSUE_SIGNAL_FRACTION * np.median(b0[labelled]))
+        for block, signal in _signal_blocks(dwi, volumes, tissue):
+            mask[block] = fit_tensor(signal, gradients, weighted=False).fa >= min_fa_outside
+        mask = ndimage.binary_propagation(labelled, np.ones((3, 3, 3)), mask)
+
+    fits = [
+        qball_orientations(signal, gradients, shell.order)
+        if model == "qball"
+        else tensor_orientations(signal, gradients)
+        for _, signal in _signal_blocks(dwi, volumes, mask)
+    ]
+    orientations = Orientations(np.concatenate([fit.coefficients for fit in fits]), fits[0].order)
+    gfa_image = dwi.with_data(gfa) if has_qball else None
+    return TrackingField(dwi.grid, labelled, mask, orientations, gfa_image, shell)

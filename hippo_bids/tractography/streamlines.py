@@ -1,0 +1,67 @@
+"""Many streamlines in two arrays, so that whole batches are handled without a loop."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hippo_bids.core.image import Array, Image
+
+
+@dataclass(frozen=True, eq=False)
+class Streamlines:
+    """``points`` (n, 3) holds the streamlines one after another; ``counts`` their sizes."""
+
+    points: Array
+    counts: Array
+
+    @classmethod
+    def from_list(cls, lines: Sequence[Array]) -> Streamlines:
+        points = np.concatenate(lines) if len(lines) else np.empty((0, 3))
+        return cls(points, np.array([len(line) for line in lines], dtype=np.intp))
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def to_list(self) -> list[Array]:
+        return np.split(self.points, self.first[1:]) if len(self) else []
+
+    @property
+    def first(self) -> Array:
+        """The index in ``points`` of each streamline's first point."""
+        return np.cumsum(self.counts) - self.counts
+
+    @property
+    def last(self) -> Array:
+        return np.cumsum(self.counts) - 1
+
+    def lengths(self) -> Array:
+        """The length of each polyline, in the units of ``points``."""
+        steps = np.diff(self.points, axis=0, prepend=self.points[:1])
+        travelled = np.cumsum(np.sqrt(np.einsum("ij,ij->i", steps, steps)), dtype=float)
+        return travelled[self.last] - travelled[self.first]
+
+    def stretches(self, first: Array, last: Array) -> Streamlines:
+        """New streamlines from point ``first`` to point ``last``, backwards if that is earlier."""
+        counts = np.abs(last - first) + 1
+        along = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        indices = np.repeat(first, counts) + along * np.repeat(np.sign(last - first), counts)
+        return Streamlines(self.points.take(indices, axis=0), counts)
+
+    def subset(self, chosen: Array) -> Streamlines:
+        """By indices or a boolean array."""
+        return self.stretches(self.first[chosen], self.last[chosen])
+
+    def sample(self, count: int) -> Streamlines:
+        """At most ``count`` of them, evenly spaced through the batch."""
+        chosen = np.linspace(0, len(self), min(count, len(self)), endpoint=False).astype(int)
+        return self.subset(chosen)
+
+
+def labels_at(labels: Image, points_mm: Array) -> Array:
+    """The label of the voxel that holds each point, 0 outside the image."""
+    indices = np.rint(labels.grid.to_voxel(points_mm)).astype(np.intp) + 1
+    padded = np.pad(labels.data, 1)
+    return padded.ravel()[np.ravel_multi_index(tuple(indices.T), padded.shape, mode="clip")]
