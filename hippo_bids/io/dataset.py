@@ -34,7 +34,7 @@ _IGNORED_BY_VALIDATOR = (
     "*_dwimap.*",
     "*_relmat.*",
     "*.gii",
-    "*.tck",
+    "*_streamlines.*",
 )
 
 

@@ -14,6 +14,7 @@ class Stage:
     It cannot run without the stages in ``needs`` and waits for those in ``uses``, and for those
     in ``baseline`` of the participant's first visit. ``reads`` names its fields of the visit and
     ``steps`` its choices of ``--skip``; with its section of the settings they key its cache.
+    A problem in one of ``optional_reads`` is an error too, but the stage runs without that input.
     ``demanded_by`` is an option of that section which, if given, must be honoured or refused.
     """
 
@@ -23,6 +24,7 @@ class Stage:
     uses: tuple[str, ...] = ()
     baseline: tuple[str, ...] = ()
     reads: tuple[str, ...] = ()
+    optional_reads: tuple[str, ...] = ()
     steps: tuple[str, ...] = ()
     section: str | None = None
     demanded_by: str | None = None
@@ -39,7 +41,8 @@ STAGES = (
         "anatomy",
         "Segmentation",
         needs=(),
-        reads=("reference", "t1w", "t2w", "labels"),
+        reads=("reference", "t1w", "labels"),
+        optional_reads=("t2w",),
         is_anatomical=True,
     ),
     Stage(
@@ -53,7 +56,7 @@ STAGES = (
         "microstructure",
         "Microstructure",
         uses=("diffusion",),
-        reads=("mese",),
+        optional_reads=("mese",),
         section="microstructure",
         demanded_by="models",
     ),

@@ -51,7 +51,8 @@ def stage_fingerprint(stage: Stage, visit: Visit, settings: Settings) -> str:
     steps = settings.steps
     inputs = [
         _code_digest(stage.name),
-        [visit.id, visit.space, *(getattr(visit, field) for field in stage.reads)],
+        [visit.id, visit.space],
+        [getattr(visit, field) for field in (*stage.reads, *stage.optional_reads)],
         [steps.ex_vivo, steps.random_seed, [step in steps.skip for step in stage.steps]],
         getattr(settings, stage.section) if stage.section else None,
     ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hippo_bids.core.errors import HippoBidsError
 from hippo_bids.core.notes import Level, Note
@@ -57,16 +57,23 @@ def _plan_stage(stage: Stage, visit: Visit, settings: Settings) -> Plan:
         return _left_out("skipped", "Left out by --anat-only.")
     if stage.name in settings.steps.skip:
         return _left_out("skipped", f"Left out by --skip {stage.name}.")
-    if problems := [message for field, message in visit.problems if field in stage.reads]:
+    problems = {
+        message: field
+        for field, message in visit.problems
+        if field in (*stage.reads, *stage.optional_reads)
+        and not (field == "fieldmaps" and "distortion" in settings.steps.skip)
+    }
+    if any(field in stage.reads for field in problems.values()):
         return _left_out("error", *problems)
     if visit.reference is None:
         return _left_out("skipped", "There is no usable reference image.")
     try:
-        return stage.module.plan(visit, settings)  # type: ignore[no-any-return]
+        plan: Plan = stage.module.plan(visit, settings)
     except ModuleNotFoundError:  # TEMPORARY
         return _left_out("skipped", "Not written yet.")
     except Exception as error:
-        return _left_out("error", explain(error))
+        return _left_out("error", *problems, explain(error))
+    return replace(plan, notes=(*plan.notes, *(Note("error", message) for message in problems)))
 
 
 def plan_visit(visit: Visit, settings: Settings) -> VisitPlan:
