@@ -1,0 +1,115 @@
+"""False discovery rate, outliers, and comparisons between means and between slopes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from hippo_bids.core.image import Array
+
+
+def benjamini_hochberg(p: Array) -> Array:
+    """Adjusted p-values of one family. NaN stays NaN and is not counted as a test."""
+    adjusted = np.array(p, float)
+    tested = np.isfinite(adjusted)
+    if tested.any():
+        adjusted[tested] = stats.false_discovery_control(adjusted[tested])
+    return adjusted
+
+
+def mad_outliers(values: Array, limit: float = 3.0) -> Array:
+    """Values over ``limit`` scaled MADs (1.4826 MAD) from the median of the known ones.
+
+    When most values are equal the MAD is zero and says nothing, so none is marked.
+    """
+    known = values[np.isfinite(values)]
+    spread = stats.median_abs_deviation(known, scale="normal") if known.size else 0
+    if spread == 0:
+        return np.zeros(len(values), bool)
+    return np.abs(values - np.median(known)) > limit * spread
+
+
+def person_means(values: Array, people: Array) -> Array:
+    """Average each person's known visits: (people, measures), in the order of the sorted labels."""
+    order = np.argsort(people, kind="stable")
+    _, starts = np.unique(people[order], return_index=True)
+    if len(starts) == len(people):
+        return values[order]
+    known = np.isfinite(values[order])
+    sums = np.add.reduceat(np.where(known, values[order], 0), starts, dtype=float)
+    counts = np.add.reduceat(known, starts, dtype=int)
+    return sums / np.where(counts > 0, counts, np.nan)
+
+
+def paternoster_z(slope_a: Array, se_a: Array, slope_b: Array, se_b: Array) -> tuple[Array, Array]:
+    """z = (a - b) / √(se_a² + se_b²) and its p (Paternoster et al. 1998, Criminology 36:859)."""
+    z = (slope_a - slope_b) / np.hypot(se_a, se_b)
+    return z, 2 * special.ndtr(-np.abs(z))
+
+
+@dataclass(frozen=True, eq=False)
+class TukeyTest:
+    """One entry a pair of samples; ``margin`` is half the simultaneous 95% interval."""
+
+    first: Array
+    second: Array
+    difference: Array
+    margin: Array
+    p: Array
+
+
+def tukey_hsd(samples: Sequence[Array]) -> TukeyTest:
+    """Tukey-Kramer differences, first less second, between samples that do not all lack spread."""
+    sizes = np.array([len(sample) for sample in samples])
+    means = np.array([sample.mean() for sample in samples])
+    df = int(sizes.sum()) - len(samples)
+    pooled = sum(len(sample) * sample.var() for sample in samples) / df
+    first, second = np.triu_indices(len(samples), 1)
+    difference = means[first] - means[second]
+    se = np.sqrt(pooled / 2 * (1 / sizes[first] + 1 / sizes[second]))
+    p = _range_tail(np.abs(difference) / se, len(samples), df)
+    return TukeyTest(first, second, difference, _range_limit(len(samples), df) * se, p)
+
+
+@cache
+def _normal_range_tail(groups: int) -> tuple[Array, Array]:
+    """Ranges w of ``groups`` standard normal values, and the log of the chance to exceed each."""
+    ranges = np.linspace(0, 24, 2401)
+    highest = np.linspace(-8, 20, 225)[:, None]
+    below = special.ndtr(highest)
+    share = np.minimum(special.ndtr(highest - ranges) / below, 1)
+    some_far_below = -special.expm1((groups - 1) * special.log1p(-share))
+    density = groups * stats.norm.pdf(highest) * below ** (groups - 1)
+    return ranges, np.log(np.trapezoid(density * some_far_below, highest, axis=0))
+
+
+def _range_tail(q: Array, groups: int, df: int) -> Array:
+    """The studentised range's tail. SciPy's takes 10 ms a value, and a cohort has thousands."""
+    low, high = np.log(special.chdtri(df, [1 - 1e-15, 1e-15]) / df) / 2
+    log_sd = np.linspace(low, high, 400)
+    weights = np.exp(df * (log_sd - np.expm1(2 * log_sd) / 2))
+    log_tail = np.interp(q[:, None] * np.exp(log_sd), *_normal_range_tail(groups))
+    return np.minimum(np.exp(log_tail) @ weights / weights.sum(), 1)
+
+
+@cache
+def _range_limit(groups: int, df: int) -> float:
+    return optimize.brentq(lambda q: _range_tail(np.array([q]), groups, df)[0] - 0.05, 1, 200)
+
+
+def correlate_maps(maps: Array) -> Array:
+    """Pearson's r between the rows of (maps, vertices), each pair over the vertices both know."""
+    known = np.isfinite(maps)
+    counts = known.astype(float) @ known.T
+    centred = np.where(known, maps, 0).astype(float)
+    centred = (centred - (centred.sum(axis=1) / np.maximum(known.sum(axis=1), 1))[:, None]) * known
+    sums = centred @ known.T
+    counts[counts < 3] = np.nan
+    squares = centred**2 @ known.T - sums**2 / counts
+    scale = squares * squares.T
+    products = centred @ centred.T - sums * sums.T / counts
+    return np.clip(products / np.sqrt(np.where(scale > 0, scale, np.nan)), -1, 1)

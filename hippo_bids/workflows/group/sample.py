@@ -1,0 +1,175 @@
+"""The cohort made ready for analysis: screened values, covariates and the design."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.io.cohort import Cohort, read_cohort
+from hippo_bids.io.names import VisitId
+from hippo_bids.io.participants import Covariates, read_participants
+from hippo_bids.settings import Settings
+from hippo_bids.stats.comparisons import mad_outliers
+from hippo_bids.stats.design import Design, build_design
+from hippo_bids.stats.formula import parse_formula
+from hippo_bids.stats.regional import CELL, MEAN, NONE, Regional
+from hippo_bids.workflows.group.screening import (
+    Exclusions,
+    flag_reason,
+    pooling_warnings,
+    screen_values,
+)
+
+_FEW_PEOPLE = 20
+_MOST_CODES = 10
+_NAMES_OF_CATEGORIES = ("site", "scanner", "centre", "center", "group", "diagnosis", "dx", "batch")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows are the cohort's visits. ``effect`` is the design column that the figures show."""
+
+    cohort: Cohort
+    data: Regional
+    without_outliers: Regional
+    covariates: pd.DataFrame
+    design: Design
+    effect: int | None
+    exclusions: Exclusions
+    assumptions: list[str]
+    warnings: list[str]
+
+
+def _in_reading_order(data: Regional) -> Regional:
+    """By metric and region as the tables list them, then the mean, left and right."""
+    cells = data.cells
+    sides = cells.hemi.map({MEAN: 0, "L": 1, "R": 2, NONE: 3})
+    first_seen = [pd.factorize(cells[key])[0] for key in ("region", "acq", "metric")]
+    return data.of_cells(np.lexsort([sides, *first_seen]))
+
+
+def _read_covariates(settings: Settings, visits: list[VisitId]) -> Covariates:
+    path = settings.group.participants or settings.bids_dir / "participants.tsv"
+    if settings.group.participants or path.exists() or parse_formula(settings.group.formula):
+        return read_participants(path, settings.bids_dir, visits)
+    nothing: dict[VisitId, dict] = {visit: {} for visit in visits}
+    return Covariates(path, (), nothing, nothing, ())
+
+
+def _derived_covariates(cohort: Cohort, keep_flagged: bool) -> Mapping[str, object]:
+    """What a formula may use besides the user's columns."""
+    derived: dict[str, object] = {}
+    if (icv := np.flatnonzero(cohort.cells.metric == "icv")).size:
+        trusted = [keep_flagged or not flag_reason(visit, NONE, "icv") for visit in cohort.visits]
+        derived["icv"] = np.where(trusted, cohort.values[:, icv[0]], np.nan)
+    for name, values in (
+        ("session", [visit.id.session for visit in cohort.visits]),
+        ("label_source", [visit.label_source or "unrecorded" for visit in cohort.visits]),
+    ):
+        if any(values):
+            derived[name] = values
+    return derived
+
+
+def _choose_effect(design: Design, wanted: str | None) -> int | None:
+    if wanted is None:
+        return 1 if len(design.names) > 1 else None
+    variables = [":".join(names) for names in design.variables]
+    for names in (design.names, variables):
+        if wanted in names[1:]:
+            return names.index(wanted, 1)
+    remedy = f"Choose one of: {', '.join(design.names[1:]) or 'none'}"
+    raise InputError(f"--effect '{wanted}'", "the model has no such term", remedy)
+
+
+def _model_warnings(design: Design, head_count: int) -> Iterator[str]:
+    if len(design.names) > 1 and head_count < _FEW_PEOPLE:
+        yield (
+            f"With {head_count} people, only large effects can be found, and one unusual person "
+            "can make or hide one. Look at the scatter plots."
+        )
+    for name, values in design.table.items():
+        if not design.levels(name) and any(word in name.lower() for word in _NAMES_OF_CATEGORIES):
+            codes = values.unique()
+            if 2 < len(codes) <= _MOST_CODES and (codes % 1 == 0).all():
+                yield f"'{name}' is fitted as a number. If these are categories, write C({name})."
+    for name, variables in zip(design.names, design.variables, strict=True):
+        bends = any(
+            other != variables or "^" in other_name
+            for other_name, other in zip(design.names, design.variables, strict=True)
+            if name in other and other_name != name and not design.levels(name)
+        )
+        if bends and design.table[name].min() > 0:
+            yield (
+                f"'{name}' is in an interaction or a power, so the terms beneath it are effects at "
+                f"{name} = 0. Write center({name}) to get them at the cohort's mean."
+            )
+
+
+def _without_outliers(
+    data: Regional, limit: float | None, visits: list[VisitId], exclusions: Exclusions
+) -> Regional:
+    if limit is None:
+        return data
+    outliers = np.column_stack([mad_outliers(values, limit) for values in data.values.T])
+    cells = data.cells[CELL].to_numpy(str).tolist()
+    for row, column in np.argwhere(outliers):
+        exclusions.add(visits[row], f"outlier: over {limit:g} scaled MADs", cells[column])
+    return replace(data, values=np.where(outliers, np.nan, data.values))
+
+
+def prepare_sample(settings: Settings) -> Sample:
+    """Read and check everything that the regional analyses need. Nothing is written."""
+    options, chosen = settings.group, settings.inputs
+    parse_formula(options.formula)
+    cohort = read_cohort(settings.output_dir, chosen.participant_label, chosen.session_label)
+    visits = [visit.id for visit in cohort.visits]
+    people = np.array([visit.subject for visit in visits])
+    exclusions = Exclusions()
+    values = screen_values(cohort, options, exclusions)
+    if np.isnan(values).all():
+        reasons = "; ".join(exclusions.table().reason.unique()[:3])
+        remedy = "See the participants' reports, or use --keep-flagged or --min-coverage"
+        raise InputError(settings.output_dir, f"every value was left out ({reasons})", remedy)
+    data = _in_reading_order(Regional(cohort.cells, values, people).with_side_means())
+
+    read = _read_covariates(settings, visits)
+    covariates = pd.DataFrame([read.values[visit] for visit in visits], columns=list(read.columns))
+    taken = {name.lower() for name in read.columns}
+    derived = _derived_covariates(cohort, options.keep_flagged)
+    # A visit with nothing left must not count towards the size or the rank of the design.
+    emptied = np.isnan(values).all(axis=1)
+    table = covariates.assign(**{name: derived[name] for name in derived if name not in taken})
+    table = table.mask(np.broadcast_to(emptied[:, None], table.shape))
+    why_missing = [
+        dict.fromkeys(table.columns, "no usable results") if empty else read.reasons[visit]
+        for visit, empty in zip(visits, emptied, strict=True)
+    ]
+    design = build_design(options.formula, table, people, str(read.path), why_missing)
+    for row, reason in design.left_out.items():
+        if not emptied[row]:
+            exclusions.add(visits[row], f"not in the model: {reason}")
+    if not chosen.participant_label and not chosen.session_label:
+        seen = {visit.subject for visit in [*visits, *cohort.unfinished]}
+        for subject in (
+            subject for subject in getattr(read, "subjects", ()) if subject not in seen
+        ):
+            exclusions.add(VisitId(subject), "no results in the output folder")
+
+    used = [visit for visit, empty in zip(cohort.visits, emptied, strict=True) if not empty]
+    head_count = len(set(people[design.included]))
+    return Sample(
+        cohort=cohort,
+        data=data,
+        without_outliers=_without_outliers(data, options.outlier_mads, visits, exclusions),
+        covariates=covariates,
+        design=design,
+        effect=_choose_effect(design, options.effect),
+        exclusions=exclusions,
+        assumptions=[note.text for note in read.notes],
+        warnings=[*pooling_warnings(used), *_model_warnings(design, head_count)],
+    )

@@ -1,0 +1,147 @@
+"""Which values may be used, who is left out and why, and what should not be pooled."""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from hippo_bids.core.image import Array
+from hippo_bids.core.regions import WHOLE
+from hippo_bids.io.cohort import Cohort, VisitFacts
+from hippo_bids.io.names import VisitId
+from hippo_bids.io.text import listing, natural_key
+from hippo_bids.settings.group import GroupOptions
+from hippo_bids.stats.regional import CELL, NONE
+
+ALL = "all"
+BORROWED = "measured on another session's T1w, which counts once"
+# These stages work on the corrected diffusion series, except for the spin-echo T2.
+_AFTER_DIFFUSION = ("microstructure", "tractography")
+_NOT_FROM_DIFFUSION = ("t2",)
+
+
+def visit_columns(visit: VisitId) -> tuple[str, str]:
+    return f"sub-{visit.subject}", f"ses-{visit.session}" if visit.session else NONE
+
+
+@dataclass
+class Exclusions:
+    """Everything that was left out, as rows of metric, region, hemi, acq and reason."""
+
+    rows: dict[VisitId, list[tuple[str, ...]]] = field(default_factory=lambda: defaultdict(list))
+
+    def add(self, visit: VisitId, reason: str, cell: Sequence[str] = (ALL,) * 4) -> None:
+        self.rows[visit].append((*cell, reason))
+
+    def add_cells(self, visit: VisitId, reason: str, cells: Array, lost: Array) -> None:
+        """List the ``lost`` rows of (cells, CELL), whole sides and metrics in one row each."""
+        lost = lost.copy()
+        for fixed in ([], [2], [0, 3], [0, 2, 3], [0, 1, 2, 3]):
+            for key in dict.fromkeys(map(tuple, cells[lost][:, fixed])):
+                members = (cells[:, fixed] == np.array(key, cells.dtype)).all(axis=1)
+                if lost[members].all():
+                    shared = (cells[members] == cells[members][0]).all(axis=0)
+                    self.add(visit, reason, np.where(shared, cells[members][0], ALL).tolist())
+                    lost &= ~members
+
+    def table(self) -> pd.DataFrame:
+        visits = sorted(self.rows, key=lambda visit: natural_key(str(visit)))
+        rows = [(*visit_columns(v), *row) for v in visits for row in dict.fromkeys(self.rows[v])]
+        return pd.DataFrame(rows, columns=["participant_id", "session_id", *CELL, "reason"])
+
+
+def flag_reason(
+    visit: VisitFacts, hemi: str, metric: str, more_stages: Sequence[str] = ()
+) -> str | None:
+    """The first flag on a stage that the metric rests on. An unknown stage may be any."""
+    own = visit.metric_stages.get(metric)
+    stages = {"anatomy", own, *more_stages}
+    if own in _AFTER_DIFFUSION and metric not in _NOT_FROM_DIFFUSION:
+        stages.add("diffusion")
+    for note in visit.notes:
+        # Asymmetry needs both sides; the size of the head needs neither.
+        same_side = note.hemi in (None, hemi) or (hemi == NONE and metric != "icv")
+        applies = note.stage in stages or (own is None and not more_stages)
+        if note.level == "flag" and same_side and applies:
+            return f"flagged ({note.stage}): {note.text}"
+    return None
+
+
+def find_borrowers(visits: Sequence[VisitFacts]) -> set[VisitId]:
+    """Visits whose T1w is already in the cohort, and would pass for a perfect rescan."""
+    borrows = {visit.id: visit.quality.get("anatomy", {}).get("borrowed_t1w") for visit in visits}
+    counted = {visit.subject for visit, borrowed in borrows.items() if not borrowed}
+    borrowers = set()
+    for visit in (visit for visit, borrowed in borrows.items() if borrowed):
+        if visit.subject in counted:
+            borrowers.add(visit)
+        counted.add(visit.subject)
+    return borrowers
+
+
+def is_anatomical(visit: VisitFacts, metric: str) -> bool:
+    """Maps that are in no regions table are the surface's own."""
+    return visit.metric_stages.get(metric, "unfold") in ("anatomy", "shape", "unfold")
+
+
+def screen_values(cohort: Cohort, options: GroupOptions, exclusions: Exclusions) -> Array:
+    """The cohort's values, less those that are flagged or cover too little of their region."""
+    values = cohort.values.copy()
+    cells = cohort.cells[CELL].to_numpy(str)
+    for visit, reason in cohort.unfinished.items():
+        exclusions.add(visit, reason)
+    borrowers = find_borrowers(cohort.visits)
+    for row, facts in enumerate(cohort.visits):
+        reasons = np.where(np.isnan(values[row]), "not measured", "").astype(object)
+        reasons[cohort.coverage[row] < options.min_coverage] = (
+            f"coverage under {options.min_coverage:g}"
+        )
+        if facts.id in borrowers:
+            copied = np.array([is_anatomical(facts, metric) for metric in cells[:, 0]])
+            reasons[copied & np.isfinite(values[row])] = BORROWED
+        if not options.keep_flagged and any(note.level == "flag" for note in facts.notes):
+            for column, (metric, _, hemi, _) in enumerate(cells.tolist()):
+                reasons[column] = flag_reason(facts, hemi, metric) or reasons[column]
+        for reason in filter(None, dict.fromkeys(reasons)):
+            exclusions.add_cells(facts.id, reason, cells, reasons == reason)
+        values[row, reasons != ""] = np.nan
+    return values
+
+
+def cut_sides(cohort: Cohort, min_coverage: float) -> set[tuple[VisitId, str]]:
+    """Hippocampi that the image cuts off, whose vertices therefore match nobody else's."""
+    whole = cohort.cells[(cohort.cells.metric == "volume") & (cohort.cells.region == WHOLE)]
+    rows, columns = np.nonzero(cohort.coverage[:, whole.index] < min_coverage)
+    return {(cohort.visits[r].id, whole.hemi.iloc[c]) for r, c in zip(rows, columns, strict=True)}
+
+
+def _settings(visit: VisitFacts) -> Iterator[tuple[str, str]]:
+    yield "label source", visit.label_source or "unrecorded"
+    if visit.software_version:
+        yield "version of hippo-bids", visit.software_version
+    for stage, parameters in visit.parameters.items():
+        for name, value in parameters.items():
+            if name != "LabelSource":
+                yield f"setting {name} of {stage}", json.dumps(value, sort_keys=True)
+
+
+def pooling_warnings(visits: Sequence[VisitFacts]) -> list[str]:
+    """One sentence for each label source or setting in which the visits differ."""
+    users: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for visit in visits:
+        for name, value in _settings(visit):
+            users[name][value].append(str(visit.id))
+    return [
+        f"Results that differ in the {name} are pooled: "
+        + listing([f"{value:.80} ({listing(who, 3)})" for value, who in by_value.items()], 4)
+        + ". A difference of method can pass for an effect: process everyone alike, or add a "
+        + ("term label_source" if name == "label source" else "column for it")
+        + " to --formula."
+        for name, by_value in users.items()
+        if len(by_value) > 1
+    ]

@@ -1,0 +1,258 @@
+"""The maps, tables and figures by vertex and by lamella."""
+
+from __future__ import annotations
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hippo_bids.core.image import Array
+from hippo_bids.core.regions import HEMISPHERES
+from hippo_bids.io import cohort_maps, surface_maps
+from hippo_bids.io.cohort_maps import MapStack, SpaceMaps
+from hippo_bids.io.group_outputs import GroupOutputs, unique_names
+from hippo_bids.io.surface_maps import ARMM, VertexLabels, VertexMap
+from hippo_bids.reports import group_maps
+from hippo_bids.reports.group_panels import draw_panels
+from hippo_bids.reports.group_plots import ALPHA, SIDES, metric_label, profile_panels
+from hippo_bids.reports.unfolded import UnfoldedView
+from hippo_bids.settings import Settings
+from hippo_bids.stats.comparisons import correlate_maps
+from hippo_bids.stats.regional import MEAN, NONE
+from hippo_bids.stats.vertices import MapAnalysis, analyse_map, resample_profile
+from hippo_bids.workflows.group.sample import Sample
+from hippo_bids.workflows.group.screening import (
+    ALL,
+    BORROWED,
+    cut_sides,
+    find_borrowers,
+    flag_reason,
+    is_anatomical,
+)
+
+logger = logging.getLogger(__name__)
+
+LAMELLAE = "lamellae"
+_MAPPED_STATISTICS = ("estimate", "r", "t", "p", "p_fdr", "p_fwe")
+
+
+@dataclass(frozen=True, eq=False)
+class _Result:
+    """``leads`` marks what the figures show: the mean of both sides, or else each side."""
+
+    metric: str
+    acq: str
+    unit: str
+    hemi: str
+    leads: bool
+    analysis: MapAnalysis
+
+    @property
+    def label(self) -> str:
+        return metric_label(self.metric, self.acq)
+
+    @property
+    def title(self) -> str:
+        return self.label if self.hemi == MEAN else f"{self.label}, {SIDES[self.hemi]}"
+
+
+class MapAnalyses:
+    """Analyses the maps of the visits that are in the model, one space at a time."""
+
+    def __init__(self, outputs: GroupOutputs, sample: Sample, settings: Settings) -> None:
+        self._outputs, self._sample, self._settings = outputs, sample, settings
+        self._visits = [sample.cohort.visits[row] for row in np.flatnonzero(sample.design.included)]
+        self._people = sample.data.people[sample.design.included]
+        self._cut = cut_sides(sample.cohort, settings.group.min_coverage)
+        self._borrowers = find_borrowers(sample.cohort.visits)
+        self._effect = None if sample.effect is None else sample.design.names[sample.effect]
+        self._summary: list[dict[str, Any]] = []
+        self._refused: dict[tuple[int, str, str], str] = {}
+
+    def write_all(self) -> None:
+        ids = [visit.id for visit in self._visits]
+        for space, found in cohort_maps.find_spaces(self._settings.output_dir, ids).items():
+            logger.info("Fitting the vertices of space %s", space)
+            self._write_space(space, cohort_maps.read_space(found, len(ids), self._usable(space)))
+        usable = self._usable(ARMM)
+        if profiles := cohort_maps.read_profiles(self._settings.output_dir, ids, usable):
+            logger.info("Fitting the lamellae")
+            self._write_lamellae(profiles)
+        summary = pd.DataFrame(self._summary) if self._summary else None
+        description = "For each map by vertex or lamella: how much is significant, and its peak."
+        self._outputs.table(summary, "stats", "peaks", description)
+
+    def _usable(self, space: str) -> cohort_maps.Usable:
+        stages = ("unfold", "shape") if space == ARMM else ("unfold",)
+        self._refused = {}
+
+        def usable(row: int, hemi: str, metric: str) -> bool:
+            visit, options = self._visits[row], self._settings.group
+            reason = None if options.keep_flagged else flag_reason(visit, hemi, metric, stages)
+            if visit.id in self._borrowers and is_anatomical(visit, metric):
+                reason = reason or BORROWED
+            if (visit.id, hemi) in self._cut:
+                reason = reason or f"coverage under {options.min_coverage:g}"
+            if reason:
+                self._refused[row, hemi, metric] = reason
+            return not reason
+
+        return usable
+
+    def _list_exclusions(self, space: str, stacks: Sequence[MapStack]) -> None:
+        cells = np.array([(s.metric, space, hemi, s.acq) for s in stacks for hemi in s.sides], str)
+        absent = np.array([np.isnan(v).all(axis=1) for s in stacks for v in s.sides.values()]).T
+        for row in np.flatnonzero(absent.any(axis=-1)).tolist():
+            reasons = np.array([self._refused.get((row, c[2], c[0]), "no map") for c in cells])
+            for reason in dict.fromkeys(reasons[absent[row]].tolist()):
+                lost = absent[row] & (reasons == reason)
+                self._sample.exclusions.add_cells(self._visits[row].id, reason, cells, lost)
+        for (row, hemi, metric), reason in self._refused.items():
+            if not any(stack.metric == metric and hemi in stack.sides for stack in stacks):
+                self._sample.exclusions.add(
+                    self._visits[row].id, reason, (metric, space, hemi, ALL)
+                )
+
+    def _analyse(self, space: str, stacks: list[MapStack]) -> Iterator[_Result]:
+        self._list_exclusions(space, stacks)
+        permutations, seed = self._settings.group.permutations, self._settings.steps.random_seed
+        while stacks:
+            stack = stacks.pop(0)  # frees each metric's memory when it is done
+            sides = dict(sorted(stack.sides.items()))
+            if tuple(sides) == HEMISPHERES:
+                sides = {MEAN: (sides["L"] + sides["R"]) / 2} | sides
+            sides = {hemi: values for hemi, values in sides.items() if not np.isnan(values).all()}
+            if permutations:
+                logger.info("Permuting %s", metric_label(stack.metric, stack.acq))
+            for hemi, values in sides.items():
+                result = analyse_map(self._sample.design, values, self._people, permutations, seed)
+                leads = hemi == MEAN or MEAN not in sides
+                yield _Result(stack.metric, stack.acq, stack.unit, hemi, leads, result)
+
+    def _summarise(self, space: str, result: _Result, labels: VertexLabels | None) -> None:
+        for term, columns in result.analysis.terms.items():
+            tested = np.isfinite(columns["p"])
+            row: dict[str, Any] = {"space": space, "metric": result.metric, "acq": result.acq}
+            row |= {"hemi": result.hemi, "term": term, "n": columns["n"].max()}
+            row |= {"tested": tested.sum(), "below_fdr": (columns["p_fdr"] < ALPHA).sum()}
+            if "p_fwe" in columns:
+                row["below_fwe"] = (columns["p_fwe"] < ALPHA).sum()
+            if tested.any():
+                peak = np.lexsort([-np.abs(columns["t"]), columns["p"]])[0]
+                row["peak"] = peak + (space == LAMELLAE)
+                row["peak_region"] = labels and labels.names.get(labels.values[peak])
+                row |= {name: columns[name][peak] for name in ("t", "r", "p_fdr")}
+            self._summary.append(row)
+
+    def _write_space(self, space: str, maps: SpaceMaps) -> None:
+        view = UnfoldedView(maps.flat, maps.labels)
+        by_side = defaultdict(list)
+        for result in self._analyse(space, maps.stacks):
+            by_side[result.hemi].append(result)
+            self._summarise(space, result, maps.labels)
+            if result.leads:
+                title, analysis = f"{result.title} in {space}", result.analysis
+                effect = analysis.terms.get(self._effect or "")
+                svg = group_maps.unfolded_maps(
+                    view, title, result.unit, analysis.mean, self._effect, effect
+                )
+                self._outputs.figure(svg, "unfolded", title, "unfolded")
+        for hemi, results in by_side.items():
+            self._write_gifti(space, hemi, results, maps)
+            self._write_correlations(space, hemi, results)
+
+    def _write_gifti(
+        self, space: str, hemi: str, results: Sequence[_Result], maps: SpaceMaps
+    ) -> None:
+        # Viewers know only two structures, and the mean's vertices match those of either.
+        structure = "L" if hemi == MEAN else hemi
+        outputs, place = self._outputs, {"hemi": hemi, "space": space}
+
+        def write(name: str, arrays: Sequence[Array], about: str | None, **entities: str) -> None:
+            in_units = name in ("mean", "sd", "estimate")
+            items = [
+                VertexMap(
+                    r.metric, r.unit if in_units else "1", a, None if r.acq == NONE else r.acq
+                )
+                for r, a in zip(results, arrays, strict=True)
+            ]
+            path = outputs.path(
+                "maps", ".shape.gii", **place, **entities, stat=name.replace("_", "")
+            )
+            surface_maps.write_vertex_maps(path, structure, items)
+            description = f"{name} at each vertex, an array for each metric."
+            outputs.sidecar(path, description, Term=about, Arrays=surface_maps.describe_maps(items))
+
+        for name in ("mean", "sd", "n"):
+            write(name, [getattr(result.analysis, name) for result in results], None)
+        terms = results[0].analysis.terms
+        for term, label in zip(terms, unique_names(terms, ""), strict=True):
+            for name in (name for name in _MAPPED_STATISTICS if name in terms[term]):
+                write(name, [r.analysis.terms[term][name] for r in results], term, term=label)
+        path = outputs.path("flat", ".surf.gii", **place)
+        points = np.column_stack([maps.flat.points, np.zeros(len(maps.flat.points))])
+        surface_maps.write_surface(
+            path, structure, points, maps.flat.triangles, GeometricType="Flat"
+        )
+        outputs.sidecar(path, "The flat surface on which to view the maps.")
+        if maps.labels is not None:
+            path = outputs.path("dseg", ".label.gii", **place)
+            surface_maps.write_vertex_labels(path, structure, maps.labels)
+            outputs.sidecar(path, "The subfield that most people have at each vertex.")
+
+    def _write_correlations(self, space: str, hemi: str, results: Sequence[_Result]) -> None:
+        if len(results) < 2:
+            return
+        kinds = {"means": ("mean maps", [result.analysis.mean for result in results])}
+        if self._effect is not None:
+            effects = [result.analysis.terms[self._effect]["r"] for result in results]
+            kinds["effects"] = (f"r maps of {self._effect}", effects)
+        labels = [result.label for result in results]
+        for desc, (what, arrays) in kinds.items():
+            r = correlate_maps(np.array(arrays))
+            table = pd.DataFrame(r, labels, labels).reset_index(names="metric")
+            description = f"Pearson's r across vertices between the metrics' {what}."
+            self._outputs.table(table, "relmat", desc, description, hemi=hemi, space=space)
+            if any(result.leads for result in results):
+                title = f"{what.capitalize()} in {space}, {SIDES[hemi]}"
+                svg = group_maps.correlation_matrix(title, labels, r)
+                self._outputs.figure(svg, "matrices", title, "relmat")
+
+    def _write_lamellae(self, profiles: Sequence[cohort_maps.Profile]) -> None:
+        count = sorted(len(profile.u) for profile in profiles)[len(profiles) // 2]
+        u = np.median([profile.u for profile in profiles if len(profile.u) == count], axis=0)
+        builder = cohort_maps.StackBuilder(len(self._visits), count, float)
+        for profile in profiles:
+            item, values = profile.item, resample_profile(profile.u, profile.item.values, u)
+            resampled = VertexMap(item.metric, item.unit, values, item.acq)
+            builder.add(profile.row, profile.hemi, resampled, profile.path)
+        spreads, fits, panels = [], [], []
+        for result in self._analyse(LAMELLAE, list(builder.stacks.values())):
+            self._summarise(LAMELLAE, result, None)
+            analysis = result.analysis
+            place: Mapping[str, Any] = {
+                **{key: getattr(result, key) for key in ("metric", "hemi", "acq", "unit")},
+                "lamella": np.arange(count) + 1,
+                "u": u,
+            }
+            spreads.append({**place, "n": analysis.n, "mean": analysis.mean, "sd": analysis.sd})
+            fits += [{**place, "term": term, **columns} for term, columns in analysis.terms.items()]
+            if result.leads:
+                effect = analysis.terms.get(self._effect or "")
+                panels += profile_panels(
+                    result.title, result.unit, u, analysis.mean, analysis.sd, effect
+                )
+        for parts, suffix, desc, description in (
+            (spreads, "stats", "profiles", "The mean of every metric in each lamella."),
+            (fits, "regression", LAMELLAE, "The model of every metric in each lamella."),
+        ):
+            table = pd.concat(map(pd.DataFrame, parts)) if parts else None
+            self._outputs.table(table, suffix, desc, description)
+        if panels:
+            title = "Along the long axis"
+            self._outputs.figure(draw_panels(title, panels), "lamellae", title, "profile")
