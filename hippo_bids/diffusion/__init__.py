@@ -1,0 +1,1 @@
+"""Correction and super-resolution of diffusion series."""

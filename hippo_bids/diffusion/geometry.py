@@ -1,0 +1,135 @@
+"""All geometric corrections, composed into one mapping from the head frame to acquired voxels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
+from hippo_bids.diffusion.series import Series
+
+# Rotations and eddy terms are stated as the displacement that they cause at this radius.
+HEAD_RADIUS_MM = 60.0
+_SMALLEST_JACOBIAN = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Distortion:
+    """What all volumes share.
+
+    ``field_hz`` is the off-resonance in the head frame, and moves with the head. ``coil`` gives
+    the displacement (n, 3) by gradient non-linearity at scanner positions (n, 3).
+    """
+
+    field_hz: Image | None = None
+    coil: Callable[[Array], Array] | None = None
+
+    @cached_property
+    def _spline(self) -> Array:
+        assert self.field_hz is not None
+        return spline_coefficients(self.field_hz.data)
+
+    def field_at(self, points_mm: Array) -> Array:
+        if self.field_hz is None:
+            return np.zeros(len(points_mm))
+        return evaluate_spline(self._spline, self.field_hz.grid.to_voxel(points_mm))
+
+
+def rigid_matrices(parameters_mm: Array, centre_mm: Array) -> Array:
+    """Transforms (n, 4, 4) of translations and rotation vectors (n, 6) about a centre."""
+    matrices = np.tile(np.eye(4), (len(parameters_mm), 1, 1))
+    matrices[:, :3, :3] = Rotation.from_rotvec(parameters_mm[:, 3:] / HEAD_RADIUS_MM).as_matrix()
+    matrices[:, :3, 3] = parameters_mm[:, :3] + centre_mm - matrices[:, :3, :3] @ centre_mm
+    return matrices
+
+
+def rigid_derivatives(gradient: Array, offsets_mm: Array) -> Array:
+    """An image's change (n, 6) with each rigid parameter, from its gradient (n, 3)."""
+    return np.hstack([gradient, np.cross(offsets_mm / HEAD_RADIUS_MM, gradient)])
+
+
+def eddy_terms(offsets_mm: Array) -> Array:
+    """The solid harmonics of degrees 1 and 2, shape (n, 8). Degree 0 is a translation."""
+    x, y, z = (offsets_mm / HEAD_RADIUS_MM).T
+    return np.column_stack(
+        [x, y, z, x * y, x * z, y * z, (x * x - y * y) / 2, (2 * z * z - x * x - y * y) / 4]
+    )
+
+
+def _derivative(function: Callable[[Array], Array], points: Array, step: Array) -> Array:
+    return function(points + step / 2) - function(points - step / 2)
+
+
+class Sampler:
+    """Where fixed points of the head frame lie in the volumes of one series.
+
+    position = motion · point + coil displacement + (field · readout + eddy) along phase encoding
+    """
+
+    def __init__(self, series: Series, distortion: Distortion, points_mm: Array) -> None:
+        self.series = series
+        points = points_mm.reshape(-1, 3)
+        pose = series.motion[len(series) // 2]
+        in_scanner = transform_points(pose, points)
+        displacement, stretch = np.zeros_like(points), np.ones(len(points))
+        self._coil_jacobian: Array | float = 1.0
+        if distortion.field_hz is not None:
+            displacement += distortion.field_at(points)[:, None] * series.shift_mm_per_hz
+            step = pose[:3, :3].T @ series.phase_step_mm
+            stretch += series.readout_s * _derivative(distortion.field_at, points, step)
+        if distortion.coil is not None:
+            # It changes by about 2% of the head's movement, so one pose serves all volumes.
+            displacement += distortion.coil(in_scanner)
+            slopes = [_derivative(distortion.coil, in_scanner, step) for step in np.eye(3)]
+            self._coil_jacobian = np.linalg.det(np.eye(3) + np.stack(slopes, axis=-1))
+        offsets = in_scanner - series.grid.corners_mm().mean(axis=0)
+        self.eddy_terms = eddy_terms(offsets)
+        self.eddy_slopes = _derivative(eddy_terms, offsets, series.phase_direction)
+        columns = [points, np.ones(len(points)), displacement, self.eddy_terms]
+        self._features = np.column_stack(columns).astype(np.float32)
+        self._stretch = stretch
+
+    def indices(self, volume: int, grid: Grid | None = None) -> Array:
+        """Voxel indices (n, 3) in the series' grid, or in another grid of the scanner's world."""
+        to_voxel = np.linalg.inv((grid or self.series.grid).affine)[:3]
+        eddy = np.outer(self.series.phase_direction, self.series.eddy_mm[volume])
+        weights = [to_voxel @ self.series.motion[volume], to_voxel[:, :3], to_voxel[:, :3] @ eddy]
+        return self._features @ np.hstack(weights).T.astype(np.float32)
+
+    def scale(self, volume: int) -> Array:
+        """The gain times the Jacobian, which undoes the piling up and thinning out of signal."""
+        stretch = self._stretch + self.eddy_slopes @ self.series.eddy_mm[volume]
+        jacobian = np.maximum(stretch * self._coil_jacobian, _SMALLEST_JACOBIAN)
+        return (self.series.gain * jacobian).astype(np.float32)
+
+
+def head_points(series: Series, distortion: Distortion, volume: int, indices: Array) -> Array:
+    """The points of the head frame that were imaged at these voxel indices (n, 3)."""
+    to_head = np.linalg.solve(series.motion[volume], series.grid.affine)
+    points = transform_points(to_head, indices)
+    for _ in range(12):
+        missed = indices - Sampler(series, distortion, points).indices(volume)
+        points += 0.7 * missed @ to_head[:3, :3].T
+    return points
+
+
+def corrected_mean(
+    members: Sequence[tuple[Series, Array]], distortion: Distortion, grid: Grid
+) -> Image:
+    """The mean of some volumes of some series on a grid of the head frame; NaN where none lies."""
+    points = grid.points_mm().reshape(-1, 3)
+    total, count = np.zeros(len(points), np.float32), np.zeros(len(points), np.float32)
+    for series, volumes in members:
+        sampler = Sampler(series, distortion, points)
+        for volume in volumes:
+            indices = sampler.indices(volume)
+            inside = is_inside(indices, series.grid.shape)
+            values = evaluate_spline(spline_coefficients(series.volume(volume)), indices)
+            total += inside * values * sampler.scale(volume)
+            count += inside
+    return Image((total / np.where(count > 0, count, np.nan)).reshape(grid.shape), grid.affine)

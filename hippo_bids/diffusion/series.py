@@ -1,0 +1,102 @@
+"""One diffusion series as it was acquired, and where the head lay in each of its volumes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.image import Array, Grid, Image
+
+EDDY_TERMS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A 4D image in canonical orientation, with what is known of its geometry.
+
+    The *head frame* is the undistorted head as it lay during the first b=0 volumes. ``motion``
+    (n, 4, 4) takes it to the scanner's world for each volume. ``eddy_mm`` (n, 8) weighs the terms
+    of :func:`geometry.eddy_terms`. ``phase_step_mm`` is the world vector of one voxel in the
+    phase-encoding direction, zero if that is not known. ``gain`` multiplies the intensities.
+    """
+
+    name: str
+    image: Image
+    gradients: GradientTable
+    slice_axis: int
+    phase_step_mm: Array
+    readout_s: float
+    motion: Array
+    eddy_mm: Array
+    gain: float = 1.0
+
+    @classmethod
+    def create(
+        cls,
+        name: str,
+        image: Image,
+        gradients: GradientTable,
+        slice_axis: int = 2,
+        phase_axis: int | None = None,
+        phase_sign: int = 1,
+        readout_s: float = 0.05,
+    ) -> Series:
+        """A series at rest; the axes are those of ``image`` as stored."""
+        data = image.data.reshape(*image.grid.shape, -1)
+        canonical = image.with_data(data).canonical()
+        normal = np.linalg.solve(canonical.affine[:3, :3], image.affine[:3, slice_axis])
+        return cls(
+            name,
+            canonical,
+            gradients,
+            int(np.abs(normal).argmax()),
+            np.zeros(3) if phase_axis is None else phase_sign * image.affine[:3, phase_axis],
+            readout_s,
+            np.tile(np.eye(4), (len(gradients), 1, 1)),
+            np.zeros((len(gradients), EDDY_TERMS)),
+        )
+
+    @classmethod
+    def of_volume(cls, image: Image, pose: Array, shift_mm_per_hz: Array) -> Series:
+        """A single unweighted volume, whose phase encoding may point any way."""
+        series = cls.create("", image, GradientTable.create(np.zeros(1), np.zeros((1, 3))))
+        readout_s = float(np.linalg.norm(shift_mm_per_hz) / image.grid.voxel_size_mm.min()) or 1.0
+        step_mm = shift_mm_per_hz / readout_s
+        return replace(series, motion=pose[None], phase_step_mm=step_mm, readout_s=readout_s)
+
+    def __len__(self) -> int:
+        return len(self.gradients)
+
+    @property
+    def grid(self) -> Grid:
+        return self.image.grid
+
+    @property
+    def phase_direction(self) -> Array:
+        return self.phase_step_mm / (np.linalg.norm(self.phase_step_mm) or 1.0)
+
+    @property
+    def shift_mm_per_hz(self) -> Array:
+        """How far, and which way, an off-resonance of 1 Hz displaces the signal."""
+        return self.phase_step_mm * self.readout_s
+
+    @property
+    def echo_time_ms(self) -> float:
+        """Rounded so that it can be compared; 0 if it is not known."""
+        return float(np.round(1000 * np.median(np.nan_to_num(self.gradients.echo_time_s))))
+
+    @property
+    def least_weighted(self) -> Array:
+        """The b=0 volumes, or else those of the lowest shell."""
+        if self.gradients.is_b0.any():
+            return np.flatnonzero(self.gradients.is_b0)
+        return min(self.gradients.shells(), key=lambda shell: shell.bval).volumes
+
+    def volume(self, index: int) -> Array:
+        return np.ascontiguousarray(self.image.data[..., index], dtype=np.float32)
+
+    def same_readout(self, other: Series) -> bool:
+        """Whether both are distorted alike."""
+        return bool(np.allclose(self.shift_mm_per_hz, other.shift_mm_per_hz, atol=0.004))
