@@ -22,7 +22,11 @@ IMAGE_EXTENSIONS = (".nii.gz", ".nii")
 QUERIES = ("t1w", "t2w", "dwi", "fmap", "mese", "gre")
 # A filter file shared with fMRIPrep or QSIPrep may have these too.
 _OTHER_TOOLS_QUERIES = ("bold", "sbref", "flair", "roi", "pet", "asl")
-_ALIASES = {"sub": "subject", "ses": "session", "acq": "acquisition", "ce": "ceagent"} | {
+_ALIASES = {
+    "sub": "subject",
+    "ses": "session",
+    "acq": "acquisition",
+    "ce": "ceagent",
     "rec": "reconstruction",
     "dir": "direction",
 }
@@ -97,13 +101,17 @@ class Inheritance:
     def nearest(self, image: Path, extensions: Iterable[str]) -> dict[str, Path]:
         return {ending: found[-1] for ending in extensions if (found := self.files(image, ending))}
 
+    def sidecar(self, image: Path, notes: list[Note]) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        for path in self.files(image, ".json"):
+            merged |= read_json(path, notes)
+        return merged
+
     def scan(self, path: Path, notes: list[Note]) -> Scan:
         """An image's header with its merged sidecars."""
         name = BidsName.parse(path)
         grid, volume_count = read_header(path, notes)
-        sidecar: dict[str, Any] = {}
-        for json_path in self.files(path, ".json"):
-            sidecar |= read_json(json_path, notes)
+        sidecar = self.sidecar(path, notes)
         entities = {key: value for key, value in name.entities.items() if key not in ("sub", "ses")}
         return Scan(path, name.suffix, entities, sidecar, grid, volume_count)
 
@@ -150,6 +158,13 @@ def read_filters(path: Path | None) -> Filters:
     return filters
 
 
+def _check_readable(folder: Path, depth: int) -> None:
+    """pybids passes over a folder that it cannot open without a word."""
+    for name in list_folder(folder):
+        if depth > 1:
+            _check_readable(folder / name, depth - 1)
+
+
 def index_participant(
     root: Path, subject: str, filters: Filters
 ) -> tuple[list[Path], dict[str, set[Path]]]:
@@ -159,8 +174,11 @@ def index_participant(
     """
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
+    folder = root / f"sub-{subject}"
+    _check_readable(folder, depth=3)
+    real_folder = folder.resolve()
     # pybids looks for entities in the whole path, where a parent folder's name would mislead it.
-    below_root = f"^{re.escape(str(root))}.*?"
+    below_root = f"^{re.escape(str(real_folder))}.*?"
     wanted = {"subject", "suffix", "extension"}.union(*filters.values())
     entities = [
         entity | {"pattern": f"{below_root}(?:{entity['pattern']})"}
@@ -168,13 +186,17 @@ def index_participant(
         if entity["name"] in wanted
     ]
     layout = BIDSLayout(
-        root / f"sub-{subject}",
+        real_folder,
         validate=False,
         config=[{"name": "participant", "entities": entities}],
         indexer=BIDSLayoutIndexer(index_metadata=False, ignore=[re.compile(r"/\.")]),
     )
+
+    def in_dataset(files: Iterable[str]) -> set[Path]:
+        return {folder / Path(file).relative_to(real_folder) for file in files}
+
     passing = {
-        query: set(map(Path, layout.get(return_type="filename", **wanted_entities)))
+        query: in_dataset(layout.get(return_type="filename", **wanted_entities))
         for query, wanted_entities in filters.items()
     }
-    return in_natural_order(map(Path, layout.get_files())), passing
+    return in_natural_order(in_dataset(layout.get_files())), passing

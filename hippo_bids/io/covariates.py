@@ -14,7 +14,13 @@ from hippo_bids.io.tables import is_missing
 from hippo_bids.io.text import parse_number
 
 _PER_YEAR = {"year": 1.0, "month": 12.0, "week": 365.25 / 7, "day": 365.25}
-_UNIT_WORDS = {"y": "year", "yr": "year", "a": "year", "mo": "month", "wk": "week", "d": "day"} | {
+_UNIT_WORDS = {
+    "y": "year",
+    "yr": "year",
+    "a": "year",
+    "mo": "month",
+    "wk": "week",
+    "d": "day",
     "m": "month",
     "w": "week",
 }
@@ -27,7 +33,7 @@ _SEXES = {
     **dict.fromkeys(["o", "other"], "O"),
 }
 _UNKNOWN = ("u", "unknown", "?", "-", ".")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([,.'’\s])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 
 
 @dataclass(frozen=True)
@@ -108,11 +114,13 @@ def read_sex(text: str, levels: Mapping[str, Any]) -> Cell:
 
 
 def _read_number(text: str, has_decimal_commas: bool) -> Cell:
-    if _THOUSANDS.fullmatch(text) and not has_decimal_commas:
-        if text.count(",") == 1 and "." not in text:
-            return Cell(None, f"is '{text}', whose comma may mark decimals or thousands")
-        text = text.replace(",", "")
     value = parse_number(text)
+    if grouped := _THOUSANDS.fullmatch(text):
+        if value is None:
+            value = parse_number(text.replace(grouped[1], ""))
+        # 1,234 is clear only among decimal commas, and 1.234 only where there are none.
+        elif (grouped[1] == ",") != has_decimal_commas:
+            return Cell(None, f"is '{text}', which may have decimals or thousands")
     if value is None or math.isinf(value):
         return Cell(None, f"is '{text:.30}', which is not a number")
     return Cell(value)
@@ -122,7 +130,7 @@ def is_numeric(texts: list[str]) -> bool:
     """Most of the values are numbers, so that a typing error cannot make them categories."""
     given = [text for text in texts if not is_missing(text) and text not in _UNKNOWN]
     count = sum(parse_number(t) is not None or bool(_THOUSANDS.fullmatch(t)) for t in given)
-    return count > 0.7 * len(given)
+    return count > 0.6 * len(given)
 
 
 def read_numbers(texts: list[str]) -> list[Cell]:

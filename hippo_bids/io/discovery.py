@@ -3,38 +3,23 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
-from dataclasses import dataclass, field
 from pathlib import Path
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.io import validation
-from hippo_bids.io.bids_index import Inheritance, index_participant, list_folder, read_filters
+from hippo_bids.io.bids_index import Inheritance, list_folder, read_filters
 from hippo_bids.io.findings import Findings
 from hippo_bids.io.imported import Imports, find_imports
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.qsiprep import find_qsiprep
 from hippo_bids.io.scans import ScanReader, is_magnitude
+from hippo_bids.io.sessions import LABEL, Session, nearest_with_t1w, sort_files
 from hippo_bids.io.sidecars import read_json
 from hippo_bids.io.text import listing, natural_key
 from hippo_bids.io.visit import Scan, Visit
 from hippo_bids.settings import Settings
 
 _BEFORE_CONTRAST = re.compile(r"(?i)none|no|pre.*|base.*|native|[a-z]*0+")
-_LABEL = re.compile(r"[A-Za-z0-9+]+")
-
-
-@dataclass
-class _Session:
-    """The images of one session by the field of the visit that they fill."""
-
-    images: dict[str, list[Path]] = field(default_factory=lambda: defaultdict(list))
-    findings: Findings = field(default_factory=Findings)
-
-    @property
-    def has_inputs(self) -> bool:
-        images = [paths for name, paths in self.images.items() if name != "fieldmaps"]
-        return any(images) or bool(self.findings.problems)
 
 
 def _check_dataset(settings: Settings) -> None:
@@ -69,7 +54,9 @@ def _all_participants(settings: Settings) -> list[str]:
     root, subjects = settings.bids_dir, []
     for name in sorted(list_folder(root), key=natural_key):
         if re.match(r"(?i)sub[-_\d]", name) and (root / name).is_dir():
-            if name.startswith("sub-") and _LABEL.fullmatch(name[4:]):
+            if name == "sub-emptyroom":  # MEG's recordings of no one
+                continue
+            if name.startswith("sub-") and LABEL.fullmatch(name[4:]):
                 subjects.append(name[4:])
             elif not validation.is_ignored(Path(name), validation.read_bidsignore(root)):
                 raise InputError(
@@ -88,7 +75,7 @@ def find_participants(settings: Settings) -> list[str]:
     root, sessions = settings.bids_dir, settings.inputs.session_label
     subjects = list(dict.fromkeys(settings.inputs.participant_label)) or _all_participants(settings)
     if unknown := [
-        s for s in subjects if not (_LABEL.fullmatch(s) and (root / f"sub-{s}").is_dir())
+        s for s in subjects if not (LABEL.fullmatch(s) and (root / f"sub-{s}").is_dir())
     ]:
         raise InputError(
             root,
@@ -108,54 +95,6 @@ def find_participants(settings: Settings) -> list[str]:
     return [subject for subject in subjects if named or present[subject].intersection(sessions)]
 
 
-def _sort_files(settings: Settings, subject: str) -> dict[str | None, _Session]:
-    """A participant's images by session, with a word on each file that is not used as named."""
-    root, options = settings.bids_dir, settings.inputs
-    paths, passing = index_participant(root, subject, read_filters(options.bids_filter_file))
-    ignore_patterns = validation.read_bidsignore(root)
-    sessions: dict[str | None, _Session] = defaultdict(_Session)
-    for path in paths:
-        relative = path.relative_to(root)
-        folder = relative.parts[1]
-        label = folder[4:] if folder.startswith("ses-") and _LABEL.fullmatch(folder[4:]) else None
-        session, name = sessions[label], validation.field_of(path)
-        is_in_place = len(relative.parts) == (4 if label else 3)
-        if validation.is_valid_name(relative) or (
-            options.skip_bids_validation and name and is_in_place
-        ):
-            query = "fmap" if name == "fieldmaps" else name
-            if query in passing and path not in passing[query]:
-                session.findings.note("skipped", f"--bids-filter-file leaves out {path.name}.")
-            elif name:
-                session.images[name].append(path)
-            continue
-        intended = validation.intended_field(path)
-        if validation.is_ignored(relative, ignore_patterns):
-            if intended:
-                session.findings.note("skipped", f".bidsignore leaves out {relative}.")
-        elif intended and not options.skip_bids_validation:
-            error = InputError(
-                path,
-                "BIDS does not allow this name in this folder",
-                "Rename it (as in sub-01/[ses-1/]anat/sub-01[_ses-1][_run-1]_T1w.nii.gz), list it "
-                "in .bidsignore, or pass --skip-bids-validation",
-            )
-            session.findings.refuse(intended, error)
-        elif not validation.is_companion(path):
-            session.findings.note("warning", f"{relative} is not a BIDS name and was not used.")
-    return dict(sorted(sessions.items(), key=lambda item: natural_key(item[0] or "")))
-
-
-def _nearest_with_t1w(label: str | None, sessions: dict[str | None, _Session]) -> str | None:
-    """This session if it has a T1w or none has; else the last earlier one, or the next."""
-    labels = list(sessions)
-    position = labels.index(label)
-    if sessions[label].findings.has_problem("t1w"):
-        return label
-    by_nearness = labels[position::-1] + labels[position + 1 :]
-    return next((other for other in by_nearness if sessions[other].images["t1w"]), label)
-
-
 def _is_after_contrast(scan: Scan) -> bool:
     return not _BEFORE_CONTRAST.fullmatch(scan.entities.get("ce", "none"))
 
@@ -169,7 +108,10 @@ def _choose_reference(
     if findings.has_problem("t1w", "labels"):
         return None
     if imports.labels is None:
-        remedy = "Add anat/*_T1w.nii.gz, or give a segmentation with --derivatives labels=PATH"
+        remedy = (
+            "Add anat/*_T1w.nii.gz, see that no filter leaves it out, or give a segmentation with "
+            "--derivatives labels=PATH"
+        )
         findings.refuse("reference", InputError(folder, "there is no T1w image to segment", remedy))
         return None
     if findings.has_problem("t2w"):
@@ -186,10 +128,19 @@ def _choose_reference(
     return reference
 
 
-def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, _Session]) -> Visit:
+def _is_drawn_on_t2w(imports: Imports, scans: dict[str, tuple[Scan, ...]]) -> bool:
+    def on_grid_of(name: str) -> bool:
+        return any(scan.grid.matches(grid) for scan in scans[name] for grid in imports.grids)
+
+    names = [path.name for path in imports.labels.images] if imports.labels else []
+    is_named = any(re.search(r"_space-(crop)?T2w_", name) for name in names)
+    return (is_named or on_grid_of("t2w")) and not on_grid_of("t1w")
+
+
+def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, Session]) -> Visit:
     session, options = sessions[visit.session], settings.inputs
     findings, images = session.findings, session.images
-    t1w_session = _nearest_with_t1w(visit.session, sessions)
+    t1w_session = nearest_with_t1w(visit.session, sessions)
     with_t1w = [label for label, other in sessions.items() if other.images["t1w"]]
     labelled = with_t1w or [label for label, other in sessions.items() if other.has_inputs]
     imports = find_imports(options, visit, t1w_session, len(labelled) == 1, findings)
@@ -213,12 +164,22 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, _
         dwi_paths, fieldmap_paths = [], []
     qsiprep = None if settings.steps.anat_only else options.derivative("qsiprep")
     if qsiprep:
-        dwi, dwi_reference = find_qsiprep(qsiprep, visit, bool(dwi_paths), options, findings)
+        dwi, dwi_reference = find_qsiprep(qsiprep, visit, reader, dwi_paths)
     else:
         dwi, dwi_reference = reader.diffusion(dwi_paths), None
     scans["dwi"] = dwi
     fieldmaps = reader.fieldmaps(fieldmap_paths) if dwi_paths and not qsiprep else ()
     reference = _choose_reference(settings.bids_dir / visit.folder, scans, imports, findings)
+    if scans["t1w"]:
+        findings.carry_on_without("t2w", "error", "The other images were processed without it.")
+        if _is_drawn_on_t2w(imports, scans):
+            text = (
+                "The labels were drawn on the T2w, and are placed by its scanner coordinates: "
+                "any head motion between the T2w and the T1w misplaces them."
+            )
+            findings.note("warning", text)
+    if qsiprep or settings.steps.ex_vivo or "distortion" in settings.steps.skip:
+        findings.carry_on_without("fieldmaps", "warning", "This run needs no field map.")
     return Visit(
         visit,
         reference,
@@ -241,7 +202,7 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, _
 
 def find_visits(settings: Settings, subject: str) -> list[Visit]:
     """The requested sessions of one participant, in natural order. Reads no voxels."""
-    sessions = _sort_files(settings, subject)
+    sessions = sort_files(settings, subject)
     wanted = settings.inputs.session_label
     requested = [label for label in sessions if not wanted or label in wanted]
     usable = [label for label in requested if sessions[label].has_inputs]
@@ -249,6 +210,8 @@ def find_visits(settings: Settings, subject: str) -> list[Visit]:
     for label in sessions:
         if label not in usable and (label in requested or label is None):
             unused.notes += sessions[label].findings.notes
+            for _, message in sessions[label].findings.problems:
+                unused.note("warning", message)
             if label is not None:
                 unused.note("skipped", f"ses-{label} has no image that hippo-bids uses.")
     if not usable:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,13 @@ from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
 from hippo_bids.io import sidecars
 from hippo_bids.io.gradients import read_bdeltas, read_bvals, read_bvecs
+from hippo_bids.io.text import listing
 from hippo_bids.io.visit import DiffusionScan, Scan
 from hippo_bids.settings.general import InputOptions
 
 GRADIENT_EXTENSIONS = (".bval", ".bvec", ".bdelta", ".bshape")
+# Maps that scanners compute from a series, and that end up beside it.
+DERIVED_MAPS = frozenset({"adc", "expadc", "fa", "colfa", "trace", "tracew"})
 
 _ALWAYS_B0_S_MM2 = 20.0
 _MAYBE_B0_S_MM2 = 80.0
@@ -26,6 +30,7 @@ _SHELL_DIRECTIONS = 3
 _SHAPES = {"LTE": 1.0, "STE": 0.0, "PTE": -0.5}
 _BIG_DELTA_KEYS = ("BigDelta", "LargeDelta", "DiffusionGradientSeparation")
 _SMALL_DELTA_KEYS = ("SmallDelta", "DiffusionGradientDuration")
+TIMING_KEYS = (*_BIG_DELTA_KEYS, *_SMALL_DELTA_KEYS, "EchoTime")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +60,18 @@ def _shape_in_name(label: str) -> float | None:
     words = re.findall(r"[A-Z]{2,}(?![a-z])|[A-Z]?[a-z]+", label) + re.findall(r"[A-Za-z]+", label)
     shapes = {_SHAPES[word.upper()] for word in words if word.upper() in _SHAPES}
     return shapes.pop() if len(shapes) == 1 else None
+
+
+def states_btensor_shape(
+    entities: Mapping[str, str], sidecar: Mapping[str, Any], files: Mapping[str, Path]
+) -> bool:
+    """Whether a series comes with anything that may make its encoding other than linear."""
+    return (
+        ".bdelta" in files
+        or ".bshape" in files
+        or sidecar.get("BDelta", 1) != 1
+        or _shape_in_name(entities.get("acq", "")) not in (None, 1)
+    )
 
 
 def _bdeltas(scan: Scan, files: Mapping[str, Path], weighted: Array, notes: list[Note]) -> Array:
@@ -94,7 +111,9 @@ def read_encoding(scan: Scan, files: Mapping[str, Path], notes: list[Note]) -> S
         raise InputError(scan.path, cause, f"Put {names} beside it")
     bvals = read_bvals(files[".bval"], scan.volume_count, notes)
     bvecs = read_bvecs(files[".bvec"], scan.volume_count, notes)
-    return StoredEncoding(scan, bvals, bvecs, _bdeltas(scan, files, bvals > 0, notes))
+    return StoredEncoding(
+        scan, bvals, bvecs, _bdeltas(scan, files, bvals > _ALWAYS_B0_S_MM2, notes)
+    )
 
 
 def _find_b0(stored: StoredEncoding, visit_has_b0: bool) -> Array:
@@ -104,9 +123,10 @@ def _find_b0(stored: StoredEncoding, visit_has_b0: bool) -> Array:
     vectors = stored.bvecs[low & stored.has_direction]
     directions = np.unique((vectors / np.linalg.norm(vectors, axis=1)[:, None]).round(2), axis=0)
     is_shell = len(directions) >= _SHELL_DIRECTIONS or stored.is_spherical[low].any()
-    # Without a b=0 of its own, a series has a low shell only if that is a good part of it.
-    has_other_b0 = plain.any() or (visit_has_b0 and low.mean() > 0.2)
-    return plain if is_shell and has_other_b0 else plain | low
+    undirected = low & ~stored.has_direction & ~stored.is_spherical
+    if is_shell and undirected.any() and not plain.any():
+        return undirected
+    return plain if is_shell and visit_has_b0 else plain | low
 
 
 def _pulse_time_s(
@@ -153,7 +173,7 @@ def diffusion_scan(
         notes.append(Note("assumed", text))
     is_trace = ~is_b0 & ~stored.has_direction & ~stored.is_spherical
     if is_trace.any():
-        numbers = ", ".join(str(index + 1) for index in np.flatnonzero(is_trace))
+        numbers = listing([str(index + 1) for index in np.flatnonzero(is_trace)])
         if is_trace.sum() > 5 and is_trace.sum() > (~is_b0).sum() / 2:
             raise InputError(
                 scan.path,

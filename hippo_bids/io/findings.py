@@ -26,6 +26,13 @@ class Findings:
     def has_problem(self, *visit_fields: str) -> bool:
         return any(name in visit_fields for name, _ in self.problems)
 
+    def carry_on_without(self, visit_field: str, level: Level, consequence: str) -> None:
+        """Turn a field's problems into notes, so that they stop no stage."""
+        for name, message in self.problems:
+            if name == visit_field:
+                self.note(level, f"{message} {consequence}")
+        self.problems = [problem for problem in self.problems if problem[0] != visit_field]
+
     @contextmanager
     def reading(self, visit_field: str) -> Iterator[None]:
         """Record an InputError of the block as a problem of this field, and go on."""

@@ -168,7 +168,9 @@ def _volumes(path: Path, stored: Any, grid: Grid, wanted: Sequence[int]) -> Iter
             volume = np.frombuffer(content, stored.dtype).reshape(grid.shape, order="F")
             is_scaled = stored.slope != 1 or stored.inter != 0
             yield volume * float(stored.slope) + float(stored.inter) if is_scaled else volume
-        stream.read(_CHUNK_BYTES)  # gzip compares its checksum only on reaching the end
+        # gzip compares its checksum only at the end, too far away for one volume of a series.
+        while stream.read(_CHUNK_BYTES) and len(wanted) > 1:
+            pass
 
 
 def _mend_gaps(volume: Array) -> int:

@@ -95,6 +95,7 @@ def _find_hippunfold(root: Path, visit: VisitId) -> ImportedLabels | None:
         name.path
         for name in names_in(root)
         if (name.suffix, name.extension) == ("dseg", ".tsv")
+        and name.entities.get("desc") == "subfields"
         and name.entities.get("atlas") == names[0].entities.get("atlas")
     ]
     surfaces = [
@@ -107,10 +108,14 @@ def _find_hippunfold(root: Path, visit: VisitId) -> ImportedLabels | None:
     return ImportedLabels("hippunfold", root, images, tuple(tables[:1] * len(images)), (*surfaces,))
 
 
+def _identifiers(visit: VisitId) -> tuple[str, str]:
+    """What a tool that knows nothing of BIDS may have been told to call a visit."""
+    return str(visit), visit.subject + (f"_{visit.session}" if visit.session else "")
+
+
 def _subject_folders(root: Path, visit: VisitId) -> list[Path]:
-    """Where tools that know nothing of BIDS may have been told to put a visit."""
-    plain = visit.subject + (f"_{visit.session}" if visit.session else "")
-    return [root / str(visit), root / visit.folder, root / plain]
+    folders = [root / visit.folder, *(root / name for name in _identifiers(visit))]
+    return [*folders, root] if root.name in _identifiers(visit) else folders
 
 
 def _find_freesurfer(root: Path, visit: VisitId) -> ImportedLabels | None:
@@ -132,7 +137,7 @@ def _find_freesurfer(root: Path, visit: VisitId) -> ImportedLabels | None:
 def _find_ashs(root: Path, visit: VisitId) -> ImportedLabels | None:
     ending = "lfseg_corr_usegray.nii.gz"
     candidates = [(folder, "*") for folder in _subject_folders(root, visit)]
-    candidates += [(root, identifier) for identifier in (str(visit), visit.subject)]
+    candidates += [(root, identifier) for identifier in _identifiers(visit)]
     for folder, identifier in candidates:
         found = [sorted(folder.glob(f"final/{identifier}_{side}_{ending}")) for side in _ASHS_SIDES]
         if any(len(paths) > 1 for paths in found):

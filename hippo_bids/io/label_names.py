@@ -18,9 +18,10 @@ _SIDE_PATTERNS = (
 _SYNONYMS = {
     WHOLE: "hippocampus hippocampi hipp hippo hc hpc wholehippocampus",
     "Sub": "subiculum",
+    **{f"CA{number}": f"cornuammonis{number}" for number in range(1, 5)},
     "CA2/3": "ca23 ca2ca3",
     "DG": "dentategyrus dentate gcdg gcmldg",
-    "SRLM": "srlmordarkband darkband",
+    "SRLM": "srlmordarkband darkband srslsm stratumradiatumstratumlacunosumstratummoleculare",
     "presubiculum": "presub",
     "parasubiculum": "parasub",
     "molecular_layer": "molecularlayerhp",
@@ -35,7 +36,7 @@ _BACKGROUND = ("background", "clearlabel", "unknown", "bg")
 # Neighbours that hippocampal atlases label too, and that no whole hippocampus includes.
 _OUTSIDE = re.compile(
     r"amyg|cyst|fissure|sulcus|rhinal|parahipp|cortex|ventric|vessel|mening|plexus|thalam|fornix"
-    r"|indusium"
+    r"|indusium|putamen|caudate|pallid|accumbens|cerebell|mamm?illary|area ?3[56]|hippo ?sul"
     r"|white ?matter|\b(erc|ec|prc|phc|ba ?3[56]|csf|cs|ots|col ?sul|ot ?sul|misc|dura|wm|pial?)\b"
 )
 
@@ -85,5 +86,5 @@ def interpret(name: str) -> Meaning | None:
         region = standard
     if _OUTSIDE.search(" ".join(words)) or standard in ("fissure", "Cyst", "ERC"):
         return Meaning(region, hemi, part, in_whole=False)
-    is_hippocampal = standard or re.search(r"hippocamp|^ca\d?$|^ca\d", structure)
+    is_hippocampal = standard or re.search(r"hippocamp|^ca$|^ca\d", structure)
     return Meaning(region, hemi, part, in_whole=True if is_hippocampal else None)

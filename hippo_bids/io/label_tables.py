@@ -51,7 +51,7 @@ def _itksnap_rows(path: Path, notes: list[Note]) -> list[tuple[int, str, str]]:
 
 def read_label_names(path: Path, notes: list[Note]) -> dict[int, str]:
     """Names by number, from a dseg.tsv or an ITK-SNAP label file."""
-    if path.suffix == ".tsv":
+    if path.suffix.lower() == ".tsv":
         table = read_table(path, ["index"])
         notes += table.notes
         rows = list(zip(table.lines, table.column("index"), table.column("name"), strict=True))
@@ -72,6 +72,8 @@ def read_label_names(path: Path, notes: list[Note]) -> dict[int, str]:
         if names.setdefault(int(index), name) != name:
             raise InputError(path, f"label {text} has a second name on line {line}", "Remove one")
     names.pop(0, None)
+    if not names:
+        raise InputError(path, "it names no label", "Add a row for each number in the image")
     return names
 
 

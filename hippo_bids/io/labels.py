@@ -21,6 +21,7 @@ from hippo_bids.io.visit import ImportedLabels
 
 _PADDING_MM = 3.0
 _FIRST_AMYGDALA_LABEL = 7000
+_LARGEST_HIPPOCAMPUS_MM3 = 12_000.0
 
 
 def _crop(image: Image, keep: Array) -> Image:
@@ -105,6 +106,10 @@ def _segmentation(
     }
     named = np.where(np.isin(labels.data, list(names)), labels.data, 0)
     mask = labels.with_data(np.isin(labels.data, inside))
+    volume_mm3 = np.count_nonzero(mask.data) * mask.grid.voxel_volume_mm3
+    if 0 < len(guessed) < len(inside) and volume_mm3 > _LARGEST_HIPPOCAMPUS_MM3:
+        cause = f"with {listing(guessed)}, hippocampus {hemi} would measure {volume_mm3:.0f} mm³"
+        raise InputError(path, cause, "Name the labels that are no part of it 'background'")
     return Segmentation(hemi, mask, labels.with_data(named), names, parts)
 
 
@@ -133,5 +138,5 @@ def load_labels(
         ((hemi, mask),) = masks.items()
         if is_named_hippocampus:
             check_lone_side(path, hemi, mask, reference)
-        notes.append(Note("skipped", f"The imported labels have only side {hemi}."))
+        notes.append(Note("warning", f"The imported labels have only side {hemi}."))
     return {hemi: segmentations[hemi] for hemi in HEMISPHERES if hemi in masks}, notes

@@ -30,7 +30,8 @@ class Covariates:
     """``values[visit][column]`` is a float, the name of a category, or None.
 
     For each None, ``reasons[visit][column]`` says why. Age is in years under ``age``, and ``sex``
-    is M, F, O or an unexplained code; other columns keep their names.
+    is M, F, O or an unexplained code; other columns keep their names. ``subjects`` is everybody
+    who has a row, with or without a visit.
     """
 
     path: Path
@@ -38,6 +39,7 @@ class Covariates:
     values: Mapping[VisitId, Mapping[str, float | str | None]]
     reasons: Mapping[VisitId, Mapping[str, str]]
     notes: tuple[Note, ...]
+    subjects: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,8 @@ def _read_rows(
         if rows.setdefault(visit, row) != row:
             cause = f"{visit} has a second, different row on line {line}"
             raise InputError(path, cause, "Keep one, or tell them apart by a session_id column")
+    if not rows and subject is None:
+        raise InputError(path, "it lists no participant", "Add a row for each")
     return rows, table.notes
 
 
@@ -225,4 +229,5 @@ def read_participants(path: Path, bids_dir: Path, visits: Sequence[VisitId]) -> 
             for remark, people in assumed.items()
             if remark
         ]
-    return Covariates(path, columns, values, reasons, tuple(dict.fromkeys(notes)))
+    subjects = tuple(dict.fromkeys(visit.subject for visit in merged))
+    return Covariates(path, columns, values, reasons, tuple(dict.fromkeys(notes)), subjects)

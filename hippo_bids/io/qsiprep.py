@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.io.bids_index import BidsName, Inheritance, names_in
+from hippo_bids.io.encoding import GRADIENT_EXTENSIONS, TIMING_KEYS, states_btensor_shape
 from hippo_bids.io.findings import Findings
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.scans import ScanReader
 from hippo_bids.io.visit import DiffusionScan, Scan
-from hippo_bids.settings.general import InputOptions
 
 
 def _preprocessed(folder: Path, suffixes: tuple[str, ...], spaces: tuple[str, ...]) -> list[Path]:
@@ -26,25 +29,52 @@ def _preprocessed(folder: Path, suffixes: tuple[str, ...], spaces: tuple[str, ..
     return []
 
 
+def _raw_timing(raw: Inheritance, paths: Sequence[Path], findings: Findings) -> dict[str, Any]:
+    """The times on which all raw series agree. QSIPrep's sidecars may have lost them."""
+    sidecars = [raw.sidecar(path, findings.notes) for path in paths]
+    return {
+        key: value
+        for key in TIMING_KEYS
+        if sidecars
+        and isinstance(value := sidecars[0].get(key), int | float)
+        and all(sidecar.get(key) == value for sidecar in sidecars)
+    }
+
+
+def _has_shapes(inheritance: Inheritance, path: Path) -> bool:
+    return states_btensor_shape(
+        BidsName.parse(path).entities,
+        inheritance.sidecar(path, []),
+        inheritance.nearest(path, GRADIENT_EXTENSIONS),
+    )
+
+
 def find_qsiprep(
-    root: Path, visit: VisitId, has_raw_dwi: bool, options: InputOptions, findings: Findings
+    root: Path, visit: VisitId, raw: ScanReader, raw_paths: Sequence[Path]
 ) -> tuple[tuple[DiffusionScan, ...], Scan | None]:
     """The corrected series, and the anatomical image that shares their space if there is one."""
     root = root / "qsiprep" if (root / "qsiprep").is_dir() else root
-    folder = root / visit.folder
+    folder, findings = root / visit.folder, raw.findings
     paths = _preprocessed(folder / "dwi", ("dwi",), ("ACPC", "T1w"))
     if not paths:
         cause = "it has no *_space-ACPC_desc-preproc_dwi.nii.gz (or space-T1w)"
         error = InputError(folder / "dwi", cause, "Check --derivatives qsiprep=")
-        if has_raw_dwi:
+        if raw_paths or not (root / VisitId(visit.subject).folder).is_dir():
             findings.refuse("dwi", error)
         else:
             findings.note("skipped", str(error))
         return (), None
-    reader = ScanReader(Inheritance(root), options, findings)
+    reader, timing = replace(raw, inheritance=Inheritance(root)), {}
+    with findings.reading("dwi"):
+        timing = _raw_timing(raw.inheritance, raw_paths, findings)
+        if any(_has_shapes(raw.inheritance, path) for path in raw_paths) and not any(
+            _has_shapes(reader.inheritance, path) for path in paths
+        ):
+            cause = "the raw series have b-tensor shapes, which QSIPrep does not carry over"
+            raise InputError(paths[0], cause, "Put a .bdelta file beside it, in its volume order")
     anatomical = [
         path
         for parent in (folder, root / VisitId(visit.subject).folder)
         for path in _preprocessed(parent / "anat", ("T1w", "T2w"), ("ACPC", "", "T1w"))
     ]
-    return reader.diffusion(paths), next(iter(reader.plain("dwi", anatomical[:1])), None)
+    return reader.diffusion(paths, timing), next(iter(reader.plain("dwi", anatomical[:1])), None)

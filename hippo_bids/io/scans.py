@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Grid
 from hippo_bids.io.bids_index import BidsName, Inheritance
-from hippo_bids.io.encoding import GRADIENT_EXTENSIONS, b0_series, diffusion_scan, read_encoding
+from hippo_bids.io.encoding import (
+    DERIVED_MAPS,
+    GRADIENT_EXTENSIONS,
+    b0_series,
+    diffusion_scan,
+    read_encoding,
+)
 from hippo_bids.io.findings import Findings
+from hippo_bids.io.sidecars import strings
 from hippo_bids.io.text import listing
 from hippo_bids.io.visit import DiffusionScan, Scan
 from hippo_bids.settings.general import InputOptions
@@ -104,9 +113,26 @@ class ScanReader:
             self.findings.note("warning", f"{best.path.name} was acquired with a contrast agent.")
         return tuple(runs)
 
-    def diffusion(self, paths: Sequence[Path]) -> tuple[DiffusionScan, ...]:
+    def _is_acquired(self, name: BidsName) -> bool:
+        """False for a scanner's ADC, FA or trace map that was given the suffix dwi."""
+        image_type = []
+        with suppress(InputError):  # reported when the series itself is read
+            sidecar = self.inheritance.sidecar(name.path, [])
+            image_type = strings(sidecar, "ImageType", name.path)
+        words = [*image_type, name.entities.get("rec", "")]
+        if not self.inheritance.files(name.path, ".bvec"):
+            words.append(name.entities.get("acq", ""))
+        return not DERIVED_MAPS.intersection(map(str.casefold, words))
+
+    def diffusion(
+        self, paths: Sequence[Path], defaults: Mapping[str, Any] | None = None
+    ) -> tuple[DiffusionScan, ...]:
+        """The diffusion series; ``defaults`` stand in for keys that a sidecar lacks."""
+        paths = self._keep(paths, is_magnitude, "being no magnitude image")
+        paths = self._keep(paths, self._is_acquired, "being a map computed by the scanner")
         notes, encodings, scans = self.findings.notes, [], []
-        for scan in self.plain("dwi", self._keep(paths, is_magnitude, "being no magnitude image")):
+        for scan in self.plain("dwi", paths):
+            scan = replace(scan, sidecar={**(defaults or {}), **scan.sidecar})
             with self.findings.reading("dwi"):
                 files = self.inheritance.nearest(scan.path, GRADIENT_EXTENSIONS)
                 encodings.append(read_encoding(scan, files, notes))

@@ -88,7 +88,8 @@ def _split(path: Path, text: str, delimiter: str, first_line: int) -> list[tuple
     try:
         for cells in reader:
             # A quotation mark left open would swallow the rows after it.
-            if any("\n" in cell and cell.count(delimiter) >= len(cells) for cell in cells):
+            row_delimiters = max(1, len(cells) - 1)
+            if any("\n" in cell and cell.count(delimiter) >= row_delimiters for cell in cells):
                 raise csv.Error("a quotation mark is not closed")
             if any(cells := [_trim(cell) for cell in cells]):
                 records.append((line, cells))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import os
 import re
+import unicodedata
 from pathlib import Path
 
 from hippo_bids.core.errors import InputError
@@ -55,6 +56,14 @@ def _encoding(content: bytes) -> str:
     return "utf-8"
 
 
+def _decode(content: bytes, encoding: str) -> str:
+    if encoding != "windows-1252":
+        return content.decode(encoding)
+    # A file edited in two programs may be UTF-8 but for a few bytes: only those are Windows-1252.
+    text = content.decode("utf-8", "surrogateescape")
+    return re.sub("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 0xFF]).decode(encoding), text)
+
+
 def read_text(
     path: Path, max_bytes: int = MAX_SIDECAR_BYTES, notes: list[Note] | None = None
 ) -> str:
@@ -68,7 +77,7 @@ def read_text(
     content = path.read_bytes()
     encoding = _encoding(content)
     try:
-        text = content.removeprefix(codecs.BOM_UTF8).decode(encoding)
+        text = _decode(content, encoding)
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:
@@ -81,7 +90,7 @@ def read_text(
 
 def parse_number(text: str) -> float | None:
     """The value of a number with a decimal point or comma; None for any other text."""
-    text = text.strip().replace("−", "-")
+    text = unicodedata.normalize("NFKC", text).strip().replace("−", "-")
     return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
 

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from hippo_bids.io.bids_index import IMAGE_EXTENSIONS, BidsName
-from hippo_bids.io.encoding import GRADIENT_EXTENSIONS
+from hippo_bids.io.encoding import DERIVED_MAPS, GRADIENT_EXTENSIONS
 from hippo_bids.io.text import read_text
 
 _FIELDS = {
@@ -42,6 +42,8 @@ def intended_field(path: Path) -> str | None:
     if not re.search(r"\.(nii|json|bvals?|bvecs?|bdelta|bshape)\b", path.name, re.IGNORECASE):
         return None
     words = re.split(r"[_.\s]", path.name.casefold())
+    if set(words) & {*DERIVED_MAPS, "sbref"}:
+        return None
     for suffixes in _FIELDS.values():
         for suffix, field in suffixes.items():
             if suffix.casefold() in words and path.parent.name not in ("func", "perf", "pet"):
