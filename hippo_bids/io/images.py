@@ -28,6 +28,7 @@ _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
 _PLAUSIBLE_VOXEL_MM = (0.005, 50.0)
 _FORMS_AGREE_MM = 0.1
 _CHUNK_BYTES = 2**22
+_SLAB_VOXELS = 2**23
 
 
 @contextmanager
@@ -156,21 +157,27 @@ def read_header(path: Path, notes: list[Note] | None = None) -> tuple[Grid, int]
     return _load(path, [] if notes is None else notes)[1:]
 
 
-def _volumes(path: Path, stored: Any, grid: Grid, wanted: Sequence[int]) -> Iterator[Array]:
-    """One volume at a time, so that a series is never held twice."""
-    volume_bytes = math.prod(grid.shape) * stored.dtype.itemsize
+def _blocks(path: Path, stored: Any, spans: Sequence[range]) -> Iterator[Array]:
+    """Runs of slices, counted through all volumes, one at a time so that nothing is held twice."""
+    plane = stored.shape[:2]
+    slice_bytes = math.prod(map(int, plane)) * stored.dtype.itemsize
+    is_scaled = stored.slope != 1 or stored.inter != 0
     with _naming(path), _open(path) as stream:
-        for index in wanted:
-            stream.seek(stored.offset + int(index) * volume_bytes)
-            content = stream.read(volume_bytes)
-            if len(content) < volume_bytes:
-                raise EOFError(f"volume {index + 1} is incomplete")
-            volume = np.frombuffer(content, stored.dtype).reshape(grid.shape, order="F")
-            is_scaled = stored.slope != 1 or stored.inter != 0
-            yield volume * float(stored.slope) + float(stored.inter) if is_scaled else volume
+        for span in spans:
+            stream.seek(stored.offset + span.start * slice_bytes)
+            content = stream.read(len(span) * slice_bytes)
+            if len(content) < len(span) * slice_bytes:
+                raise EOFError("voxels are missing")
+            block = np.frombuffer(content, stored.dtype).reshape((*plane, -1), order="F")
+            yield block * float(stored.slope) + float(stored.inter) if is_scaled else block
         # gzip compares its checksum only at the end, too far away for one volume of a series.
-        while stream.read(_CHUNK_BYTES) and len(wanted) > 1:
+        is_series = sum(map(len, spans)) > stored.shape[2]
+        while stream.read(_CHUNK_BYTES) and is_series:
             pass
+
+
+def _slices_of(volume: int, grid: Grid) -> range:
+    return range(int(volume) * grid.shape[2], (int(volume) + 1) * grid.shape[2])
 
 
 def _mend_gaps(volume: Array) -> int:
@@ -191,6 +198,22 @@ def _mend_gaps(volume: Array) -> int:
     return len(filled)
 
 
+def _store(block: Array, target: Array) -> int:
+    """Copy into a float32 array. Returns the number of values that had to be mended."""
+    with np.errstate(over="ignore"):
+        target[...] = block
+    return _mend_gaps(target) if block.dtype.kind == "f" else 0
+
+
+def _note_gaps(path: Path, count: int, notes: list[Note] | None) -> None:
+    if count and notes is not None:
+        text = (
+            f"{path.name} has {count:,} values that are not finite: lone ones were given "
+            "their neighbours' median, the others count as background."
+        )
+        notes.append(Note("assumed", text))
+
+
 def read_image(
     path: Path, notes: list[Note] | None = None, volumes: Sequence[int] | Array | None = None
 ) -> Image:
@@ -202,18 +225,24 @@ def read_image(
     wanted = list(range(volume_count) if volumes is None else volumes)
     data = np.empty((*grid.shape, len(wanted)), np.float32, order="F")
     gap_count = 0
-    for index, volume in enumerate(_volumes(path, stored, grid, wanted)):
-        with np.errstate(over="ignore"):
-            data[..., index] = volume
-        if volume.dtype.kind == "f":
-            gap_count += _mend_gaps(data[..., index])
-    if gap_count and notes is not None:
-        text = (
-            f"{path.name} has {gap_count:,} values that are not finite: lone ones were given "
-            "their neighbours' median, the others count as background."
-        )
-        notes.append(Note("assumed", text))
+    for index, volume in enumerate(_blocks(path, stored, [_slices_of(i, grid) for i in wanted])):
+        gap_count += _store(volume, data[..., index])
+    _note_gaps(path, gap_count, notes)
     return Image(data[..., 0] if volumes is None and volume_count == 1 else data, grid.affine)
+
+
+def read_slabs(path: Path, volume: int = 0, notes: list[Note] | None = None) -> Iterator[Image]:
+    """One volume in consecutive pieces along its third stored axis, for images too big to hold."""
+    stored, grid, _ = _load(path, [])
+    slices, step = _slices_of(volume, grid), max(2, _SLAB_VOXELS // math.prod(grid.shape[:2]))
+    spans = [slices[start : start + step] for start in range(0, len(slices), step)]
+    gap_count = 0
+    for index, block in enumerate(_blocks(path, stored, spans)):
+        data, affine = np.empty(block.shape, np.float32, order="F"), grid.affine.copy()
+        gap_count += _store(block, data)
+        affine[:3, 3] = grid.to_world(np.array([0, 0, index * step]))
+        yield Image(data, affine)
+    _note_gaps(path, gap_count, notes)
 
 
 def read_dwi(scan: DiffusionScan, notes: list[Note] | None = None) -> Image:
@@ -235,7 +264,7 @@ def read_label_image(path: Path) -> Image:
     stored, grid, volume_count = _load(path, [])
     if volume_count > 1:
         raise InputError(path, f"it has {volume_count} volumes", "Give one 3D image of labels")
-    (volume,) = _volumes(path, stored, grid, [0])
+    (volume,) = _blocks(path, stored, [_slices_of(0, grid)])
     labelled = (volume != 0) & ~np.isnan(volume)
     values = volume[labelled].astype(float)
     whole = np.rint(values)

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.io.images import read_header, read_image, read_label_image
+from hippo_bids.io import images
+from hippo_bids.io.images import read_header, read_image, read_label_image, read_slabs
 
 DATA = np.random.default_rng(0).integers(1, 1000, (15, 17, 13)).astype(np.int16)
 AFFINE = nib.affines.from_matvec(
@@ -58,6 +59,13 @@ def test_scaled_big_endian_and_nifti2(tmp_path):
     header = nib.Nifti2Header(endianness=">")
     nib.save(nib.Nifti2Image(DATA, AFFINE, header), tmp_path / "big.nii")
     np.testing.assert_array_equal(read_image(tmp_path / "big.nii").data, DATA)
+
+
+def test_slabs_tile_one_volume(tmp_path, monkeypatch):
+    monkeypatch.setattr(images, "_SLAB_VOXELS", 15 * 17 * 5)
+    slabs = list(read_slabs(save(tmp_path / "echoes.nii.gz", np.stack([DATA, -DATA], -1)), 1))
+    np.testing.assert_array_equal(np.concatenate([slab.data for slab in slabs], axis=2), -DATA)
+    np.testing.assert_allclose(slabs[2].affine[:, 3], AFFINE @ [0, 0, 10, 1], atol=1e-4)
 
 
 def test_gzip_in_several_members(tmp_path):
