@@ -1,0 +1,95 @@
+"""Small image filters with their sizes in millimetres."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from hippo_bids.core.image import Array
+
+_SD_PER_MAD = 1.4826
+WIDEST_VESSEL_MM = 3.0
+_VOID_SHARE = 0.25
+NEIGHBOURS = np.ones((3, 3, 3), bool)
+
+
+def odd_width(width_mm: float, voxel_mm: Array, at_least: int = 1) -> tuple[int, ...]:
+    """The odd number of voxels along each axis that comes nearest to a width."""
+    return tuple(max(at_least, 2 * int(width_mm / size / 2 + 1e-3) + 1) for size in voxel_mm)
+
+
+def smooth(values: Array, sigma_mm: float, voxel_mm: Array) -> Array:
+    return ndimage.gaussian_filter(values, sigma_mm / voxel_mm, truncate=3.1)
+
+
+def local_mean(values: Array, weights: Array, width_mm: float, voxel_mm: Array) -> Array:
+    """A weighted mean under a triangular window: cheap at any width."""
+    size = odd_width(width_mm, voxel_mm, at_least=3)
+
+    def blur(field: Array) -> Array:
+        return ndimage.uniform_filter(ndimage.uniform_filter(field, size), size)
+
+    return blur(values * weights) / np.maximum(blur(weights.astype(np.float32)), 1e-6)
+
+
+def dilate(mask: Array, reach_mm: float, voxel_mm: Array) -> Array:
+    return ndimage.maximum_filter(mask, odd_width(2 * reach_mm + 1e-2, voxel_mm))
+
+
+def robust_sd(values: Array) -> float:
+    return float(_SD_PER_MAD * np.median(np.abs(values - np.median(values))))
+
+
+def thin_excess(values: Array, tissue: Array, voxel_mm: Array) -> Array:
+    """How far structures thinner than 3 mm rise above their surroundings; zero in median tissue.
+
+    A top-hat, which unlike a linear high-pass leaves nothing at the edge between two tissues.
+    """
+    excess = ndimage.white_tophat(values, odd_width(WIDEST_VESSEL_MM, voxel_mm, at_least=3))
+    return excess - np.median(excess[tissue])
+
+
+def fill_outside(values: Array, mask: Array) -> Array:
+    """Replace what lies outside the mask by the nearest value inside, so that no edge is left."""
+    if mask.all():
+        return values
+    nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
+    return values[tuple(nearest)]
+
+
+def tissue_mask(magnitude: Array, voxel_mm: Array) -> Array:
+    """The voxels that were measured and lie in no signal void wider than a vessel."""
+    signal = np.nan_to_num(magnitude)
+    if not (signal > 0).any():
+        return np.zeros(signal.shape, bool)
+    bright = smooth(signal, 0.4, voxel_mm) > _VOID_SHARE * np.percentile(signal[signal > 0], 75)
+    void = ndimage.grey_opening(~bright, odd_width(WIDEST_VESSEL_MM, voxel_mm, at_least=3))
+    # A lone zero may be a vessel's core; zeros in a sheet are padding or a brain mask.
+    blank = ndimage.uniform_filter((signal == 0).astype(np.float32), 3) > 0.3
+    return np.isfinite(magnitude) & ~void & ~(blank & (signal == 0))
+
+
+def relative_to_tissue(magnitude: Array, tissue: Array, voxel_mm: Array) -> Array:
+    """The image over its mean within about a centimetre: free of scanner gain and coil bias."""
+    filled = fill_outside(magnitude, tissue).astype(np.float32)
+    level = fill_outside(local_mean(filled, tissue, 12.0, voxel_mm), tissue)
+    return np.divide(filled, level, out=np.ones_like(filled), where=level > 0)
+
+
+def keep_islands(
+    mask: Array, voxel_mm: Array, fewest_voxels: int = 1, shortest_mm: float = 0.0
+) -> Array:
+    """The 26-connected parts with that many voxels, whose ends lie that far apart."""
+    islands, _ = ndimage.label(mask, NEIGHBOURS)
+    spans = [[axis.stop - axis.start - 1 for axis in box] for box in ndimage.find_objects(islands)]
+    lengths_mm = np.linalg.norm(np.reshape(spans, (-1, 3)) * voxel_mm, axis=1)
+    keep = (np.bincount(islands.ravel())[1:] >= fewest_voxels) & (lengths_mm >= shortest_mm)
+    return np.concatenate([[False], keep])[islands]
+
+
+def connected_to(mask: Array, seeds: Array) -> Array:
+    """The 26-connected parts of the mask that hold a seed."""
+    islands, count = ndimage.label(mask, NEIGHBOURS)
+    keep = np.zeros(count + 1, bool)
+    keep[islands[seeds & mask]] = True
+    return keep[islands]

@@ -1,0 +1,38 @@
+"""Whether a scanner's phase rises or falls with the field, which no sidecar records."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hippo_bids.core.dipole import convolve_dipole
+from hippo_bids.core.image import Image
+from hippo_bids.vessels.filters import robust_sd, smooth, tissue_mask
+from hippo_bids.vessels.gradient_echo import GradientEcho
+from hippo_bids.vessels.segmentation import find_dark_tubes
+from hippo_bids.vessels.swi import HOMODYNE_CUTOFF_PER_MM, high_pass_phase
+
+CONVINCING_EVIDENCE = 3.0
+# Neighbouring voxels do not vote independently.
+_VOTE_VOLUME_MM3 = 0.5
+
+
+def sign_evidence(scan: GradientEcho) -> float:
+    """Roughly a z-score: positive if the phase rises with the field, negative if it falls.
+
+    The tubes that are dark in the magnitude alone are veins or hold iron, so the phase round
+    them should be that of paramagnetic sources. Votes are capped, so that one calcification
+    cannot decide.
+    """
+    scan, voxel_mm = scan.echoes_with_phase(), scan.grid.voxel_size_mm
+    tissue = tissue_mask(scan.short_echo.data, voxel_mm)
+    if scan.phase_rad is None or not tissue.any():
+        return 0.0
+    tubes = find_dark_tubes(Image(scan.magnitude[..., -1], scan.affine), tissue).mask
+    phase = np.where(tissue, high_pass_phase(scan, HOMODYNE_CUTOFF_PER_MM), 0)
+    sources = smooth(convolve_dipole(phase, voxel_mm, scan.b0_direction), 0.25, voxel_mm)
+    spread = robust_sd(sources[tissue])
+    if not tubes.any() or spread == 0:
+        return 0.0
+    votes = np.clip(sources[tubes] / spread, -3, 3)
+    independent = votes.size * min(1.0, scan.grid.voxel_volume_mm3 / _VOTE_VOLUME_MM3)
+    return float(votes.mean() * np.sqrt(independent))

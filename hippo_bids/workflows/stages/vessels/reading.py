@@ -1,0 +1,98 @@
+"""Reading large gradient-echo scans, of which only two boxes and an overview are kept."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from hippo_bids.core.image import Array, Image
+from hippo_bids.core.notes import Note
+from hippo_bids.core.phase import find_phase_scale
+from hippo_bids.io.gre_series import TimePoint
+from hippo_bids.io.images import read_slabs
+from hippo_bids.io.visit import Scan
+from hippo_bids.vessels import GradientEcho
+
+Window = tuple[slice, ...]
+_OVERVIEW_MM = 1.5
+_SAMPLED_VOXELS = 2_000_000
+
+
+def _block_mean(image: Image, factors: Array) -> Image:
+    data = image.data
+    for axis, factor in enumerate(factors):
+        count = data.shape[axis] // factor
+        along = np.moveaxis(data, axis, 0)
+        total = sum(along[offset : count * factor : factor] for offset in range(factor))
+        data = np.moveaxis(np.asarray(total) / np.float32(factor), 0, axis)
+    blocks_to_voxels = np.diag([*factors, 1.0])
+    blocks_to_voxels[:3, 3] = (factors - 1) / 2
+    return Image(data, image.affine @ blocks_to_voxels)
+
+
+def read_overview(point: TimePoint) -> Image:
+    """The whole short echo at about 1.5 mm, for registration."""
+    grid = point.grid
+    factors = np.maximum(1, (_OVERVIEW_MM / grid.voxel_size_mm + 0.01).astype(int))
+    factors = np.minimum(factors, np.maximum(1, np.array(grid.shape) // 16))
+    slabs = [
+        _block_mean(slab, np.array([*factors[:2], 1]))
+        for slab in read_slabs(point.first.path, point.echoes[0].volume)
+    ]
+    stacked = slabs[0].with_data(np.concatenate([slab.data for slab in slabs], axis=2))
+    return _block_mean(stacked, np.array([1, 1, factors[2]])).canonical()
+
+
+def _read_windows(
+    scan: Scan, volume: int, windows: Mapping[str, Window], notes: list[Note]
+) -> tuple[dict[str, Array], Array]:
+    """The windows, and a thinned copy of the whole, from which the phase's scale can be told."""
+    step = math.ceil(math.sqrt(math.prod(scan.grid.shape) / _SAMPLED_VOXELS))
+    pieces: dict[str, list[Array]] = {hemi: [] for hemi in windows}
+    thinned, start = [], 0
+    for slab in read_slabs(scan.path, volume, notes):
+        for hemi, (x, y, z) in windows.items():
+            inside = slice(max(z.start - start, 0), max(z.stop - start, 0))
+            pieces[hemi].append(slab.data[x, y, inside].copy())
+        thinned.append(slab.data[::step, ::step].copy())
+        start += slab.data.shape[2]
+    boxes = {hemi: np.concatenate(parts, axis=2) for hemi, parts in pieces.items()}
+    return boxes, np.concatenate(thinned, axis=2)
+
+
+def read_boxes(
+    point: TimePoint, windows: Mapping[str, Window], notes: list[Note]
+) -> dict[str, GradientEcho]:
+    """Each side's box in RAS order, the phase in radians and NaN for an echo that has none."""
+    magnitudes = [_read_windows(e.magnitude, e.volume, windows, notes)[0] for e in point.echoes]
+    stored = {e: _read_windows(e.phase, e.volume, windows, notes) for e in point.echoes if e.phase}
+    if stored:
+        source = next(echo.phase for echo in point.echoes if echo.phase)
+        samples = [thinned for _, thinned in stored.values()]
+        scale = find_phase_scale(samples, source.path, source.sidecar.get("Units"))
+        if not scale.is_radians:
+            low, high = scale.zero - scale.turn / 2, scale.zero + scale.turn / 2
+            text = f"In the phase of {point.name}, {low:.4g} to {high:.4g} was taken as −π to π."
+            notes.append(Note("assumed", text))
+
+    boxes = {}
+    for hemi, window in windows.items():
+        affine = point.grid.affine.copy()
+        affine[:3, 3] = point.grid.to_world(np.array([axis.start for axis in window]))
+        magnitude = Image(np.stack([echo[hemi] for echo in magnitudes], -1), affine).canonical()
+        phase_rad = None
+        if stored:
+            missing = np.full_like(magnitudes[0][hemi], np.nan)
+            echoes = [stored[e][0][hemi] if e.phase else missing for e in point.echoes]
+            phase_rad = Image(scale.to_radians(np.stack(echoes, -1)), affine).canonical().data
+        boxes[hemi] = GradientEcho(
+            np.ascontiguousarray(magnitude.data),
+            magnitude.affine,
+            None if phase_rad is None else np.ascontiguousarray(phase_rad),
+            point.echo_times_s,
+            point.field_strength_t,
+            point.has_contrast,
+        )
+    return boxes

@@ -1,0 +1,118 @@
+"""What the scans allow, in words: for the plan, the report and the methods paragraph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from hippo_bids.core.notes import Note
+from hippo_bids.io.gre_series import TimePoint
+from hippo_bids.workflows.job import Job
+
+if TYPE_CHECKING:
+    from hippo_bids.vessels import VesselMaps
+
+_COARSEST_USEFUL_MM = 1.05
+_SOURCE_NAMES = {
+    "r2star": "R2*",
+    "susceptibility": "susceptibility",
+    "enhancement": "the short echo's enhancement by the first dose",
+}
+
+
+def describe(points: Sequence[TimePoint]) -> tuple[list[str], list[Note]]:
+    """The steps that will run, and notes on what the data do and do not allow."""
+    first = points[0]
+    doses = sum(point.has_contrast for point in points)
+    before = len(points) - doses
+    order = ", ".join(point.name for point in points)
+    text = f"{before} gradient-echo scan(s) without contrast and {doses} with it: {order}."
+    steps, notes = [], [Note("info", text)]
+
+    def skip(text: str) -> None:
+        notes.append(Note("skipped", text))
+
+    if len(points) > 1:
+        steps.append(f"register {len(points)} time points")
+    if before > 1:
+        text = "The scans without contrast were averaged; mark any that have it with ce-."
+        notes.append(Note("assumed", text))
+    if any(point.has_phase for point in points):
+        steps.append("SWI")
+        if doses and len(points) > 1:
+            steps.append("adaptive combination")
+    else:
+        skip("Without phase there is no SWI or susceptibility: vessels come from the magnitude.")
+    if not before:
+        skip(
+            "R2*, susceptibility, arteries and veins need a scan from before contrast; without "
+            "them, fvd includes the major vessels."
+        )
+    else:
+        has_times = first.echo_times_s is not None
+        maps = ["R2*"] if has_times and len(first.echoes) > 1 else []
+        if has_times and first.has_phase and first.field_strength_t:
+            maps.append("susceptibility")
+        steps += maps
+        if len(first.echoes) > 1:
+            steps.append("arteries")
+        else:
+            skip("R2* and the arterial map need two echoes.")
+        if maps or doses:
+            steps.append("veins")
+        else:
+            skip("Nothing tells the major veins apart, so fvd includes them.")
+    if not doses:
+        text = "Without contrast only venules are dark: fvd is lower than after ferumoxytol."
+        notes.append(Note("info", text))
+    if (finest := first.grid.voxel_size_mm.min()) > _COARSEST_USEFUL_MM:
+        text = f"The voxels of {first.name} are {finest:.2g} mm or more: few micro-vessels show."
+        notes.append(Note("warning", text))
+    return [*steps, "micro-vessels"], notes
+
+
+def write_methods(job: Job, points: Sequence[TimePoint], maps: VesselMaps) -> None:
+    job.methods(
+        "Vessels were mapped from gradient-echo scans after Buch et al. (2022).",
+        "Buch S et al. 2022. Vascular mapping of the human hippocampus using Ferumoxytol-enhanced "
+        "MRI. NeuroImage.",
+    )
+    if len(points) > 1:
+        job.methods(f"The {len(points)} time points were rigidly registered to the first.")
+    if any(point.has_phase for point in points):
+        job.methods(
+            "Susceptibility-weighted images were made from the longest echo with a homodyne "
+            "filter and the fourth power of the phase mask (Haacke et al. 2004).",
+            "Haacke EM et al. 2004. Susceptibility weighted imaging (SWI). Magnetic Resonance in "
+            "Medicine.",
+        )
+        if len(points) > 1 and points[-1].has_contrast:
+            job.methods("Round strong phase gradients, earlier time points replaced later ones.")
+    if maps.r2star_per_s is not None:
+        job.methods("R2* was fitted as a mono-exponential decay.")
+    if maps.susceptibility_ppm is not None:
+        job.methods(
+            "Susceptibility was mapped from the R2*-weighted field by SHARP (Schweser et al. 2011) "
+            "and thresholded division with an iterative geometric constraint (Tang et al. 2013).",
+            "Schweser F et al. 2011. Quantitative imaging of intrinsic magnetic tissue properties "
+            "using MRI signal phase. NeuroImage.",
+            "Tang J et al. 2013. Improving susceptibility mapping using a threshold-based "
+            "k-space/image domain iterative reconstruction approach. Magnetic Resonance in "
+            "Medicine.",
+        )
+    if maps.arteries is not None:
+        job.methods("Major arteries were found by inflow and non-linear subtraction of the echoes.")
+    if maps.veins is not None:
+        sources = ", ".join(_SOURCE_NAMES[name] for name in maps.venogram_sources)
+        job.methods(f"Major veins were found from {sources}.")
+    is_paper = job.settings.vessels.vessel_constants == "paper"
+    constants = "the published constants" if is_paper else "constants set by the noise"
+    removed = (
+        "Islands" if maps.arteries is None and maps.veins is None else "Major vessels and islands"
+    )
+    job.methods(
+        f"Micro-vessels were segmented by multi-scale vesselness (Frangi et al. 1998) with "
+        f"{constants}. {removed} were removed, and fractional vessel density is the share of a "
+        "region's voxels that remain.",
+        "Frangi AF et al. 1998. Multiscale vessel enhancement filtering. MICCAI.",
+    )
