@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hippo_bids.core.image import Array
+from hippo_bids.io.surface_maps import VertexLabels
 from hippo_bids.reports.group_plots import ALPHA, metric_label, unit_label
 from hippo_bids.reports.slices import plain
 from hippo_bids.reports.unfolded import UnfoldedView
@@ -36,7 +37,7 @@ def _heat_map(
     title: str, cells: pd.DataFrame, limit: float, bar_label: str, stars: Array | None = None
 ) -> str:
     rows, columns = cells.shape
-    cell_inches = (0.24, 0.24) if stars is None else (0.5, 0.26)
+    cell_inches = [max(0.24, 2 / rows)] * 2 if stars is None else [0.5, max(0.26, 0.8 / rows)]
     width, height = columns * cell_inches[0], rows * cell_inches[1]
     figure = Figure(figsize=(width, height))
     axes = figure.add_axes((0, 0, 1, 1))
@@ -46,13 +47,13 @@ def _heat_map(
     names = list(map(plain, cells.columns))
     slant = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
     axes.set_xticks(np.arange(columns) + 0.5, names, fontsize=9, **slant)
-    axes.set_title(plain(title), fontsize=11, loc="left", y=1.0)
+    axes.set_title(plain(title), fontsize=11, loc="left", y=1.0, pad=10)
     if stars is not None:
         down, across = np.nonzero(stars)
         axes.scatter(across + 0.5, down + 0.5, 60, "white", marker="*", edgecolors="k", lw=0.5)
     bar_height = min(2.0, max(height, 1.0)) / height
     bar = figure.add_axes((1 + 0.15 / width, 1 - bar_height, 0.14 / width, bar_height))
-    figure.colorbar(drawn, cax=bar, label=plain(bar_label))
+    figure.colorbar(drawn, cax=bar).set_label(plain(bar_label), fontsize=9)
     return _svg(figure, tight=True)
 
 
@@ -74,6 +75,7 @@ def correlation_matrix(title: str, labels: Sequence[str], r: Array) -> str:
 
 def unfolded_maps(
     view: UnfoldedView,
+    labels: VertexLabels | None,
     title: str,
     unit: str,
     mean: Array,
@@ -93,6 +95,8 @@ def unfolded_maps(
     for index, (name, values, bar_label, style) in enumerate(panels):
         axes = figure.add_axes(((index + 0.04) / count, 0.09, 0.74 / count, 0.66))
         drawn = view.show(axes, values, name, directions=index == 0, interpolation="none", **style)
+        if style and labels is not None:
+            view.outline(axes, labels.values, "0.45", 0.7)  # white is lost where r is near zero
         if style and effect is not None:
             corrected = "p_fwe" if name.startswith("t") and "p_fwe" in effect else "p_fdr"
             view.outline(axes, effect[corrected] < ALPHA, "black", 1.0)

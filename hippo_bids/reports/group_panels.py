@@ -58,10 +58,10 @@ def _ticks(low: float, high: float) -> tuple[list[tuple[float, str]], str]:
     """Round values with their labels, and the power of ten that these leave out."""
     values = np.asarray(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high))
     power = int(np.floor(np.log10(max(abs(low), abs(high)))))
-    power = 0 if -2 <= power <= 4 else 3 * ((power + 1) // 3)
+    power = 0 if -2 <= power <= 3 else 3 * ((power + 1) // 3)
     ticks = [(v, f"{round(v / 10.0**power, 9) + 0:g}") for v in values if low <= v <= high]
     superscripts = str(power).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-    return ticks, f" ×10{superscripts}" if power else ""
+    return ticks, f" (×10{superscripts})" if power else ""
 
 
 def _path(style: str, x: Array, y: Array) -> str:

@@ -108,7 +108,7 @@ def profile_panels(
     title: str, unit: str, u: Array, mean: Array, sd: Array, effect: Mapping[str, Array] | None
 ) -> list[Panel]:
     """The mean along the long axis, and the t of the effect with its significant lamellae."""
-    along = "anterior (0) to posterior (1)"
+    along = "anterior to posterior"
     spread = [Mark("dashed", u, mean - sd), Mark("dashed", u, mean + sd)]
     panels = [Panel(title, "mean ± SD", along, unit_label(unit), [*spread, Mark("thin", u, mean)])]
     if effect is not None:

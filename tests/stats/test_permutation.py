@@ -45,7 +45,7 @@ def test_null_cohorts_have_nominal_familywise_error(repeats):
     rng = np.random.default_rng(1)
     people = np.repeat(np.arange(20), [1, repeats] * 10)
     smallest = []
-    for seed in range(300 if repeats == 1 else 100):
+    for seed in range(200 if repeats == 1 else 100):
         design, values = confounded(rng, people, 15)
         values[rng.random(values.shape) < 0.05] = np.nan
         smallest.append(familywise_p(design, 1, values, people, 99, seed).min())

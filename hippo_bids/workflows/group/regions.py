@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.core.regions import PARTS, WHOLE
 from hippo_bids.io.group_outputs import GroupOutputs
@@ -75,6 +76,10 @@ def write_regression(outputs: GroupOutputs, sample: Sample, options: GroupOption
         data = data.of_cells(np.flatnonzero(data.cells.metric != "icv"))
     fit = fit_model(design.matrix, data.values, data.people)
     table = regional.regression_table(data, design, fit, by_metric)
+    if table.p.isna().all():
+        cause = f"no measure can be fitted ({'; '.join(table.note.unique()[:3])})"
+        remedy = "Add participants, use fewer terms, or give --formula 1 for descriptive results"
+        raise InputError(f"--formula '{options.formula}'", cause, remedy)
     outputs.table(table, "regression", "regions", "The model of every metric, region and side.")
     outputs.table(
         regional.quadratic_table(data, design, by_metric),

@@ -57,7 +57,7 @@ def _read_covariates(settings: Settings, visits: list[VisitId]) -> Covariates:
     if settings.group.participants or path.exists() or parse_formula(settings.group.formula):
         return read_participants(path, settings.bids_dir, visits)
     nothing: dict[VisitId, dict] = {visit: {} for visit in visits}
-    return Covariates(path, (), nothing, nothing, ())
+    return Covariates(path, columns=(), values=nothing, reasons=nothing, notes=(), subjects=())
 
 
 def _derived_covariates(cohort: Cohort, keep_flagged: bool) -> Mapping[str, object]:
@@ -142,7 +142,7 @@ def prepare_sample(settings: Settings) -> Sample:
     taken = {name.lower() for name in read.columns}
     derived = _derived_covariates(cohort, options.keep_flagged)
     # A visit with nothing left must not count towards the size or the rank of the design.
-    emptied = np.isnan(values).all(axis=1)
+    emptied = np.isfinite(values).sum(axis=1) == 0
     table = covariates.assign(**{name: derived[name] for name in derived if name not in taken})
     table = table.mask(np.broadcast_to(emptied[:, None], table.shape))
     why_missing = [
@@ -155,9 +155,7 @@ def prepare_sample(settings: Settings) -> Sample:
             exclusions.add(visits[row], f"not in the model: {reason}")
     if not chosen.participant_label and not chosen.session_label:
         seen = {visit.subject for visit in [*visits, *cohort.unfinished]}
-        for subject in (
-            subject for subject in getattr(read, "subjects", ()) if subject not in seen
-        ):
+        for subject in (subject for subject in read.subjects if subject not in seen):
             exclusions.add(VisitId(subject), "no results in the output folder")
 
     used = [visit for visit, empty in zip(cohort.visits, emptied, strict=True) if not empty]

@@ -116,8 +116,8 @@ def screen_values(cohort: Cohort, options: GroupOptions, exclusions: Exclusions)
 def cut_sides(cohort: Cohort, min_coverage: float) -> set[tuple[VisitId, str]]:
     """Hippocampi that the image cuts off, whose vertices therefore match nobody else's."""
     whole = cohort.cells[(cohort.cells.metric == "volume") & (cohort.cells.region == WHOLE)]
-    rows, columns = np.nonzero(cohort.coverage[:, whole.index] < min_coverage)
-    return {(cohort.visits[r].id, whole.hemi.iloc[c]) for r, c in zip(rows, columns, strict=True)}
+    cut = np.argwhere(cohort.coverage[:, whole.index] < min_coverage).tolist()
+    return {(cohort.visits[row].id, whole.hemi.iloc[column]) for row, column in cut}
 
 
 def _settings(visit: VisitFacts) -> Iterator[tuple[str, str]]:

@@ -6,6 +6,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,7 @@ class MapAnalyses:
 
     def __init__(self, outputs: GroupOutputs, sample: Sample, settings: Settings) -> None:
         self._outputs, self._sample, self._settings = outputs, sample, settings
-        self._visits = [sample.cohort.visits[row] for row in np.flatnonzero(sample.design.included)]
+        self._visits = list(compress(sample.cohort.visits, sample.design.included))
         self._people = sample.data.people[sample.design.included]
         self._cut = cut_sides(sample.cohort, settings.group.min_coverage)
         self._borrowers = find_borrowers(sample.cohort.visits)
@@ -159,7 +160,7 @@ class MapAnalyses:
                 title, analysis = f"{result.title} in {space}", result.analysis
                 effect = analysis.terms.get(self._effect or "")
                 svg = group_maps.unfolded_maps(
-                    view, title, result.unit, analysis.mean, self._effect, effect
+                    view, maps.labels, title, result.unit, analysis.mean, self._effect, effect
                 )
                 self._outputs.figure(svg, "unfolded", title, "unfolded")
         for hemi, results in by_side.items():

@@ -1,0 +1,320 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+from xml.etree import ElementTree
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+from hippo_bids.cli.parser import parse_settings
+from hippo_bids.core.errors import InputError
+from hippo_bids.simulate import cohort_tables
+from hippo_bids.simulate.cohort_tables import CohortPlan, write_cohort_derivatives
+from hippo_bids.workflows.group import run_group
+
+GRID = (30, 12)
+
+
+class Study:
+    def __init__(self, root, plan):
+        self.bids, self.out = root / "bids", root / "out"
+        write_cohort_derivatives(self.bids, self.out, plan)
+
+    def run(self, *options):
+        run_group(parse_settings([str(self.bids), str(self.out), "group", *options]))
+
+    def table(self, name):
+        (path,) = (self.out / "group").rglob(f"*{name}_*.tsv")
+        return read(path)
+
+    def path(self, subject, extension="tsv"):
+        return sorted(self.out.glob(f"sub-{subject:04d}/**/*regions_stats.{extension}"))[-1]
+
+    def edit(self, path, change):
+        change(read(path)).to_csv(path, sep="\t", index=False, na_rep="n/a")
+
+    def describe(self, subject, **entries):
+        path = self.path(subject, "json")
+        path.write_text(json.dumps(json.loads(path.read_text()) | entries))
+
+    def maps(self, name):
+        path = self.out / f"group/space-armm/hemi-mean_space-armm_{name}_maps.shape.gii"
+        return {array.meta["Metric"]: array.data for array in nib.load(path).darrays}
+
+
+def read(path):
+    return pd.read_csv(path, sep="\t", keep_default_na=False, na_values="n/a")
+
+
+def small(root, **changes):
+    return Study(root, CohortPlan(**{"people": 12, "metrics": 2, "grid": None} | changes))
+
+
+@pytest.fixture(scope="module")
+def ageing(tmp_path_factory, hippo_bids):
+    """A cohort like that of Ma et al., through the real command."""
+    study = Study(tmp_path_factory.mktemp("ageing"), CohortPlan(grid=GRID))
+    (study.out / "sub-0002.html").write_text("report")
+    hippo_bids(study.bids, study.out, "group", "--permutations", 199, "--nprocs", 1)
+    return study
+
+
+@pytest.fixture(scope="module")
+def ageing_values(ageing):
+    tables = {path.parent.name: read(path) for path in ageing.out.glob("sub-*/*stats.tsv")}
+    long = pd.concat(tables, names=["participant_id"]).reset_index().dropna(subset="hemi")
+    means = long.groupby(["participant_id", "metric", "region"], as_index=False).value.mean()
+    long = pd.concat([long, means.assign(hemi="mean")])
+    return long.merge(read(ageing.bids / "participants.tsv")).groupby(["metric", "region", "hemi"])
+
+
+def test_the_table_equals_statsmodels(ageing, ageing_values):
+    table = ageing.table("regions")
+    assert list(table.columns[:12]) == (
+        ["metric", "region", "hemi", "acq", "term", "n", "estimate", "se", "t", "p", "p_fdr", "r"]
+    )
+    for row in table.dropna(subset="hemi").iloc[::7].itertuples():
+        data = ageing_values.get_group((row.metric, row.region, row.hemi))
+        fit = smf.ols("value ~ age + sex", data).fit()
+        expected = [series[row.term] for series in (fit.params, fit.bse, fit.tvalues, fit.pvalues)]
+        expected += fit.conf_int().loc[row.term].tolist()
+        ours = [row.estimate, row.se, row.t, row.p, row.ci_low, row.ci_high]
+        np.testing.assert_allclose(ours, expected, rtol=1e-7)
+        assert row.r == pytest.approx(
+            data.value.corr(data.age if row.term == "age" else data.sex == "M")
+        )
+    assert table.family.nunique() == 6
+    for _, family in table.groupby("family"):
+        np.testing.assert_allclose(family.p_fdr, multipletests(family.p, method="fdr_bh")[1], 1e-8)
+
+
+def test_comparisons_between_regions_equal_their_peers(ageing, ageing_values):
+    regions = ["head", "body", "tail"]
+    samples = [ageing_values.get_group(("volume", region, "L")) for region in regions]
+    chosen = "metric == 'volume' and hemi == 'L' and region == 'body' and other_region == 'tail'"
+    peer = stats.tukey_hsd(*(sample.value for sample in samples))
+    row = ageing.table("tukey").query(chosen).iloc[0]
+    assert (row.difference, row.p_tukey) == pytest.approx(
+        (peer.statistic[1, 2], peer.pvalue[1, 2]), 1e-4
+    )
+    body, tail = (smf.ols("value ~ age + sex", sample).fit() for sample in samples[1:])
+    z = (body.params.age - tail.params.age) / np.hypot(body.bse.age, tail.bse.age)
+    assert ageing.table("slopes").query(chosen).z.item() == pytest.approx(z)
+    curved = smf.ols("value ~ age + I(age**2) + sex", samples[1]).fit()
+    row = ageing.table("quadratic").query("metric == 'volume' and hemi == 'L' and region == 'body'")
+    assert row.chi2.item() == pytest.approx(curved.compare_lr_test(body)[0], rel=1e-5)
+
+
+def test_planted_effects_are_found_where_they_were_planted(ageing):
+    ranked = ageing.table("regions").query("term == 'age' and hemi == 'mean'").sort_values("p")
+    signs = {(row.metric, row.region): np.sign(row.t) for row in ranked[:3].itertuples()}
+    # At this size the weakest of the three is missed now and then; the benchmark has the rates.
+    assert (ranked.p_fdr < 0.05).sum() in (2, 3)
+    assert signs == {cell: np.sign(r) for cell, r in cohort_tables.PLANTED_R.items()}
+
+    distance, focal = cohort_tables.focal_distance(GRID), cohort_tables.FOCAL_METRIC
+    hits = ageing.maps("term-age_stat-pfwe")[focal] < 0.05
+    assert hits[distance < 1].mean() > 0.8
+    assert not hits[distance >= 1].any()
+    lamellae = ageing.table("desc-lamellae").query("term == 'age' and hemi == 'mean'")
+    peak = lamellae.loc[lamellae.p.idxmin()]
+    assert peak.metric == focal
+    assert peak.u == pytest.approx(cohort_tables.FOCAL_CENTRE[0], abs=0.08)
+
+
+def test_vertex_maps_and_matrices_equal_their_peers(ageing):
+    people = read(ageing.bids / "participants.tsv")
+    files = sorted(ageing.out.glob("sub-*/anat/*maps.shape.gii"))
+    thickness = np.array([nib.load(path).darrays[0].data for path in files], float)
+    thickness = thickness.reshape(len(people), 2, -1).mean(axis=1)
+    np.testing.assert_allclose(ageing.maps("stat-mean")["thickness"], thickness.mean(axis=0), 1e-6)
+    fit = smf.ols("y ~ age + sex", people.assign(y=thickness[:, 77])).fit()
+    assert ageing.maps("term-age_stat-t")["thickness"][77] == pytest.approx(fit.tvalues.age, 1e-4)
+    for name, maps in (("means", "stat-mean"), ("effects", "term-age_stat-r")):
+        matrix = ageing.table(f"hemi-mean_space-armm_desc-{name}").set_index("metric")
+        np.testing.assert_allclose(matrix, pd.DataFrame(ageing.maps(maps)).corr(), atol=1e-5)
+
+
+def test_the_wide_table_has_a_row_a_visit_and_a_dictionary(ageing, ageing_values):
+    wide = ageing.table("cohort").set_index("participant_id")
+    expected = ageing_values.get_group(("tensor_md", "CA1", "R")).set_index("participant_id")
+    np.testing.assert_allclose(wide.tensor_md_CA1_R, expected.value[wide.index])
+    dictionary = json.loads((ageing.out / "group/desc-cohort_stats.json").read_text())
+    assert dictionary["tensor_md_CA1_R"]["Units"] == "mm^2/s"
+    for path in (ageing.out / "group").glob("*.tsv"):
+        assert set(read(path).columns) <= set(json.loads(path.with_suffix(".json").read_text()))
+
+
+def test_the_report_works_in_a_browser(ageing, tmp_path):
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("chromium is not on the PATH")
+    probe = """<script>addEventListener("load", () => {
+      const table = document.getElementById("quality-table"), heading = table.querySelector("th");
+      heading.click(); heading.click();
+      const t = [...document.querySelectorAll("#regression th")].find(h => h.textContent == "t");
+      t.click();
+      document.body.textContent = JSON.stringify({
+        drawn: [...document.images].map(image => image.naturalWidth > 0),
+        first: table.tBodies[0].rows[0].cells[0].textContent,
+        links: [...table.querySelectorAll("a")].map(link => link.getAttribute("href")),
+        t: [...t.closest("table").tBodies[0].rows].map(row => +row.cells[t.cellIndex].textContent),
+      });
+    })</script>"""
+    (tmp_path / "page.html").write_text((ageing.out / "group.html").read_text() + probe)
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync", "dump-dom"]
+    flags += ["disable-background-networking", "disable-component-update"]
+    flags += [f"user-data-dir={tmp_path}/profile", *["no-sandbox"] * (os.geteuid() == 0)]
+    command = [chromium, *(f"--{flag}" for flag in flags), (tmp_path / "page.html").as_uri()]
+    page = subprocess.run(command, capture_output=True, text=True, timeout=300).stdout
+    seen = json.loads(re.search(r"<body>(\{.*\})", page)[1])
+    assert seen["drawn"] == [True] * len(list((ageing.out / "group/figures").iterdir()))
+    assert (seen["first"], seen["links"]) == ("sub-0072", ["sub-0002.html"])
+    assert seen["t"] == sorted(seen["t"])
+
+
+def test_values_are_left_out_cell_by_cell_and_listed(tmp_path, caplog):
+    study = small(tmp_path, people=16, grid=(8, 5), metrics=2)
+    study.describe(1, Flags=[{"stage": "anatomy", "hemi": "L", "text": "Too small."}])
+    study.describe(2, Flags=[{"stage": "diffusion", "hemi": None, "text": "Misaligned."}])
+    study.describe(3, Flags=[{"stage": "shape", "hemi": "R", "text": "Folded."}])
+    study.describe(4, LabelSource="freesurfer")
+    study.edit(study.path(5), lambda t: t[t.metric != "tensor_md"])
+    study.edit(study.path(6), lambda t: t.assign(coverage=1 - 0.7 * (t.region == "tail")))
+    study.edit(study.path(7), lambda t: t.assign(value=t.value * (1 + (t.region == "DG"))))
+    study.path(8).unlink()
+    study.edit(study.bids / "participants.tsv", lambda t: t.assign(age=t.age.mask(t.index == 8)))
+    shutil.rmtree(study.out / "sub-0010")
+    study.run("--outlier-mads", "8")
+
+    n = study.table("regions").query("term == 'age'").set_index(["metric", "region", "hemi"]).n
+    assert [n["volume", "CA1", hemi] for hemi in ("R", "L", "mean")] == [13, 12, 12]
+    assert [n["tensor_md", region, "R"] for region in ("CA1", "tail", "DG")] == [11, 10, 10]
+    assert [counts.max() for counts in study.maps("stat-n").values()] == [11, 10]
+    reasons = study.table("exclusions").groupby("participant_id").reason.agg(" ".join)
+    expected = ["Too small", "Misaligned", "Folded", "not measured", "coverage", "outlier"]
+    expected += ["no regions table", "age", "no results"]
+    assert len(reasons) == len(expected)
+    assert all(word in reason for word, reason in zip(expected, reasons, strict=True))
+    for text in (caplog.text, (study.out / "group.html").read_text()):
+        assert re.search(r"differ in the label source.*freesurfer \(sub-0004\)", text)
+    assert study.table("quality").status.value_counts().flagged == 3
+
+
+def test_rescans_are_not_more_people(tmp_path):
+    study = small(tmp_path, people=11, rescanned=3)
+    study.describe(3, Quality={"anatomy": {"borrowed_t1w": 1}})
+    study.run("--formula", "age + icv")
+    table = study.table("regions")
+    assert set(zip(table.metric, table.n, table.n_visits, table.model, strict=True)) == {
+        ("volume", 11, 13, "mixed"),
+        ("tensor_md", 11, 14, "mixed"),
+    }
+    assert table.query("term == 'age'").df.between(6, 10).all()
+    pairs = study.table("reliability").groupby("metric").n.max().to_dict()
+    assert pairs == {"icv": 2, "tensor_md": 3, "volume": 2}
+    study.run("--session-label", "1", "--participant-label", *(f"{i:04d}" for i in range(1, 9)))
+    assert set(study.table("regions")[["n", "model"]].itertuples(index=False)) == {(8, "ols")}
+
+
+def test_bare_tables_of_one_side_and_two_acquisitions_are_enough(tmp_path):
+    study = small(tmp_path)
+    for subject in range(1, 13):
+        study.path(subject, "json").unlink()
+        study.edit(
+            study.path(subject),
+            lambda t: pd.concat(
+                [t.assign(acq="full"), t.assign(acq="short", value=t.value + 5)]
+            ).query("hemi == 'L' and metric == 'volume'"),
+        )
+    study.run("--formula", "age + site", "--effect", "site")
+    assert set(study.table("regions").hemi) == {"L"}
+    np.testing.assert_allclose(study.table("reliability").bias, 5, rtol=1e-6)
+    assert (study.out / "group/figures/desc-VolumeShort_scatter.svg").exists()
+
+
+def test_the_datasets_text_stays_text(tmp_path):
+    study, markup = small(tmp_path, metrics=1), "=1+1 <b id=x>$\\frac{$ ../&"
+    study.edit(
+        study.bids / "participants.tsv",
+        lambda t: t.assign(**{"@dx": ["-ve", markup] * 6}),
+    )
+    for subject in range(1, 13):
+        study.edit(study.path(subject), lambda t: t.replace({"CA1": markup, "volume": markup}))
+    study.describe(1, Warnings=[{"stage": "anatomy", "hemi": None, "text": markup}])
+    study.run("--formula", "`@dx` + age")
+    page = (study.out / "group.html").read_text()
+    assert "<b id=x>" not in page
+    assert "&lt;b id=x&gt;" in page
+    for path in (study.out / "group").glob("*.tsv"):
+        cells = re.split("[\t\n]", path.read_text())
+        assert not [cell for cell in cells if re.match(r'"?([=+@]|-\D)', cell)]
+    for path in (study.out / "group/figures").iterdir():
+        assert not [node for node in ElementTree.parse(path).iter() if node.get("id") == "x"]
+
+
+def test_a_new_run_replaces_ours_and_keeps_the_users_files(tmp_path):
+    study = small(tmp_path, metrics=1, grid=(8, 5))
+    study.run("--dry-run")
+    assert not (study.out / "group").exists()
+    with pytest.raises(InputError, match="no group results"):
+        study.run("--reports-only")
+    study.run("--formula", "age * sex")
+    report, mine = study.out / "group.html", study.out / "group" / "notes.tsv"
+    page = report.read_text()
+    assert "center(age)" in page
+    mine.write_text("mine")
+    with pytest.raises(InputError):
+        study.run("--formula", "weight")
+    report.unlink()
+    study.run("--reports-only")
+    assert report.read_text() == page
+
+    (study.bids / "participants.tsv").unlink()
+    study.run("--formula", "1")
+    names = " ".join(path.name for path in (study.out / "group").rglob("*"))
+    assert not re.search("regression|term-|scatter", names)
+    assert "stat-mean" in names
+    assert mine.read_text() == "mine"
+    assert not list(study.out.rglob(".partial*"))
+
+
+@pytest.mark.parametrize(
+    ("damage", "options", "message"),
+    [
+        (lambda s: s.describe(2, FormatVersion=2), [], "sub-0002.*FormatVersion is 2"),
+        (
+            lambda s: (s.out / "dataset_description.json").write_text('{"FormatVersion": 2}'),
+            [],
+            "dataset_description.json.*Upgrade",
+        ),
+        (lambda s: s.describe(2, Flags="bad"), [], "sub-0002.*not a sidecar"),
+        (lambda s: s.path(2).write_text(""), [], "sub-0002.*empty"),
+        (lambda s: s.edit(s.path(2), lambda t: pd.concat([t, t])), [], "sub-0002.*two rows"),
+        (lambda s: s.edit(s.path(2), lambda t: t.assign(unit="ml")), [], "volume in ml"),
+        (lambda s: s.edit(s.path(2), lambda t: t.assign(value="x")), [], "line 2 is 'x'"),
+        (lambda s: s.edit(s.bids / "participants.tsv", lambda t: t.assign(age="n/a")), [], "'age'"),
+        (
+            lambda s: s.edit(s.bids / "participants.tsv", lambda t: t.assign(sex="F")),
+            [],
+            "'sex' is",
+        ),
+        (lambda s: [s.path(i).unlink() for i in range(1, 7)], [], "no regions table"),
+        (lambda s: None, ["--participant-label", "0001", "0002"], "too few people: 2"),
+        (lambda s: None, ["--participant-label", "77"], "no results of sub-77"),
+        (lambda s: None, ["--session-label", "x"], "no results of ses-x"),
+        (lambda s: None, ["--effect", "site"], "no such term.*age, sex"),
+    ],
+)
+def test_bad_input_is_named(tmp_path, damage, options, message):
+    study = small(tmp_path, people=6, metrics=1)
+    damage(study)
+    with pytest.raises(InputError, match=message):
+        study.run(*options)
+    assert not (study.out / "group").exists()
