@@ -55,7 +55,7 @@ class VertexLabels:
 
 @dataclass(frozen=True, eq=False)
 class FlatSurface:
-    """``points`` (n, 2) run from anterior to posterior, then from ``across[0]`` to ``across[1]``."""
+    """``points`` (n, 2) run from anterior to posterior, then ``across`` from first to second."""
 
     points: Array
     triangles: Array

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.image import AxesImage
 from scipy.spatial import KDTree
 
@@ -32,6 +32,11 @@ class UnfoldedView:
         )
         self._nearest_vertex = KDTree(flat.points).query(np.stack(pixels, axis=-1))[1]
 
+    def with_labels(self, labels: VertexLabels | None) -> UnfoldedView:
+        view = copy.copy(self)
+        view._labels = labels
+        return view
+
     def show(
         self, axes: Axes, values: Array, title: str = "", directions: bool = True, **imshow: Any
     ) -> AxesImage:
@@ -54,15 +59,16 @@ class UnfoldedView:
 
     def outline(self, axes: Axes, groups: Array, colour: str, width: float = 0.7) -> None:
         """Draw the borders between vertices whose ``groups`` differ, as of a significance mask."""
-        corners = self._flat.points[self._flat.triangles]
         members = groups[self._flat.triangles]
         crossed = members != np.roll(members, 1, axis=1)
+        on_border = crossed.any(axis=1)
+        corners, crossed = self._flat.points[self._flat.triangles[on_border]], crossed[on_border]
         midpoints = (corners + np.roll(corners, 1, axis=1)) / 2
-        centres = (midpoints * crossed[..., None]).sum(axis=1)
-        centres /= np.maximum(crossed.sum(axis=1), 1)[:, None]
-        segments = np.stack([midpoints[crossed], centres[np.nonzero(crossed)[0]]], axis=1)
-        lines = LineCollection(list(segments), colors=colour, linewidths=width)
-        axes.add_collection(lines, autolim=False)
+        centres = (midpoints * crossed[..., None]).sum(axis=1) / crossed.sum(axis=1)[:, None]
+        starts, ends = midpoints[crossed], centres[np.nonzero(crossed)[0]]
+        # One line with gaps draws far faster than a collection of segments.
+        line = np.stack([starts, ends, np.full_like(starts, np.nan)], axis=1).reshape(-1, 2)
+        axes.plot(*line.T, color=colour, linewidth=width, scalex=False, scaley=False)
 
     def _write_directions(self, axes: Axes) -> None:
         bottom, top = self._flat.across

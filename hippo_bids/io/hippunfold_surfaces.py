@@ -1,0 +1,117 @@
+"""HippUnfold's mid-thickness surface and its vertex measures, from version 1 or 2."""
+
+from __future__ import annotations
+
+import re
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from xml.parsers.expat import ExpatError
+
+import numpy as np
+from nibabel.gifti import GiftiImage
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.image import Array
+from hippo_bids.io.bids_index import BidsName
+from hippo_bids.io.surface_maps import VertexLabels, VertexMap
+from hippo_bids.io.visit import ImportedLabels
+
+METRIC_UNITS = {"thickness": "mm", "curvature": "1/mm", "gyrification": "1"}
+_PREFERRED_DENSITIES = ("0p5mm", "8k")
+_FLAT_SPACES = ("unfold", "unfolded")
+_SUBFIELD_NAMES = {"Subiculum": "Sub"}
+_REMEDY = "Run HippUnfold again, or remove the file"
+_DAMAGE = (OSError, ValueError, KeyError, TypeError, AttributeError, ExpatError, zlib.error)
+
+
+@dataclass(frozen=True, eq=False)
+class HippUnfoldSurface:
+    """``unfolded_points`` and ``subfields`` are None if HippUnfold's folder lacks them."""
+
+    space: str
+    points: Array
+    triangles: Array
+    maps: list[VertexMap]
+    subfields: VertexLabels | None
+    unfolded_points: Array | None
+    sources: list[Path]
+
+
+def _load(path: Path) -> GiftiImage:
+    try:
+        # From bytes, so that a file cannot name another one to take its data from.
+        image = GiftiImage.from_bytes(path.read_bytes())
+        if not image.darrays or any(array.data is None for array in image.darrays):
+            raise ValueError("no data")
+    except _DAMAGE as error:
+        raise InputError(path, f"it is not a readable GIFTI file ({error})", _REMEDY) from error
+    return image
+
+
+def _read_mesh(path: Path) -> tuple[Array, Array]:
+    image = _load(path)
+    arrays = [image.get_arrays_from_intent(intent) for intent in ("pointset", "triangle")]
+    if not all(found and found[0].data.shape[1:] == (3,) for found in arrays):
+        raise InputError(path, "it holds no triangle mesh", _REMEDY)
+    points, triangles = (found[0].data for found in arrays)
+    if not np.isin(triangles, np.arange(len(points))).all():
+        raise InputError(path, "its triangles name vertices that it lacks", _REMEDY)
+    # Version 1 stores the triangles as floats.
+    return points.astype(float), triangles.astype(np.int64)
+
+
+def _vertex_values(path: Path, values: Array, vertex_count: int) -> Array:
+    if values.size != vertex_count:
+        cause = f"it has {values.size} values, but its surface has {vertex_count} vertices"
+        raise InputError(path, cause, _REMEDY)
+    return np.where(np.isfinite(values), values, np.nan).ravel()
+
+
+def _read_subfields(path: Path, vertex_count: int) -> VertexLabels:
+    image = _load(path)
+    values = np.nan_to_num(_vertex_values(path, image.darrays[0].data, vertex_count)).astype(int)
+    table = {label.key: getattr(label, "label", "") for label in image.labeltable.labels}
+    names = {key: table.get(key) or f"label{key}" for key in np.unique(values).tolist() if key > 0}
+    return VertexLabels(values, {key: _SUBFIELD_NAMES.get(n, n) for key, n in names.items()})
+
+
+def read_midthickness(imported: ImportedLabels, hemi: str) -> HippUnfoldSurface | None:
+    """The surface in the space of the imported labels; None if this side has none."""
+    labels = BidsName.parse(imported.images[0]).entities
+    native_space = labels.get("space", "T1w").removeprefix("crop")
+    names = [
+        name
+        for name in map(BidsName.parse, imported.surfaces)
+        if name.entities.get("hemi") == hemi and name.entities.get("label", "hipp") == "hipp"
+    ]
+    # The atlas of the label image first.
+    names.sort(key=lambda name: name.entities.get("atlas") != labels.get("atlas"))
+
+    def find(suffix: str, density: str, spaces: tuple[str | None, ...]) -> Path | None:
+        for name in names:
+            is_wanted = name.suffix == suffix and name.entities.get("den") == density
+            if is_wanted and name.entities.get("space") in spaces:
+                return name.path
+        return None
+
+    for density in (*_PREFERRED_DENSITIES, *sorted({n.entities.get("den", "") for n in names})):
+        if surface := find("midthickness", density, (native_space,)):
+            break
+    else:
+        return None
+    points, triangles = _read_mesh(surface)
+    sources, maps, subfields, unfolded_points = [surface], [], None, None
+    for metric, unit in METRIC_UNITS.items():
+        if path := find(metric, density, (native_space, None)):
+            values = _vertex_values(path, _load(path).darrays[0].data, len(points))
+            maps.append(VertexMap(f"hippunfold_{metric}", unit, values))
+            sources.append(path)
+    if path := find("subfields", density, (native_space, None)):
+        subfields = _read_subfields(path, len(points))
+        sources.append(path)
+    if path := find("midthickness", density, _FLAT_SPACES):
+        unfolded_points = _read_mesh(path)[0]
+        _vertex_values(path, unfolded_points[:, 0], len(points))
+    space = "hippunfold" + re.sub("[^A-Za-z0-9]", "", density)
+    return HippUnfoldSurface(space, points, triangles, maps, subfields, unfolded_points, sources)

@@ -1,0 +1,16 @@
+"""The axis-referenced morphometric model (ARMM), and unfolding any map with it."""
+
+from hippo_bids.shape.mesh import ShapeError
+from hippo_bids.shape.model import ShapeModel, fit_model, refit_model
+from hippo_bids.shape.morphometry import Morphometry, measure_model
+from hippo_bids.shape.unfolding import unfold_map
+
+__all__ = [
+    "Morphometry",
+    "ShapeError",
+    "ShapeModel",
+    "fit_model",
+    "measure_model",
+    "refit_model",
+    "unfold_map",
+]

@@ -1,0 +1,42 @@
+"""Rigid alignment of a later visit's boundary to the first visit's."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from hippo_bids.core.image import Array, transform_points
+from hippo_bids.shape.mesh import Mesh, dot
+
+_ROUNDS = 40
+_MOST_POINTS = 4000
+_SETTLED_MM = 1e-4
+_SMALLEST_SCALE_MM = 0.05
+
+
+def align_surfaces(moving: Mesh, fixed: Mesh) -> tuple[Array, float]:
+    """The rigid 4 × 4 transform onto ``fixed``, and the median distance that is left, in mm.
+
+    Iterative closest points, point to plane, with Cauchy weights: a patch that has changed then
+    stays where it is instead of dragging the rest along. Both start in their own frames.
+    """
+    stride = 1 + len(moving.points) // _MOST_POINTS
+    source, areas = moving.points[::stride], moving.vertex_areas[::stride]
+    tree = KDTree(fixed.points)
+    transform = np.eye(4)
+    for _ in range(_ROUNDS):
+        points = transform_points(transform, source)
+        distances, nearest = tree.query(points)
+        normals = fixed.normals[nearest]
+        gaps = dot(fixed.points[nearest] - points, normals)
+        scale = max(3 * np.median(np.abs(gaps)), _SMALLEST_SCALE_MM)
+        roots = np.sqrt(areas / (1 + (gaps / scale) ** 2))
+        jacobian = np.column_stack([np.cross(points, normals), normals])
+        motion = np.linalg.lstsq(jacobian * roots[:, None], gaps * roots, rcond=1e-4)[0]
+        step = np.eye(4)
+        step[:3] = np.column_stack([Rotation.from_rotvec(motion[:3]).as_matrix(), motion[3:]])
+        transform = step @ transform
+        if np.abs(jacobian @ motion).mean() < _SETTLED_MM:
+            break
+    return transform, float(np.median(distances))

@@ -1,0 +1,91 @@
+"""What a label must be for the model to describe it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.core.notes import Note
+from hippo_bids.shape.mesh import ShapeError
+
+_VOLUME_RANGE_MM3 = (300.0, 10_000.0)
+_LEAST_ELONGATION = 1.3
+_LEAST_MAIN_SHARE = 0.6
+_FLAGGED_MAIN_SHARE = 0.95
+_CUT_FACE_MM2 = 10.0
+_BLUNT_END_DEPTH_MM = 1.0
+# Of the largest cross-section.
+_BLUNT_END_SHARE = 0.6
+
+
+def _cropped(mask: Image) -> Image:
+    mask = mask.canonical()
+    inside = np.nan_to_num(mask.data) != 0
+    if not inside.any():
+        raise ShapeError("the label is empty")
+    label = mask.with_data(inside).crop(ndimage.find_objects(inside.view(np.uint8))[0])
+    affine = label.affine.copy()
+    affine[:3, 3] = label.grid.to_world(np.full(3, -2))
+    return Image(np.pad(label.data, 2), affine)
+
+
+def _main_piece(label: Image) -> tuple[Array, float]:
+    """The largest connected piece, and its share of the voxels."""
+    pieces = ndimage.label(label.data, np.ones((3, 3, 3)))[0]
+    sizes = np.bincount(pieces.ravel())[1:]
+    return pieces == 1 + sizes.argmax(), float(sizes.max() / sizes.sum())
+
+
+def usable_label(mask: Image) -> Image:
+    """The label's main piece, cropped and in RAS order; :class:`ShapeError` if no hippocampus."""
+    label = _cropped(mask)
+    main, share = _main_piece(label)
+    if share < _LEAST_MAIN_SHARE:
+        raise ShapeError(f"the label is fragmented, and its largest piece holds only {share:.0%}")
+    volume_mm3 = main.sum() * label.grid.voxel_volume_mm3
+    smallest, largest = _VOLUME_RANGE_MM3
+    if not smallest <= volume_mm3 <= largest:
+        raise ShapeError(
+            f"the label's {volume_mm3:.0f} mm³ cannot be a hippocampus "
+            f"({smallest:.0f} to {largest:.0f} mm³ are accepted)"
+        )
+    _, across, along = np.linalg.eigvalsh(np.cov(label.grid.to_world(np.argwhere(main)).T))
+    if along < _LEAST_ELONGATION**2 * across:
+        raise ShapeError("the label has no long axis, so it cannot be a whole hippocampus")
+    return label.with_data(main)
+
+
+def _cut_face_mm2(label: Image, field_of_view: Grid) -> float:
+    """The area of the label that lies in the image's outermost voxels, or beyond them."""
+    indices = field_of_view.to_voxel(label.grid.to_world(np.argwhere(label.data)))
+    depths = np.minimum(indices, np.array(field_of_view.shape) - 1 - indices) + 0.5
+    layer_mm = label.grid.voxel_size_mm.max()
+    at_edge = (depths * field_of_view.voxel_size_mm).min(axis=1) < 0.99 * layer_mm
+    return float(at_edge.sum() * label.grid.voxel_volume_mm3 / layer_mm)
+
+
+def bluntness(label: Image) -> float:
+    """The larger end slice across the long axis, as a share of the largest slice."""
+    indices = np.argwhere(label.data)
+    voxel_mm = label.grid.voxel_size_mm
+    axis = (indices.std(axis=0) * voxel_mm).argmax()
+    areas = np.bincount(indices[:, axis] - indices[:, axis].min())
+    depth = max(1, round(_BLUNT_END_DEPTH_MM / voxel_mm[axis]))
+    return float(max(areas[:depth].max(), areas[-depth:].max()) / areas.max())
+
+
+def check_label(mask: Image, hemi: str, field_of_view: Grid) -> list[Note]:
+    """Flags for a label that is in pieces or cut off."""
+    label = _cropped(mask)
+    main, share = _main_piece(label)
+    label = label.with_data(main)
+    problems = []
+    if share < _FLAGGED_MAIN_SHARE:
+        problems.append(f"is fragmented: the model describes only its largest piece ({share:.0%})")
+    if _cut_face_mm2(label, field_of_view) > _CUT_FACE_MM2:
+        problems.append("reaches the edge of the image and is probably cut off")
+    elif bluntness(label) > _BLUNT_END_SHARE:
+        problems.append("ends in a broad flat face and is probably cut off")
+    advice = "Its lamellae and unfolded maps may not match other people's; check the segmentation."
+    return [Note("flag", f"The label {problem}. {advice}", hemi) for problem in problems]

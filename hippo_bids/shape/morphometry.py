@@ -1,0 +1,126 @@
+"""Thickness, curvature, gyrification, widths and lengths of a fitted model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import make_lsq_spline
+from scipy.spatial import KDTree
+
+from hippo_bids.core.image import Array
+from hippo_bids.shape.mesh import arc_length, dot, length, unit
+from hippo_bids.shape.model import ShapeModel
+from hippo_bids.shape.rebuild import INFERIOR, SUPERIOR
+from hippo_bids.shape.rectangle import AXIS_COLUMN, grid_mesh
+from hippo_bids.shape.sheet import Sheet
+
+_SURFACE_BLUR_MM = 1.0
+# Finer detail depends on the voxel size, and is left out of the thickness.
+_THICKNESS_SCALE_MM = 1.1
+_AXIS_SPANS = 8
+
+VERTEX_UNITS = {
+    "thickness": "mm",
+    "thickness_superior": "mm",
+    "thickness_inferior": "mm",
+    "curvature_superior": "1/mm",
+    "curvature_inferior": "1/mm",
+    "gyrification": "1",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Morphometry:
+    """``maps`` holds a grid (rows, columns) for each key of ``VERTEX_UNITS``.
+
+    Widths and the axis's curvature have a value a row, lengths a value a column.
+    ``areas_mm2`` is the medial area that each grid point stands for.
+    """
+
+    maps: dict[str, Array]
+    areas_mm2: Array
+    widths_mm: Array
+    lengths_mm: Array
+    axis_curvature_per_mm: Array
+
+    @property
+    def axis_length_mm(self) -> float:
+        return float(self.lengths_mm[AXIS_COLUMN])
+
+
+def _distance_from_sheet(sheet: Sheet, points: Array) -> Array:
+    """Signed distance to the nearest point of the sheet, positive above it."""
+    feet = sheet.lift(points)
+    for _ in range(4):
+        normals = sheet.normals(feet)
+        below = points - normals * dot(points - feet, normals)[..., None]
+        feet = sheet.lift(feet + 0.7 * (below - feet))
+    return dot(points - feet, sheet.normals(feet))
+
+
+def _line_lengths(medial: Array, tips: Array) -> Array:
+    """Lengths of the grid lines along the first axis, each continued to the fold curve.
+
+    The sheet's edge is smoothed and, in a later visit, the baseline's; the tips there are not.
+    """
+    lengths = arc_length(medial)[-1]
+    for end, inner in ((0, 1), (-1, -2)):
+        lengths += dot(tips[end] - medial[end], unit(medial[end] - medial[inner]))
+    return lengths.clip(0, None)
+
+
+def _curvature(curve: Array) -> Array:
+    """|r′ × r″| / |r′|³ of a least-squares spline through evenly spaced points."""
+    places = np.linspace(0, 1, len(curve))
+    knots = np.r_[0, 0, 0, np.linspace(0, 1, _AXIS_SPANS + 1), 1, 1, 1]
+    spline = make_lsq_spline(places, curve, knots)
+    velocity = spline(places, 1)
+    return length(np.cross(velocity, spline(places, 2))) / length(velocity) ** 3
+
+
+def measure_model(model: ShapeModel) -> Morphometry:
+    """Measure a model.
+
+    A face's thickness is the distance from its spoke tip to the medial surface, and ``thickness``
+    is the sum of both. Mean curvature is positive where the boundary is convex. Gyrification is
+    the mean area of the two faces over the area of the medial surface between them.
+    """
+    boundary, medial = model.boundary, grid_mesh(model.medial)
+    heights = _distance_from_sheet(model.sheet, boundary.points)
+    heights = boundary.low_pass(heights, _THICKNESS_SCALE_MM)
+    thickness = (heights[SUPERIOR] - heights[INFERIOR]).clip(0, None)
+    superior = heights[SUPERIOR].clip(0, thickness)
+
+    bending = dot(boundary.laplacian() @ boundary.points, boundary.normals)
+    curvature = boundary.smoother(_SURFACE_BLUR_MM)(bending / (2 * boundary.vertex_areas))
+    face_areas = medial.to_vertices(boundary.areas.reshape(2, -1).mean(axis=0))
+    gyrification = medial.smoother(_SURFACE_BLUR_MM)(face_areas / medial.vertex_areas)
+    return Morphometry(
+        maps={
+            "thickness": thickness,
+            "thickness_superior": superior,
+            "thickness_inferior": thickness - superior,
+            "curvature_superior": curvature[SUPERIOR],
+            "curvature_inferior": curvature[INFERIOR],
+            "gyrification": gyrification[SUPERIOR],
+        },
+        areas_mm2=medial.vertex_areas[SUPERIOR],
+        widths_mm=_line_lengths(model.medial.swapaxes(0, 1), model.superior.swapaxes(0, 1)),
+        lengths_mm=_line_lengths(model.medial, model.superior),
+        axis_curvature_per_mm=_curvature(model.medial[:, AXIS_COLUMN]),
+    )
+
+
+def measure_change(baseline: ShapeModel, later: ShapeModel) -> dict[str, Array]:
+    """Later minus baseline on the grid, for a model from :func:`refit_model`.
+
+    Beside the keys of ``VERTEX_UNITS``, ``surface_superior`` and ``surface_inferior`` say how far
+    each face has moved outwards, in mm.
+    """
+    before, after = measure_model(baseline).maps, measure_model(later).maps
+    boundary = later.boundary
+    nearest = KDTree(later.tips).query(baseline.tips)[1]
+    outwards = dot(later.tips[nearest] - baseline.tips, boundary.normals[nearest])
+    moved = {"surface_superior": outwards[SUPERIOR], "surface_inferior": outwards[INFERIOR]}
+    return {metric: after[metric] - before[metric] for metric in before} | moved

@@ -1,0 +1,103 @@
+"""How well a model fits its label and meets the conditions on its spokes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hippo_bids.core.image import Image
+from hippo_bids.core.notes import Level, Note
+from hippo_bids.shape.intersections import intersecting_triangles
+from hippo_bids.shape.mesh import TINY, arc_length, dot, length, unit
+from hippo_bids.shape.model import ShapeModel
+from hippo_bids.shape.raster import dice, voxelise
+from hippo_bids.shape.rebuild import INFERIOR, SUPERIOR, flipped_triangles
+from hippo_bids.shape.rectangle import AXIS_COLUMN, grid_mesh
+
+_LEAST_DICE = 0.9
+_AXIS_RANGE_MM = (28.0, 85.0)
+_LEAST_BEND = 0.1
+
+
+@dataclass(frozen=True)
+class FitQuality:
+    """The spoke figures are medians: the angle from the boundary's normal, and the difference
+    between the two spokes' lengths over their sum.
+    """
+
+    dice: float
+    flipped_cells: int
+    intersecting_cells: int
+    angular_distortion_degrees: float
+    spoke_angle_degrees: float
+    spoke_imbalance: float
+
+
+def assess_fit(model: ShapeModel, mask: Image) -> FitQuality:
+    boundary = model.boundary
+    inner = np.s_[:, 1:-1, 1:-1]
+    tips = np.stack([SUPERIOR, INFERIOR])
+    spokes = (model.tips[tips] - model.medial)[inner]
+    cosines = dot(unit(spokes), boundary.normals[tips[inner]])
+    superior, inferior = length(spokes)
+    flipped_medial = grid_mesh(model.medial).area_vectors[:, 2] <= 0
+    return FitQuality(
+        dice(voxelise(model.boundary_surface(), mask.grid).data, mask.data != 0),
+        int(flipped_medial.sum() + flipped_triangles(boundary).sum()),
+        int(intersecting_triangles(boundary).sum()),
+        float(model.rectangle.angular_distortion_degrees(model.medial).mean()),
+        float(np.degrees(np.arccos(np.median(cosines)))),
+        float(np.median(np.abs(superior - inferior) / (superior + inferior + TINY))),
+    )
+
+
+def check_fit(model: ShapeModel, quality: FitQuality, hemi: str, in_head: bool) -> list[Note]:
+    """What the user has to know about a fit."""
+    pose = model.pose
+    axis_mm = arc_length(model.medial[:, AXIS_COLUMN])[-1]
+    faults = quality.flipped_cells + quality.intersecting_cells
+    findings: tuple[tuple[bool, Level, str], ...] = (
+        (
+            quality.dice < _LEAST_DICE,
+            "flag",
+            f"The shape model fits the label poorly (Dice {quality.dice:.2f}). Check the label.",
+        ),
+        (
+            faults > 0,
+            "flag",
+            f"The shape model has {faults} flipped or intersecting cells. Check the label for "
+            "slits and thin spurs.",
+        ),
+        (
+            not _AXIS_RANGE_MM[0] <= axis_mm <= _AXIS_RANGE_MM[1],
+            "flag",
+            f"A long axis of {axis_mm:.0f} mm is not that of a whole human hippocampus. The label "
+            "may be cut off, or hold other tissue.",
+        ),
+        (
+            pose.bend < -_LEAST_BEND,
+            "flag",
+            "The label curves like a hippocampus of the other side, so medial and lateral may be "
+            "swapped. Check left and right.",
+        ),
+        (
+            in_head and not pose.is_upright,
+            "warning",
+            "By its shape and side, the hippocampus does not lie as it would in an upright head. "
+            "Directions follow the shape; check the image's orientation and the label's side.",
+        ),
+        (
+            not pose.is_certain,
+            "flag",
+            "The shape does not show which end is the head or which face is superior, so the "
+            "unfolded maps may be reversed. Turn the image to anatomical orientation.",
+        ),
+        (
+            model.repaired_handles > 0,
+            "assumed",
+            f"{model.repaired_handles} tunnel(s) or bridge(s) in the label were smoothed away for "
+            "the shape model.",
+        ),
+    )
+    return [Note(level, text, hemi) for found, level, text in findings if found]

@@ -1,0 +1,108 @@
+"""Sampling images at the vertices of a surface, away from the hippocampus's boundary."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hippo_bids.core.image import Array, Image
+from hippo_bids.core.resample import sample
+from hippo_bids.shape.mesh import TINY, dot, length
+from hippo_bids.shape.model import ShapeModel
+
+_CORE_FRACTIONS = np.linspace(-0.5, 0.5, 5)
+_MARGIN_MM = 1.0
+_FACE_FRACTIONS = np.array([0.7, 0.8, 0.9])
+# A voxel outside the hippocampus counts only where none inside it is near.
+_OUTSIDE_WEIGHT = 1e-6
+_LEAST_COVERAGE = 0.5
+
+
+def core_points(model: ShapeModel) -> Array:
+    """World points (5, vertices, 3) along the inner halves of both spokes.
+
+    One that lies within 1 mm of the boundary, as at the rim, is moved to the nearest that does not.
+    """
+    points = model.along_spokes(_CORE_FRACTIONS).reshape(-1, 3)
+    boundary = model.boundary
+    nearest = KDTree(boundary.points).query(points)[1]
+    offsets = boundary.points[nearest] - points
+    depths = length(offsets) * np.sign(dot(offsets, boundary.normals[nearest]))
+    is_deep = depths >= min(_MARGIN_MM, np.median(depths))
+    deep = points[is_deep]
+    points[~is_deep] = deep[KDTree(deep).query(points[~is_deep])[1]]
+    return model.to_world(points).reshape(len(_CORE_FRACTIONS), -1, 3)
+
+
+def face_points(model: ShapeModel, side: int) -> Array:
+    """World points (3, vertices, 3) just beneath the superior (1) or inferior (−1) face."""
+    points = model.along_spokes(side * _FACE_FRACTIONS)
+    return model.to_world(points).reshape(len(_FACE_FRACTIONS), -1, 3)
+
+
+class Sampler:
+    """Averages maps over points (samples, vertices, 3), by linear interpolation.
+
+    Voxels whose centres lie outside ``mask`` are left out. A vertex is NaN where less than half of
+    what it would average is known; NaN voxels and the space beyond the image are unknown.
+    """
+
+    def __init__(self, points_mm: Array, mask: Image) -> None:
+        self._points = points_mm
+        self._mask = mask.with_data((mask.data != 0).astype(np.uint8)).canonical()
+        self._stencils: dict[tuple[object, ...], tuple[Array, Array]] = {}
+
+    def _stencil(self, image: Image) -> tuple[Array, Array]:
+        """Flat voxel indices and weights, both (8 · samples, vertices); −1 is beyond the image."""
+        grid, shape = image.grid, np.array(image.grid.shape)
+        indices = grid.to_voxel(self._points)
+        in_view = np.all((indices >= -0.5) & (indices < shape - 0.5), axis=-1)
+        voxels = np.floor(indices).astype(int) + np.indices((2, 2, 2)).reshape(
+            3, 8, 1, 1
+        ).transpose(1, 2, 3, 0)
+        weights = np.prod(1 - np.abs(voxels - indices), axis=-1)
+        flat = np.ravel_multi_index(tuple(np.moveaxis(voxels, -1, 0)), grid.shape, mode="clip")
+        used, place = np.unique(flat, return_inverse=True)
+        centres = grid.to_world(np.column_stack(np.unravel_index(used, grid.shape)))
+        is_inside = sample(self._mask, centres, fill=0)[place] >= 0.499
+        weights *= np.where(is_inside | ~in_view, 1.0, _OUTSIDE_WEIGHT)
+        count = self._points.shape[1]
+        return np.where(in_view, flat, -1).reshape(-1, count), weights.reshape(-1, count)
+
+    def __call__(self, image: Image) -> Array:
+        image = image.canonical()
+        key = (image.grid.shape, image.affine.tobytes())
+        if key not in self._stencils:
+            self._stencils[key] = self._stencil(image)
+        voxels, weights = self._stencils[key]
+        values = image.data.ravel()[voxels]
+        is_known = np.isfinite(values) & (voxels >= 0)
+        known = (weights * is_known).sum(axis=0)
+        is_covered = (known > 0) & (known >= _LEAST_COVERAGE * weights.sum(axis=0))
+        total = (weights * np.where(is_known, values, 0)).sum(axis=0)
+        return np.where(is_covered, total / np.maximum(known, TINY**2), np.nan)
+
+
+def unfold_map(model: ShapeModel, image: Image, mask: Image) -> Array:
+    """A 3D map on the model's grid (rows, columns); ``mask`` is the label that was fitted."""
+    return Sampler(core_points(model), mask)(image).reshape(model.medial.shape[:2])
+
+
+def commonest_label(
+    points_mm: Array, labels: Image, names: Mapping[int, str], mask: Image
+) -> Array:
+    """At each vertex, the label that most of its points (samples, vertices, 3) are nearest to.
+
+    Only voxels of the mask count. Numbers that share a name become the first of them.
+    """
+    first_number = {name: number for number, name in reversed(list(names.items()))}
+    voxels = np.argwhere(mask.data)
+    nearest = KDTree(mask.grid.to_world(voxels)).query(points_mm)[1]
+    found = labels.data[tuple(voxels.T)][nearest]
+    merged = np.zeros(found.shape, np.int32)
+    for number, name in names.items():
+        merged[found == number] = first_number[name]
+    votes = (merged[:, None] == merged[None]).sum(axis=0)
+    return np.take_along_axis(merged, votes.argmax(axis=0)[None], axis=0)[0]

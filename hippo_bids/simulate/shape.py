@@ -1,0 +1,85 @@
+"""Labels of known thickness, and the changes that a shape model should ignore or find."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from hippo_bids.core.image import Array, Grid, Image, centroid_mm, transform_points
+from hippo_bids.core.resample import resample
+
+CRESCENT_RADIUS_MM = 24.0
+CRESCENT_HALF_ANGLE = 0.7
+
+
+def rigid_motion(rotation_degrees: Array, shift_mm: Array) -> Array:
+    """A 4 × 4 transform from a rotation vector and a shift."""
+    motion = np.eye(4)
+    motion[:3, :3] = Rotation.from_rotvec(np.array(rotation_degrees), degrees=True).as_matrix()
+    motion[:3, 3] = shift_mm
+    return motion
+
+
+def _grid_round(points_mm: Array, voxel_mm: float | Array) -> Grid:
+    affine = np.diag([*np.broadcast_to(voxel_mm, 3), 1.0])
+    affine[:3, 3] = points_mm.min(axis=0) - 3.13
+    shape = (np.ptp(points_mm, axis=0) + 6.3) / voxel_mm + 1
+    return Grid(tuple(shape.astype(int)), affine)
+
+
+def crescent(
+    thickness_mm: float = 6.0,
+    voxel_mm: float = 1.0,
+    motion: Array | None = None,
+    dent: tuple[Array, float] | None = None,
+) -> Image:
+    """A right hippocampus as a flat crescent with round edges, ``thickness_mm`` thick inside them.
+
+    Before ``motion`` its medial surface is the plane z = 0, its body passes through the origin and
+    its wider head lies at +y. ``dent`` is a point of the surface and a depth in mm.
+    """
+    motion = np.eye(4) if motion is None else motion
+    box = np.indices((2, 2, 2)).reshape(3, -1).T * [29, 52, 10] - [18, 26, 5]
+    grid = _grid_round(transform_points(motion, box), voxel_mm)
+    points = transform_points(np.linalg.inv(motion), grid.points_mm())
+    in_plane = points[..., 0] + CRESCENT_RADIUS_MM + 1j * points[..., 1]
+    angle = np.angle(in_plane).clip(-CRESCENT_HALF_ANGLE, CRESCENT_HALF_ANGLE)
+    half_width_mm = 7.0 + 2.0 * angle / CRESCENT_HALF_ANGLE
+    from_axis = np.abs(in_plane - CRESCENT_RADIUS_MM * np.exp(1j * angle))
+    from_core = np.hypot((from_axis - half_width_mm + thickness_mm / 2).clip(0), points[..., 2])
+    if dent is not None:
+        from_core += dent_profile(points, *dent)
+    return Image(from_core < thickness_mm / 2, grid.affine)
+
+
+def dent_profile(points_mm: Array, centre_mm: Array, depth_mm: float) -> Array:
+    """A Gaussian dent, 4.7 mm wide at half its depth."""
+    return depth_mm * np.exp(-((points_mm - centre_mm) ** 2).sum(axis=-1) / (2 * 2.0**2))
+
+
+def _signed_distance(mask: Image) -> Image:
+    voxel_mm = mask.grid.voxel_size_mm
+    inside = mask.data.astype(bool)
+    depth = ndimage.distance_transform_edt(inside, voxel_mm)
+    height = ndimage.distance_transform_edt(~inside, voxel_mm)
+    half = voxel_mm.min() / 2
+    return mask.with_data(np.where(inside, depth - half, half - height).astype(np.float32))
+
+
+def resampled_copy(
+    mask: Image,
+    voxel_mm: float,
+    motion: Array | None = None,
+    dent: tuple[Array, float] | None = None,
+) -> Image:
+    """A label moved about its centre onto new voxels; ``dent`` is given before the motion."""
+    centring = rigid_motion(np.zeros(3), -centroid_mm(mask))
+    forward = np.eye(4) if motion is None else np.linalg.inv(centring) @ motion @ centring
+    points = mask.grid.to_world(np.argwhere(mask.data))
+    grid = _grid_round(transform_points(forward, points), voxel_mm)
+    backward = np.linalg.inv(forward)
+    depth = resample(_signed_distance(mask), grid, backward, fill=-1.0).data
+    if dent is not None:
+        depth -= dent_profile(transform_points(backward, grid.points_mm()), *dent)
+    return Image(depth > 0, grid.affine)

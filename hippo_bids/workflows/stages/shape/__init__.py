@@ -1,0 +1,23 @@
+"""Fit the shape model to each hippocampus."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from hippo_bids.io.visit import Visit
+from hippo_bids.settings import Settings
+from hippo_bids.workflows.job import Job, Plan
+
+if TYPE_CHECKING:
+    from hippo_bids.workflows.stages.shape.side import SideShape
+
+
+def plan(visit: Visit, settings: Settings) -> Plan:
+    lamellae = f"lamellae of {settings.shape.lamella_spacing:g} mm"
+    return Plan(runs=True, steps=("medial surface and spokes (ARMM)", lamellae), memory_gb=0.8)
+
+
+def run(job: Job) -> dict[str, SideShape]:
+    from hippo_bids.workflows.stages.shape.fitting import fit_sides
+
+    return fit_sides(job)

@@ -1,0 +1,67 @@
+"""Maps on the shape model's rectangle, and their profile by lamella."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hippo_bids.core.maps import ScalarMap
+from hippo_bids.core.regions import Segmentation
+from hippo_bids.io.surface_maps import ARMM, ProfileRow, VertexMap, write_profile, write_unfolded
+from hippo_bids.reports.shape import unfolded_figure
+from hippo_bids.reports.unfolded import UnfoldedView
+from hippo_bids.workflows.job import Job
+from hippo_bids.workflows.stages.shape.results import mask_name
+from hippo_bids.workflows.stages.shape.side import CORE, FLAT, SideShape
+from hippo_bids.workflows.stages.unfold.sampling import CAPTION, sample_maps
+
+_DESCRIPTION = (
+    "Shape measures, and each map's mean along the inner half of both spokes, away from the "
+    "boundary. NaN is outside the map's coverage."
+)
+_PROFILE_COLUMNS = {
+    "lamella": {"Description": "Number in the label image, from 1 at the anterior end."},
+    "position_mm": {"Description": "The lamella's middle along the long axis.", "Units": "mm"},
+    "u": {"Description": "That position as a share of the long axis."},
+    "value": {"Description": "The mean over the lamella's medial area; for volume, the total."},
+}
+
+
+def _profile(side: SideShape, maps: Sequence[VertexMap]) -> list[ProfileRow]:
+    measures, lamellae, labels = side.measures, side.lamellae, side.lamella_labels
+    voxel_counts = np.bincount(labels.data.ravel(), minlength=len(lamellae.edges_mm))[1:]
+    rows = side.profile("volume", "mm^3", voxel_counts * labels.grid.voxel_volume_mm3)
+    rows += side.profile("width", "mm", lamellae.means(measures.widths_mm))
+    rows += side.profile("axis_curvature", "1/mm", lamellae.means(measures.axis_curvature_per_mm))
+    for item in maps:
+        means = lamellae.means(item.values.reshape(measures.areas_mm2.shape), measures.areas_mm2)
+        rows += side.profile(item.metric, item.unit, means, item.acq)
+    return rows
+
+
+def unfold_on_models(
+    job: Job,
+    sides: Mapping[str, SideShape],
+    segmentations: Mapping[str, Segmentation],
+    maps: Sequence[ScalarMap],
+) -> None:
+    profile, panels = [], {}
+    view = UnfoldedView(FLAT)
+    for hemi, side in sides.items():
+        unfolded = side.maps + sample_maps(maps, side.core_points, segmentations[hemi])
+        metadata = {"Description": _DESCRIPTION, "Sources": [mask_name(job, hemi)]}
+        write_unfolded(job.outputs, hemi, ARMM, FLAT, unfolded, side.subfields.get(CORE), metadata)
+        profile += _profile(side, unfolded)
+        panels[hemi] = [(m, view.with_labels(side.subfields_of(m.metric))) for m in unfolded]
+    parameters = {
+        "LamellaSpacing": job.settings.shape.lamella_spacing,
+        "Sources": [mask_name(job, hemi) for hemi in sides],
+    }
+    write_profile(job.outputs, profile, _PROFILE_COLUMNS | parameters)
+    job.figure(unfolded_figure(panels), "On the medial surface", CAPTION, space=ARMM, desc="maps")
+    if maps:
+        job.methods(
+            "Maps were unfolded by averaging them along the inner half of each pair of spokes, "
+            "at least 1 mm from the boundary."
+        )
