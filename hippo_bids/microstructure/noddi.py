@@ -37,6 +37,9 @@ _STATIONARY_METRIC = {"statvf": ("1", "Stationary fraction of the signal that is
 _LEAST_DIRECTIONS = 6
 _LEAST_HIGH_BVAL = 1400.0
 _DISPERSION_NODES = 1025
+# In the solver's order. Dense neurites and stationary water mimic each other, so ex vivo the
+# search starts from both.
+_STARTS = np.array([[0.9, 0.1, 0.0, 0.4, 0.3, 0.0, 0.0], [0.6, 0.1, 0.3, 0.1, 0.1, 0.0, 0.0]])
 
 
 def _suffices(gradients: GradientTable) -> bool:
@@ -135,19 +138,20 @@ class Noddi(Model):
         intrinsic, free = self.diffusivities
         design = CumulantDesign(gradients, 1)
         attenuation, water = gradients.bvals * intrinsic, np.exp(-gradients.bvals * free)
-        sticks = np.ascontiguousarray(compartments.stick_coefficients(attenuation, 1e-4).T)
+        sticks = np.ascontiguousarray(compartments.stick_coefficients(attenuation, 1e-5).T)
         moments = compartments.watson_moments(np.linspace(0, 1, _DISPERSION_NODES), len(sticks))
+        starts = _STARTS if self.ex_vivo else _STARTS[:1]
 
         def fit_chunk(signals: Array, noise_sd: Array) -> dict[str, Array]:
             tensor = design.fit(signals)
             eigenvalues, eigenvectors = eigensystem(tensor.tensor)
             decays = np.isfinite(tensor_metrics(tensor, eigenvalues)["residual"])
             s0 = signals[:, gradients.is_b0].mean(axis=1, keepdims=True)
-            cosines = eigenvectors[:, 0] @ gradients.directions.T
-            tissue, free_water, stationary, icvf, dispersion, residual = solve_noddi(
-                signals / s0, noise_sd / s0, cosines, attenuation, water, sticks, moments,
-                self.ex_vivo,
-            ).T  # fmt: skip
+            cosines = eigenvectors @ gradients.directions.T
+            problem = (signals / s0, noise_sd / s0, cosines, attenuation, water, sticks, moments)
+            fits = np.array([solve_noddi(*problem, start, self.ex_vivo) for start in starts])
+            best = fits[fits[:, :, -1].argmin(axis=0), np.arange(len(signals))]
+            tissue, free_water, stationary, icvf, dispersion, _, _, residual = best.T
             total = tissue + free_water + stationary
             return {
                 "icvf": np.where(tissue > 0, icvf, np.nan),

@@ -8,14 +8,15 @@ from numba import njit
 from hippo_bids.core.image import Array
 from hippo_bids.microstructure.rician import EXCESS, TABLE_STEP
 
-# The unknowns: amplitudes of tissue, free water and stationary water, then icvf and dispersion.
-_SIZE = 5
+# The unknowns: amplitudes of tissue, free water and stationary water, then icvf, the dispersion,
+# and the tangents of the axis's tilt towards the tensor's second and third eigenvectors.
+_SIZE = 7
 _STATIONARY = 2
-_START = np.array([0.9, 0.1, 0.0, 0.4, 0.3])
-_LOWER = np.array([0.0, 0.0, 0.0, 0.0, 0.01])
-_UPPER = np.array([10.0, 10.0, 10.0, 1.0, 1.0])
+_LOWER = np.array([0.0, 0.0, 0.0, 0.0, 0.01, -2.0, -2.0])
+_UPPER = np.array([10.0, 10.0, 10.0, 1.0, 1.0, 2.0, 2.0])
 _MAX_STEPS = 100
-_STEP_TOLERANCE = 2e-4
+_STEP_TOLERANCE = 1e-4
+_COST_TOLERANCE = 3e-5
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
@@ -27,29 +28,31 @@ def solve_noddi(
     water: Array,
     sticks: Array,
     moments: Array,
+    start: Array,
     has_stationary: bool,
 ) -> Array:
-    """The five unknowns and the root-mean-square residual of each voxel.
+    """The unknowns and, last, the root-mean-square residual of each voxel.
 
-    The first three arrays are (voxels, volumes), with signals near 1 at b=0. ``sticks`` (orders,
+    ``signals``, near 1 at b=0, and ``noise_sd`` are (voxels, volumes); ``cosines`` (voxels, 3,
+    volumes) are between the tensor's eigenvectors and the gradients. ``sticks`` (orders,
     volumes) holds a stick's Legendre coefficients, and ``moments`` (nodes, orders) those of the
     Watson distribution at dispersions spaced evenly from 0 to 1.
     """
-    orders, volumes = sticks.shape
+    volumes = len(attenuation)
     results = np.empty((len(signals), _SIZE + 1))
-    basis, rows = np.empty((orders, volumes)), np.empty((_SIZE + 1, volumes))
+    series, rows = np.empty((7, volumes)), np.empty((_SIZE + 1, volumes))
     gram, work = np.empty((_SIZE + 1, _SIZE + 1)), np.empty((_SIZE + 1, _SIZE + 1))
     trial = np.empty(_SIZE)
     for voxel in range(len(signals)):
-        _rotate_sticks(sticks, cosines[voxel], basis)
         best = results[voxel]
         for k in range(_SIZE):
-            trial[k] = best[k] = _START[k]
+            trial[k] = best[k] = start[k]
         cost, damping = np.inf, 1e-3
         for _ in range(_MAX_STEPS):
+            moment, slope = _sum_series(trial, cosines[voxel], sticks, moments, series)
             _linearise(
-                trial, signals[voxel], noise_sd[voxel], cosines[voxel], attenuation, water, basis,
-                moments, rows,
+                trial, signals[voxel], noise_sd[voxel], cosines[voxel], attenuation, water, series,
+                moment, slope, rows,
             )  # fmt: skip
             for j in range(_SIZE + 1):
                 for k in range(j + 1):
@@ -57,34 +60,56 @@ def solve_noddi(
                     for i in range(volumes):
                         total += rows[j, i] * rows[k, i]
                     work[j, k] = total
+            is_settled = 0 <= cost - work[_SIZE, _SIZE] < _COST_TOLERANCE * work[_SIZE, _SIZE]
             if work[_SIZE, _SIZE] < cost:
                 cost, damping = work[_SIZE, _SIZE], damping / 5
                 gram, work = work, gram
                 for k in range(_SIZE):
                     best[k] = trial[k]
             else:
-                damping *= 10
-            if _step(gram, damping, best, has_stationary, work, trial) < _STEP_TOLERANCE:
+                damping = max(10 * damping, 1e-6)
+            change = _step(gram, damping, best, has_stationary, work, trial)
+            if is_settled or change < _STEP_TOLERANCE:
                 break
         best[_SIZE] = np.sqrt(cost / volumes)
     return results
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-def _rotate_sticks(sticks: Array, cosines: Array, basis: Array) -> None:
-    """basis[k] = sticks[k] · P₂ₖ(cosines), by Bonnet's recursion."""
-    odd = np.empty(len(cosines))
-    for i in range(len(cosines)):
-        basis[0, i], odd[i] = 1.0, cosines[i]
+def _sum_series(
+    unknowns: Array, cosines: Array, sticks: Array, moments: Array, series: Array
+) -> tuple[float, float]:
+    """Return ⟨P₂⟩ of the Watson distribution and its derivative by the dispersion.
+
+    The first rows of ``series`` get the cosines to the tilted axis, the sticks' signal, and its
+    derivatives by dispersion and by cosine. The others carry Bonnet's recursion.
+    """
+    cosine, intra, by_dispersion, by_cosine = series[0], series[1], series[2], series[3]
+    even, odd, even_slope = series[4], series[5], series[6]
+    length = np.sqrt(1 + unknowns[5] ** 2 + unknowns[6] ** 2)
+    for i in range(len(cosine)):
+        tilted = cosines[0, i] + unknowns[5] * cosines[1, i] + unknowns[6] * cosines[2, i]
+        cosine[i] = odd[i] = tilted / length
+        intra[i], even[i] = sticks[0, i], 1.0
+        by_dispersion[i] = by_cosine[i] = even_slope[i] = 0.0
+    intervals = len(moments) - 1
+    node = min(int(unknowns[4] * intervals), intervals - 1)
+    offset = unknowns[4] - node / intervals
+    second = (0.0, 0.0)
     for k in range(1, len(sticks)):
+        slope = (moments[node + 1, k] - moments[node, k]) * intervals
+        moment = moments[node, k] + offset * slope
+        second = (moment, slope) if k == 1 else second
         to_even, to_odd = (2 * k - 1) / (2 * k), 2 * k / (2 * k + 1)
-        for i in range(len(cosines)):
-            even = (1 + to_even) * cosines[i] * odd[i] - to_even * basis[k - 1, i]
-            odd[i] = (1 + to_odd) * cosines[i] * even - to_odd * odd[i]
-            basis[k, i] = even
-    for k in range(len(sticks)):
-        for i in range(len(cosines)):
-            basis[k, i] *= sticks[k, i]
+        for i in range(len(cosine)):
+            even_slope[i] += (4 * k - 1) * odd[i]
+            even[i] = (1 + to_even) * cosine[i] * odd[i] - to_even * even[i]
+            odd[i] = (1 + to_odd) * cosine[i] * even[i] - to_odd * odd[i]
+        for i in range(len(cosine)):
+            intra[i] += moment * sticks[k, i] * even[i]
+            by_dispersion[i] += slope * sticks[k, i] * even[i]
+            by_cosine[i] += moment * sticks[k, i] * even_slope[i]
+    return second
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
@@ -95,34 +120,24 @@ def _linearise(
     cosines: Array,
     attenuation: Array,
     water: Array,
-    basis: Array,
-    moments: Array,
+    series: Array,
+    moment: float,
+    slope: float,
     rows: Array,
 ) -> None:
     """Fill ``rows`` with the Jacobian and, last, the measured minus the expected magnitudes."""
     tissue, icvf = unknowns[0], unknowns[3]
-    intervals = len(moments) - 1
-    node = min(int(unknowns[4] * intervals), intervals - 1)
-    offset = unknowns[4] - node / intervals
-    intra, intra_slope = rows[0], rows[4]
+    length = np.sqrt(1 + unknowns[5] ** 2 + unknowns[6] ** 2)
     for i in range(len(signals)):
-        intra[i], intra_slope[i] = basis[0, i], 0.0
-    # Downwards, so that the second moment, which shapes the extra-neurite tensor, is left.
-    moment = slope = 0.0
-    for k in range(len(basis) - 1, 0, -1):
-        slope = (moments[node + 1, k] - moments[node, k]) * intervals
-        moment = moments[node, k] + offset * slope
-        for i in range(len(signals)):
-            intra[i] += moment * basis[k, i]
-            intra_slope[i] += slope * basis[k, i]
-
-    for i in range(len(signals)):
-        alignment = cosines[i] ** 2 - 1 / 3
+        cosine, intra = series[0, i], series[1, i]
+        alignment = cosine**2 - 1 / 3
         hindrance = attenuation[i] * (2 / 3 - moment * alignment)
         extra = np.exp(icvf * hindrance - attenuation[i])
-        tissue_signal = icvf * intra[i] + (1 - icvf) * extra
-        by_icvf = intra[i] - extra + (1 - icvf) * extra * hindrance
-        by_dispersion = intra_slope[i] - (1 - icvf) * extra * attenuation[i] * slope * alignment
+        tissue_signal = icvf * intra + (1 - icvf) * extra
+        by_icvf = intra - extra + (1 - icvf) * extra * hindrance
+        by_alignment = -(1 - icvf) * extra * attenuation[i]
+        by_dispersion = icvf * (series[2, i] + by_alignment * slope * alignment)
+        by_cosine = icvf * (series[3, i] + by_alignment * moment * 2 * cosine)
         magnitude = tissue * tissue_signal + unknowns[1] * water[i] + unknowns[2]
         gain = 1.0
         if noise_sd[i] > 0:
@@ -134,8 +149,11 @@ def _linearise(
             gain = max(magnitude + noise_sd[i] * rise / (2 * TABLE_STEP), 0.0) / floored
             magnitude = floored
         rows[0, i], rows[1, i], rows[2, i] = gain * tissue_signal, gain * water[i], gain
-        rows[3, i], rows[4, i] = gain * tissue * by_icvf, gain * tissue * icvf * by_dispersion
-        rows[5, i] = signals[i] - magnitude
+        rows[3, i], rows[4, i] = gain * tissue * by_icvf, gain * tissue * by_dispersion
+        for k in range(2):
+            turn = (cosines[1 + k, i] - cosine * unknowns[5 + k] / length) / length
+            rows[5 + k, i] = gain * tissue * by_cosine * turn
+        rows[_SIZE, i] = signals[i] - magnitude
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

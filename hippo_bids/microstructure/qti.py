@@ -51,8 +51,9 @@ def _qti_metrics(fit: CumulantFit) -> dict[str, Array]:
     # Rounding must not turn an isotropic voxel's zero into the root of a negative number.
     micro_anisotropy = np.round(1.5 * (1 - bulk / isotropic), 9)
     return {
-        "ufa": np.where(isotropic > 0, np.sqrt(micro_anisotropy), np.nan),
-        "cmd": np.where(bulk > 0, md_variance / bulk, np.nan),
+        "ufa": np.where((isotropic > 0) & (bulk > 0), np.sqrt(micro_anisotropy), np.nan),
+        # Noise can take ⟨MD²⟩ to zero and C_MD to −∞, which would swamp any mean.
+        "cmd": np.where(bulk > -md_variance, md_variance / bulk, np.nan),
         "fa": np.sqrt(1.5 * np.maximum(1 - md**2 / mean_square, 0)),
         "md": md,
         "residual": np.where(md > LEAST_DIFFUSIVITY, fit.residual, np.nan),

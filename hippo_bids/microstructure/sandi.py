@@ -141,9 +141,12 @@ class Sandi(Model):
             text = "SANDI's median posterior SD, as a share of the prior's: " + ", ".join(
                 f"{name} {share:.0%}" for name, share in shares.items()
             )
+            notes.append(Note("info", text + "."))
             if vague := [n for n, share in shares.items() if share > _UNDETERMINED_SHARE_OF_PRIOR]:
-                text += f". These data say little about {', '.join(vague)}: the prior dominates"
-            notes.append(Note("warning" if vague else "info", text + "."))
+                text = (
+                    f"These data say little about SANDI's {', '.join(vague)}: the prior dominates."
+                )
+                notes.append(Note("warning", text))
         return notes
 
     def estimate(self, voxels: Voxels) -> dict[str, ParameterMap]:

@@ -18,6 +18,8 @@ from hippo_bids.microstructure.sandi_signal import LOWEST, SPANS, compartment_si
 _NODES = 4096
 _DRAWS = 1024
 _BINS = 200
+_BLOCK_VOXELS = 16
+_PAIRS = ((0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2))
 _REACH_SD = 3.5
 _NEGLIGIBLE_CHI_SQUARE = 20.0
 # The nodes are too far apart to resolve a posterior narrower than this error of a mean allows.
@@ -25,6 +27,8 @@ _LEAST_ERROR = 7e-4
 # Keeps the quadratic regular where somas and extracellular water decay alike.
 _RIDGE = 1e-3
 _PLASTIC_NUMBER = 1.324717957244746
+# A node stands for a cell, so no posterior is narrower than that.
+_JITTER = (np.arange(_DRAWS) * np.sqrt(2) % 1 - 0.5) / np.cbrt(_NODES)
 
 
 class Posterior:
@@ -38,7 +42,9 @@ class Posterior:
         soma, neurite, extra = compartment_signals(
             shells, *(LOWEST[3:] + self._nodes * SPANS[3:]).T
         )
-        self._atoms = np.stack([(soma - extra).T, (neurite - extra).T, extra.T]).copy()
+        atoms = [(soma - extra).T, (neurite - extra).T, extra.T]
+        self._atoms = np.stack(atoms, axis=1).copy()
+        self._products = np.hstack([atoms[j] * atoms[k] for j, k in _PAIRS]).copy()
 
     def summarise(self, means: Array, noise_sd: Array) -> dict[str, Array]:
         """``mean``, ``sd``, ``p05``, ``p95`` (voxels, 6) and the best fit's ``residual``.
@@ -46,8 +52,24 @@ class Posterior:
         ``means`` (voxels, shells) are mean magnitudes over that at b=0, ``noise_sd`` likewise.
         """
         signals, errors = self._gaussian_likelihood(means, noise_sd)
-        summaries, best = _sample(signals, errors**-2, self._atoms, self._nodes)
-        soma, neurite, extra = self._atoms[:, :, best[:, 0].astype(int)]
+        precisions = errors**-2
+        along = precisions * signals / np.linalg.norm(signals / errors, axis=1, keepdims=True)
+        summaries, best = np.empty((len(signals), 4, 6)), np.empty((len(signals), 3))
+        grams, overlaps = (
+            np.empty((_BLOCK_VOXELS, 6 * _NODES)),
+            np.empty((_BLOCK_VOXELS, 3 * _NODES)),
+        )
+        for start in range(0, len(signals), _BLOCK_VOXELS):
+            block, size = (
+                slice(start, start + _BLOCK_VOXELS),
+                min(_BLOCK_VOXELS, len(signals) - start),
+            )
+            np.matmul(precisions[block], self._products, out=grams[:size])
+            np.matmul(along[block], self._atoms.reshape(len(self._counts), -1), out=overlaps[:size])
+            _sample(
+                grams, overlaps, self._nodes, len(self._counts) - 1, summaries[block], best[block]
+            )
+        soma, neurite, extra = self._atoms[:, :, best[:, 0].astype(int)].transpose(1, 0, 2)
         fitted = (best[:, 1] * soma + best[:, 2] * neurite + extra).T
         return {
             "mean": LOWEST + summaries[:, 0] * SPANS,
@@ -67,22 +89,30 @@ class Posterior:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _sample(signals: Array, precisions: Array, atoms: Array, nodes: Array) -> tuple[Array, Array]:
-    """Mean, SD and two quantiles of each parameter scaled to 0–1; the best node and fractions."""
-    summaries, best = np.empty((len(signals), 4, 6)), np.empty((len(signals), 3))
-    forms, minima = np.empty((9, _NODES)), np.empty((3, _NODES))
-    draws, shares = np.empty((7, _DRAWS)), np.empty(_NODES)
-    for voxel in range(len(signals)):
-        _quadratic_forms(signals[voxel], precisions[voxel], atoms, forms)
+def _sample(
+    grams: Array, overlaps: Array, nodes: Array, shell_count: int, summaries: Array, best: Array
+) -> None:
+    """Fill in means, SDs and quantiles, scaled to 0–1, and the best node with its fractions.
+
+    ``grams`` holds the weighted products of the atoms, ``overlaps`` their components along the
+    measured signal. A free S0 forgives any misfit in that direction, so it is projected out, which
+    leaves χ² = ss·s² + 2 sn·s·n + nn·n² + 2 se·s + 2 ne·n + ee in fsoma s and fneurite n.
+    """
+    minima, draws, shares = np.empty((3, _NODES)), np.empty((7, _DRAWS)), np.empty(_NODES)
+    for voxel in range(len(summaries)):
+        forms, along = grams[voxel].reshape(6, _NODES), overlaps[voxel].reshape(3, _NODES)
+        for row, (j, k) in enumerate(_PAIRS):
+            ridge = _RIDGE if j == k else 0.0
+            for node in range(_NODES):
+                forms[row, node] += ridge - along[j, node] * along[k, node]
         winner = _minimise(forms, minima)
-        best[voxel, 0], best[voxel, 1], best[voxel, 2] = (
-            winner,
-            minima[1, winner],
-            minima[2, winner],
-        )
+        best[voxel, 0] = winner
+        best[voxel, 1], best[voxel, 2] = minima[1, winner], minima[2, winner]
         least, total = minima[0, winner], 0.0
+        # Where the model fits worse than noise explains, the misfit counts as further noise.
+        variance = max(1.0, least / shell_count)
         for node in range(_NODES):
-            surplus = minima[0, node] - least
+            surplus = (minima[0, node] - least) / variance
             shares[node] = np.exp(-surplus / 2) if surplus < _NEGLIGIBLE_CHI_SQUARE else 0.0
             total += shares[node]
         node, reached = 0, shares[0]
@@ -90,39 +120,12 @@ def _sample(signals: Array, precisions: Array, atoms: Array, nodes: Array) -> tu
             while reached < (draw + 0.5) / _DRAWS * total:
                 node += 1
                 reached += shares[node]
-            fsoma, fneurite, weight = _draw_fractions(forms, minima, node, draw)
+            fsoma, fneurite, weight = _draw_fractions(forms, minima, node, draw, variance)
             draws[0, draw], draws[1, draw], draws[2, draw] = fsoma, fneurite, 1 - fsoma - fneurite
             for k in range(3):
-                draws[3 + k, draw] = nodes[node, k]
+                draws[3 + k, draw] = min(max(nodes[node, k] + _JITTER[draw], 0.0), 1.0)
             draws[6, draw] = weight
         _summarise(draws, summaries[voxel])
-    return summaries, best
-
-
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
-def _quadratic_forms(signal: Array, precision: Array, atoms: Array, forms: Array) -> None:
-    """χ² = ss·s² + 2 sn·s·n + nn·n² + 2 se·s + 2 ne·n + ee, where s is fsoma and n is fneurite.
-
-    A free S0 forgives any misfit along the measured signal, so that direction is projected out.
-    """
-    norm = 0.0
-    for shell in range(len(signal)):
-        norm += precision[shell] * signal[shell] ** 2
-    for k in range(3):
-        along = forms[6 + k]
-        along[:] = 0.0
-        for shell in range(len(signal)):
-            weight = precision[shell] * signal[shell] / np.sqrt(norm)
-            for node in range(_NODES):
-                along[node] += weight * atoms[k, shell, node]
-    for row, (j, k) in enumerate(((0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2))):
-        form, ridge = forms[row], _RIDGE if j == k else 0.0
-        for node in range(_NODES):
-            form[node] = ridge - forms[6 + j, node] * forms[6 + k, node]
-        for shell in range(len(signal)):
-            weight, first, second = precision[shell], atoms[j, shell], atoms[k, shell]
-            for node in range(_NODES):
-                form[node] += weight * first[node] * second[node]
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
@@ -151,26 +154,30 @@ def _minimise(forms: Array, minima: Array) -> int:
 
 @njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 def _draw_fractions(
-    forms: Array, minima: Array, node: int, draw: int
+    forms: Array, minima: Array, node: int, draw: int, variance: float
 ) -> tuple[float, float, float]:
     """Evenly spread fsoma and fneurite from where a node's likelihood matters, and their weight."""
     ss, sn, nn = forms[0, node], forms[1, node], forms[2, node]
     se, ne, ee = forms[3, node], forms[4, node], forms[5, node]
     first, second = 0.5 + draw / _PLASTIC_NUMBER, 0.5 + draw / _PLASTIC_NUMBER**2
 
-    reach = _REACH_SD * np.sqrt(nn / (ss * nn - sn**2))
+    reach = _REACH_SD * np.sqrt(variance * nn / (ss * nn - sn**2))
     low = max(minima[1, node] - reach, 0.0)
     soma_width = min(minima[1, node] + reach, 1.0) - low
     s = low + (first - np.floor(first)) * soma_width
 
     centre = -(ne + sn * s) / nn
-    reach = np.sqrt((min(max(centre, 0.0), 1 - s) - centre) ** 2 + _REACH_SD**2 / nn)
+    reach = np.sqrt((min(max(centre, 0.0), 1 - s) - centre) ** 2 + _REACH_SD**2 * variance / nn)
     low = max(centre - reach, 0.0)
     neurite_width = min(centre + reach, 1 - s) - low
     n = low + (second - np.floor(second)) * neurite_width
 
     chi_square = s * (ss * s + 2 * (sn * n + se)) + n * (nn * n + 2 * ne) + ee
-    return s, n, soma_width * neurite_width * np.exp((minima[0, node] - chi_square) / 2)
+    return (
+        s,
+        n,
+        soma_width * neurite_width * np.exp((minima[0, node] - chi_square) / (2 * variance)),
+    )
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

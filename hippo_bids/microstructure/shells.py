@@ -25,6 +25,12 @@ def strong_shells(gradients: GradientTable, least_volumes: int = 1) -> list[Shel
     return [s for s in gradients.shells() if s.bval > WEAK_BVAL and len(s.volumes) >= least_volumes]
 
 
+def without_weak_shells(gradients: GradientTable) -> GradientTable:
+    """The volumes that must determine a model: weak shells count only in place of b=0."""
+    is_weak = (gradients.bvals <= WEAK_BVAL) & ~gradients.is_b0
+    return gradients.select(~is_weak) if gradients.is_b0.any() else gradients
+
+
 def lowest_shells(
     gradients: GradientTable,
     allowed: Array,

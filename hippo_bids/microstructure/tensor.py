@@ -60,6 +60,11 @@ def determines_tensor(gradients: GradientTable) -> bool:
     return bvalue_count >= 2 and CumulantDesign(gradients, 1).rank == _UNKNOWNS
 
 
+def _suffices(gradients: GradientTable) -> bool:
+    strong = shells.without_weak_shells(gradients)
+    return bool(shells.strong_shells(strong)) and determines_tensor(strong)
+
+
 @dataclass(frozen=True)
 class Tensor(Model):
     """Weighted least squares on the linear shells up to b = 1500 s/mm² (6000 ex vivo)."""
@@ -77,13 +82,10 @@ class Tensor(Model):
 
     def select(self, gradients: GradientTable) -> Selection:
         limit = shells.bval_limit(_BVAL_LIMIT, self.ex_vivo)
-        needs_strong = bool(shells.strong_shells(gradients.select(gradients.is_linear)))
-
-        def suffices(table: GradientTable) -> bool:
-            is_strong = bool(shells.strong_shells(table))
-            return is_strong == needs_strong and determines_tensor(table)
-
-        volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, suffices)
+        volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, _suffices)
+        is_weak = volumes is None
+        if is_weak:
+            volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, determines_tensor)
         if volumes is None:
             raise UnsupportedAcquisitionError(
                 "The tensor needs linear encoding in six independent directions, and b=0 or a "
@@ -96,8 +98,8 @@ class Tensor(Model):
                 "no lower shell determines it. The decay is not Gaussian there and nears the noise "
                 "floor, so MD, AD and RD are too low and FA is biased"
             )
-        elif not needs_strong:
-            bias = "there is no higher shell. Perfusion and noise inflate MD, AD, RD and FA"
+        elif is_weak:
+            bias = "no higher shell determines it. Perfusion and noise inflate MD, AD, RD and FA"
         else:
             return Selection(volumes)
         text = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -78,3 +79,40 @@ def sandi_voxels(count: int, generator: np.random.Generator) -> dict[str, Array]
         "od": generator.uniform(0.1, 0.9, count),
         "direction": random_directions(count, generator),
     }
+
+
+def dipy_maps(
+    model_name: str, signals: Array, gradients: GradientTable, by_quadrature: bool = False
+) -> dict[str, Array]:
+    """DIPY's weighted least-squares maps of ``tensor``, ``dki`` or ``qti``, under our names.
+
+    DIPY's closed forms of MK and RK take eigenvalues within 2.5% for equal. ``by_quadrature``
+    averages its directional kurtosis instead.
+    """
+    from dipy.core.gradients import gradient_table
+    from dipy.core.sphere import Sphere
+    from dipy.reconst import dki, dti, qti
+    from scipy.integrate import lebedev_rule
+
+    if model_name == "qti":
+        # In ms/µm², which keeps DIPY's pseudo-inverse well conditioned.
+        table = gradient_table(
+            gradients.bvals / 1e3,
+            bvecs=gradients.directions,
+            btens=gradients.btensors() / 1e3,
+            b0_threshold=0,
+        )
+        with warnings.catch_warnings(action="ignore"):  # of its rank, and of µFA² < 0
+            fit = qti.QtiModel(table, fit_method="WLS").fit(signals)
+            return {"ufa": fit.ufa, "cmd": fit.c_md, "fa": fit.fa, "md": fit.md / 1e3}
+    table = gradient_table(gradients.bvals, bvecs=gradients.directions, b0_threshold=0)
+    model_class = dti.TensorModel if model_name == "tensor" else dki.DiffusionKurtosisModel
+    fit = model_class(table, fit_method="WLS").fit(signals)
+    maps = {name: getattr(fit, name) for name in ("fa", "md", "ad", "rd")}
+    if model_name == "dki":
+        maps |= {name: getattr(fit, name)() for name in ("mk", "ak", "rk")}
+        if by_quadrature:
+            points, weights = lebedev_rule(47)
+            kurtosis = fit.akc(Sphere(xyz=points.T))
+            maps |= {"mk": kurtosis @ weights / weights.sum(), "rk": fit.rk(analytical=False)}
+    return maps

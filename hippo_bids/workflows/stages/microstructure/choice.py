@@ -63,6 +63,8 @@ def _echo_time_note(gradients: GradientTable, has_t2: bool) -> list[Note]:
     if has_t2:
         return [Note("info", f"{text}; the T2 map brings them to the shortest.")]
     if each_echo_time_has_b0(gradients):
+        if sum(not gradients.is_b0[group].all() for group in groups) < 2:
+            return [Note("info", f"{text}, but all diffusion-weighted volumes share one.")]
         bias = (
             "Each is scaled by its own b=0 images, but compartments of long T2 weigh more in the "
             "later ones, so kurtosis, µFA and the NODDI and SANDI fractions are biased"

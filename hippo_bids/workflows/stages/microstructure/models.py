@@ -14,10 +14,13 @@ from hippo_bids.core.resample import sample
 from hippo_bids.microstructure import Model, ParameterMap, echo_time_factors
 from hippo_bids.microstructure.neighbourhood import Neighbourhood
 from hippo_bids.microstructure.relaxation import each_echo_time_has_b0, echo_time_groups
+from hippo_bids.microstructure.shells import highest_bval
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.microstructure.choice import Choice, prefix
 from hippo_bids.workflows.stages.microstructure.results import Results
 
+# Coarse, so that a scanner's jitter does not pass for another protocol.
+_NOMINAL_BVAL_STEP = 250
 _PLAUSIBLE_MD_MM2_S = {False: (0.25e-3, 2.0e-3), True: (0.03e-3, 1.2e-3)}
 
 
@@ -119,7 +122,9 @@ def _fit_choice(job: Job, anatomy: Anatomy, choice: Choice, sides: Sequence[_Sid
     job.note("info", f"{choice.summary}.")
     bvals = ", ".join(dict.fromkeys(f"{shell.bval:.0f}" for shell in choice.gradients.shells()))
     job.methods(f"{model.describe()}, on b = {bvals} s/mm².", *model.references)
-    job.record.parameters[model.name] = _settings_of(model)
+    nominal_bval = round(highest_bval(choice.gradients) / _NOMINAL_BVAL_STEP) * _NOMINAL_BVAL_STEP
+    key = "_".join(filter(None, [model.name, choice.acq]))
+    job.record.parameters[key] = _settings_of(model) | {"HighestBValue": nominal_bval}
 
 
 def fit_models(

@@ -49,7 +49,8 @@ class Results:
         unfitted = {}
         for name, item in maps.items():
             image = place.image(item.values)
-            unfitted[name] = int(np.isnan(item.values[counted]).sum()) // item.values[0].size
+            is_missing = np.isnan(item.values[counted])
+            unfitted[name] = int(is_missing.any(axis=tuple(range(1, is_missing.ndim))).sum())
             sidecar = {
                 "Description": item.description,
                 "Units": item.unit,
@@ -93,6 +94,8 @@ class Results:
         if not any(unfitted.values()):
             return
         counts = ", ".join(f"{count} in {name}" for name, count in unfitted.items() if count)
+        if len(set(unfitted.values())) == 1:
+            counts = f"{max(unfitted.values())} in every map"
         text = (
             f"{start}of {total} labelled voxels, some could not be fitted ({counts}). They are NaN "
             "and left out of the regional means."
