@@ -31,6 +31,6 @@ def plan(visit: Visit, settings: Settings) -> Plan:
 
 
 def run(job: Job) -> None:
-    from hippo_bids.workflows.stages.vessels.run import map_both_sides
+    from hippo_bids.workflows.stages.vessels.steps import map_both_sides
 
     map_both_sides(job)

@@ -121,8 +121,8 @@ def publish(job: Job, reference: Image, sides: Sequence[Side], sources: Sequence
         job.figure(
             draw_projections(projections),
             f"Vessels, {name}",
-            "Minimum-intensity projections through the hippocampus, plain and with the vessels "
-            "found in it; outlines show the region that fills most of each ray. Every dark line "
+            "Minimum-intensity projections of the hippocampus, plain and with the vessels "
+            "that were found; outlines show the region that fills most of each ray. Every dark line "
             "should be coloured, and little else.",
             hemi=segmentation.hemi,
             desc="vessels",
