@@ -16,7 +16,6 @@ from hippo_bids.reports.slices import panel_figure, plain
 
 # World axes across and up the page, and the letters for left, right and top.
 _VIEWS = {"from above": (0, 1, "LRA"), "from the right": (1, 2, "PAS")}
-_POINTS_PER_LINE = 12
 _LONGEST_NAME = 28
 _MOST_COLUMNS = 4
 
@@ -45,17 +44,9 @@ def matrix_figure(names: Sequence[str], counts: Array) -> Figure:
     return figure
 
 
-def _segments(lines: Sequence[Array]) -> Array:
-    """A few straight pieces of each line, shape (n, 2, 3)."""
-    thinned = [
-        line[np.linspace(0, len(line) - 1, min(len(line), _POINTS_PER_LINE)).astype(int)]
-        for line in lines
-    ]
-    pieces = [np.stack([line[:-1], line[1:]], axis=1) for line in thinned]
-    return np.concatenate(pieces) if pieces else np.empty((0, 2, 3))
-
-
-def _draw_view(axes: Axes, view: str, segments: Array, backdrop_mm: Array, voxel_mm: float) -> None:
+def _draw_view(
+    axes: Axes, view: str, lines: Sequence[Array], backdrop_mm: Array, voxel_mm: float
+) -> None:
     across, up, letters = _VIEWS[view]
     centre = (backdrop_mm.min(axis=0) + backdrop_mm.max(axis=0)) / 2
     reach = 0.58 * np.ptp(backdrop_mm, axis=0).max() + 2 * voxel_mm
@@ -65,10 +56,11 @@ def _draw_view(axes: Axes, view: str, segments: Array, backdrop_mm: Array, voxel
     extent = (*limits[0], *limits[1])
     axes.imshow(depth.T > 0, "gray", vmax=4, origin="lower", extent=extent, interpolation="bicubic")
 
-    segments = segments[np.argsort(segments[:, 0, 3 - across - up])]
-    steps = np.abs(segments[:, 1] - segments[:, 0])
-    colours = steps / np.maximum(steps.max(axis=1, keepdims=True, initial=0), 1e-9)
-    axes.add_collection(LineCollection(segments[..., [across, up]], colors=colours, linewidths=0.6))
+    far_to_near = sorted(lines, key=lambda line: line[len(line) // 2, 3 - across - up])
+    travel = [np.abs(np.diff(line, axis=0)).sum(axis=0) for line in far_to_near]
+    colours = [along_axes / along_axes.max() for along_axes in travel]
+    flat = [line[:, [across, up]] for line in far_to_near]
+    axes.add_collection(LineCollection(flat, colors=colours, linewidths=0.6))
     axes.set(xlim=limits[0], ylim=limits[1])
     for letter, (x, y) in zip(letters, ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95)), strict=True):
         axes.text(x, y, letter, color="cyan", ha="center", va="center", transform=axes.transAxes)
@@ -84,10 +76,9 @@ def bundles_figure(bundles: Mapping[str, Sequence[Array]], regions: Image) -> Fi
         panel.set_visible(False)
     for index, (title, lines) in enumerate(bundles.items()):
         block, column = divmod(index, columns)
-        segments = _segments(lines)
         for row, view in enumerate(_VIEWS, start=block * len(_VIEWS)):
             panel = axes[row, column]
             panel.set_visible(True)
-            _draw_view(panel, view, segments, backdrop_mm, float(regions.grid.voxel_size_mm.max()))
+            _draw_view(panel, view, lines, backdrop_mm, float(regions.grid.voxel_size_mm.max()))
             panel.set_title(view if row % len(_VIEWS) else plain(title), fontsize=9, pad=2, y=1.0)
     return figure

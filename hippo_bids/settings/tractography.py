@@ -79,6 +79,11 @@ class TractographyOptions:
         "(default: whole for your own regions, else split)",
         choices=("split", "whole"),
     )
+    connectome_assignment: str = option(
+        "ends",
+        "a streamline joins the regions at its two ends (the default), or all it has traversed",
+        choices=("ends", "traversed"),
+    )
     pathways: Path | None = option(
         None,
         "JSON file of further pathways, each with start, waypoint and end regions",

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import subprocess
+import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -10,6 +13,8 @@ from scipy.spatial.transform import Rotation
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.regions import Segmentation
+from hippo_bids.io.names import VisitId
+from hippo_bids.simulate.bids import write_dataset, write_dwi, write_labels
 
 BUNDLES = ("strong", "weak", "curved")
 END_REGIONS = tuple(f"{bundle}_{end}" for bundle in BUNDLES for end in ("start", "end"))
@@ -18,7 +23,6 @@ _CENTRE_MM = np.array([-25.0, -20.0, -14.0])
 # No bundle lies along a world axis or in a world plane, so a wrong sign in any gradient
 # component breaks them.
 _POSE = Rotation.from_euler("xyz", [20, -15, 25], degrees=True).as_matrix()
-_CROSSING_DEGREES = 70.0
 _HALF_LENGTH_MM = 15.0
 _RADIUS_MM = 2.5
 _END_REGION_MM = 3.0
@@ -72,16 +76,20 @@ def _arch(points: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def bundle_phantom(
-    gradients: GradientTable, grid: Grid | None = None, snr: float = 20.0, seed: int = 0
+    gradients: GradientTable,
+    grid: Grid | None = None,
+    crossing_degrees: float = 70.0,
+    snr: float = 20.0,
+    seed: int = 0,
 ) -> BundlePhantom:
-    """Two straight bundles that cross at 70°, 55 : 45, and a half circle of radius 9 mm.
+    """Two straight bundles that cross, 55 : 45 in density, and a half circle of radius 9 mm.
 
     Each is a 5 mm tube of tensors (1.7 and 0.3 µm²/ms) in isotropic tissue, with Rician noise.
     Only the 3 mm at each end are labelled.
     """
     grid = grid or phantom_grid()
     points = (grid.points_mm() - _CENTRE_MM) @ _POSE
-    shapes = (_straight(points, 0.0), _straight(points, _CROSSING_DEGREES), _arch(points))
+    shapes = (_straight(points, 0.0), _straight(points, crossing_degrees), _arch(points))
     signal = np.zeros((*grid.shape, len(gradients)), dtype=np.float32)
     total_density = np.zeros(grid.shape, dtype=np.float32)
     labels = np.zeros(grid.shape, dtype=np.int32)
@@ -106,3 +114,21 @@ def true_connections(counts: Array) -> tuple[dict[str, int], float]:
     """From a matrix of ``END_REGIONS``: each bundle's count, and their share of all the counts."""
     found = {name: int(counts[2 * k, 2 * k + 1]) for k, name in enumerate(BUNDLES)}
     return found, sum(found.values()) / max(1, int(counts.sum()) // 2)
+
+
+def write_phantom(root: Path, visit: VisitId, phantom: BundlePhantom) -> Path:
+    """Write the series, which is all there is, and return the folder of its end regions."""
+    write_dataset(root, "Simulated fibre bundles")
+    write_dwi(root, visit, phantom.dwi, phantom.gradients)
+    folder, segmentation = root / "derivatives" / "labels", phantom.segmentation
+    write_labels(folder, visit, segmentation.labels, segmentation.names, segmentation.hemi)
+    return folder
+
+
+def mrtrix_matrix(streamlines: Path, nodes: Path, *options: str) -> Array:
+    """What MRtrix3's tck2connectome makes of our files: an oracle for tests and benchmarks."""
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder) / "matrix.csv"
+        command = ["tck2connectome", "-quiet", "-nthreads", "0", "-symmetric", "-zero_diagonal"]
+        subprocess.run([*command, *options, streamlines, nodes, table], check=True)
+        return np.loadtxt(table, delimiter=",")

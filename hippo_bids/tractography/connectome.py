@@ -14,31 +14,54 @@ from hippo_bids.tractography.streamlines import Streamlines, labels_at
 
 
 class Connectome:
-    """Running totals of the streamlines whose two end voxels lie in different nodes.
+    """Running totals of the streamlines that join different nodes.
 
-    ``counts`` is symmetric with a zero diagonal. In ``length_normalised`` a streamline weighs one
-    over its length in mm, which offsets the extra seeds that a long bundle holds.
+    A streamline joins the nodes that hold its two end points or, with ``traversed``, every pair
+    of nodes that it passes through. ``counts`` is symmetric with a zero diagonal. In
+    ``length_normalised`` a streamline weighs one over its length in mm, which offsets the extra
+    seeds that a long bundle holds.
     """
 
-    def __init__(self, nodes: Nodes) -> None:
-        self.nodes = nodes
+    def __init__(self, nodes: Nodes, traversed: bool = False) -> None:
+        self.nodes, self.traversed = nodes, traversed
         self.counts = np.zeros((len(nodes.names),) * 2, dtype=np.int64)
         self.length_normalised = np.zeros(self.counts.shape)
-        self.ends_in_piece = np.zeros(len(nodes.pieces), dtype=np.int64)
+        self.joining_count = 0
+        self._piece_strength = np.zeros(len(nodes.pieces))
+
+    def _visited_pieces(self, streamlines: Streamlines) -> Array:
+        """Boolean, (streamlines, pieces)."""
+        if self.traversed:
+            owners, points_mm = streamlines.owners, streamlines.points
+        else:
+            owners = np.tile(np.arange(len(streamlines)), 2)
+            points_mm = streamlines.points[np.concatenate([streamlines.first, streamlines.last])]
+        visited = np.zeros((len(streamlines), len(self.nodes.pieces) + 1), dtype=bool)
+        visited[owners, labels_at(self.nodes.piece_image, points_mm)] = True
+        return visited[:, 1:]
 
     def add(self, streamlines: Streamlines) -> Array:
-        """Count a batch; the result marks the streamlines that join two nodes."""
-        ends_mm = streamlines.points[np.concatenate([streamlines.first, streamlines.last])]
-        pieces = labels_at(self.nodes.piece_image, ends_mm).reshape(2, -1) - 1
-        ends = self.nodes.node_of_piece[pieces]
-        joins = (pieces >= 0).all(axis=0) & (ends[0] != ends[1])
-        weights = 1 / streamlines.lengths()[joins]
-        low, high = np.sort(ends[:, joins], axis=0)
-        for cells in ((low, high), (high, low)):
-            np.add.at(self.counts, cells, 1)
-            np.add.at(self.length_normalised, cells, weights)
-        np.add.at(self.ends_in_piece, pieces[:, joins], 1)
+        """Count a batch; the result marks the streamlines that join nodes."""
+        node_of_piece, apart = self.nodes.node_of_piece, ~np.eye(len(self.counts), dtype=bool)
+        pieces = self._visited_pieces(streamlines)
+        pieces_per_node = pieces @ np.eye(len(self.counts))[node_of_piece]
+        joins = np.count_nonzero(pieces_per_node, axis=1) > 1
+        pieces, pieces_per_node = pieces[joins], pieces_per_node[joins]
+        visited = np.minimum(pieces_per_node, 1)
+
+        self.joining_count += len(visited)
+        self.counts += (visited.T @ visited).astype(np.int64) * apart
+        weighted = np.triu(visited.T / streamlines.lengths()[joins] @ visited, 1)
+        self.length_normalised += weighted + weighted.T
+        # What a streamline adds to a node's row is shared among the pieces of it that it visits.
+        partners = visited.sum(axis=1, keepdims=True) - 1
+        shares = partners / np.maximum(pieces_per_node, 1)
+        self._piece_strength += (pieces * shares[:, node_of_piece]).sum(axis=0)
         return joins
+
+    def strength(self, pieces: Array) -> float:
+        """The sum of the matrix's rows, or of the parts of them, that belong to these pieces."""
+        return round(float(self._piece_strength[pieces].sum()), 6)
 
 
 def _members(nodes: Nodes, *groupings: list[str]) -> dict[str, Array]:
@@ -59,7 +82,7 @@ def regional_values(
     (head − tail) / (head + tail) of strength per voxel, so that the head's size does not set it.
     A missing piece costs every node connections, so no coverage exceeds that of the whole.
     """
-    nodes, ends = connectome.nodes, connectome.ends_in_piece
+    nodes = connectome.nodes
     voxels, covered = nodes.piece_voxel_counts(), nodes.piece_voxel_counts(measured)
     whole_coverage = nodes.coverage(measured)
 
@@ -72,7 +95,7 @@ def regional_values(
     node_names = [nodes.names[piece.node] for piece in nodes.pieces]
     regions = _members(nodes, node_names, [piece.region for piece in nodes.pieces])
     rows = [
-        row(region, members, "node_strength", float(ends[members].sum()))
+        row(region, members, "node_strength", connectome.strength(members))
         for region, members in regions.items()
         if voxels[members].any()
     ]
@@ -80,7 +103,7 @@ def regional_values(
     for structure, members in _members(nodes, [p.structure for p in nodes.pieces]).items():
         poles = [members & (parts == part) for part in ("head", "tail")]
         if all(covered[pole].any() for pole in poles):
-            head, tail = (ends[pole].sum() / covered[pole].sum() for pole in poles)
+            head, tail = (connectome.strength(pole) / covered[pole].sum() for pole in poles)
             gradient = float((head - tail) / (head + tail)) if head + tail else math.nan
             rows.append(row(structure, members, "connectivity_ap_gradient", gradient))
     return rows

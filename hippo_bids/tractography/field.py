@@ -81,7 +81,7 @@ def _signal_blocks(dwi: Image, volumes: Array, voxels: Array) -> Iterator[tuple[
     for part in np.array_split(indices, math.ceil(len(indices) / _VOXELS_PER_FIT) or 1):
         if len(part):
             block = tuple(part.T)
-            yield block, dwi.data[block][:, volumes]
+            yield block, np.stack([dwi.data[..., volume][block] for volume in volumes], axis=1)
 
 
 def tracking_field(

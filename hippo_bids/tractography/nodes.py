@@ -15,7 +15,7 @@ from hippo_bids.core.resample import resample_labels
 
 _PART_BORDERS = (0.35, 0.8)
 _PART_WORD = re.compile(
-    r"(?:(?<![A-Za-z])(?i:head|body|tail)|(?<=[a-z])(?:Head|Body|Tail))(?![a-z])"
+    r"(?:(?<![A-Za-z])(?i:head|body|tail)|(?<=[A-Za-z])(?:Head|Body|Tail))(?![a-z])"
 )
 
 

@@ -77,7 +77,7 @@ class PathwayFilter:
         """
         if pieces is None:
             pieces = labels_at(self._nodes.piece_image, streamlines.points)
-        owners = np.repeat(np.arange(len(streamlines)), streamlines.counts)
+        owners = streamlines.owners
         forward = self._passages(pieces, owners)
         backward = len(pieces) - 1 - self._passages(pieces[::-1], owners[::-1])
         first, last = np.concatenate([forward, backward], axis=1)

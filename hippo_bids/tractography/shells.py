@@ -110,7 +110,11 @@ def choose_shell(
         raise UnsupportedSchemeError(
             f"there is no shell of linear encoding at {wanted} s/mm² (linear shells: {present})"
         )
-    chosen = max(candidates, key=lambda s: (s.order, -abs(np.log(s.bval / best_bval))))
+    # More directions than for order 4 do less for a tensor than a low b-value does.
+    useful_order = PAPER_ORDER if model == "qball" else 4
+    chosen = max(
+        candidates, key=lambda s: (min(s.order, useful_order), -abs(np.log(s.bval / best_bval)))
+    )
     if chosen.order < LOWEST_ORDER[model]:
         richest = max(candidates, key=lambda shell: shell.direction_count)
         needed = coefficient_count(LOWEST_ORDER[model])

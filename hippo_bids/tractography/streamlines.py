@@ -37,6 +37,11 @@ class Streamlines:
     def last(self) -> Array:
         return np.cumsum(self.counts) - 1
 
+    @property
+    def owners(self) -> Array:
+        """The number of the streamline that each point belongs to."""
+        return np.repeat(np.arange(len(self)), self.counts)
+
     def lengths(self) -> Array:
         """The length of each polyline, in the units of ``points``."""
         steps = np.diff(self.points, axis=0, prepend=self.points[:1])

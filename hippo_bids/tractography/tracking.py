@@ -19,7 +19,9 @@ _STEP_VOXELS = 0.07 / 0.3
 _MIN_LENGTH_VOXELS = 0.5 / 0.3
 # A streamline ends where nothing within its cone reaches this share of the ODF's range.
 LOWEST_ODF_SHARE = 0.5
+_MOST_STEPS = 20_000
 _SEEDS_PER_BATCH = 8192
+_MOST_POINTS_PER_BATCH = 8_000_000
 _MARGIN_VOXELS = 1
 # Points keep this far from voxel faces, so that rounding cannot move an end into another label.
 _FACE_CLEARANCE_VOXELS = 1e-3
@@ -43,7 +45,12 @@ class TrackingRules:
             raise HippoBidsError(
                 f"No streamline can be made: the step ({step_mm:.3g} mm) and the shortest length "
                 f"({min_length_mm:.3g} mm) must be under the longest ({self.max_length_mm:g} mm). "
-                "Raise --tracking-max-length."
+                "Raise --tracking-max-length, or lower --tracking-step and --tracking-min-length."
+            )
+        if self.max_length_mm > _MOST_STEPS * step_mm:
+            raise HippoBidsError(
+                f"A streamline of {self.max_length_mm:g} mm would take more than {_MOST_STEPS:,} "
+                f"steps of {step_mm:.3g} mm. Raise --tracking-step or lower --tracking-max-length."
             )
         return step_mm, min_length_mm
 
@@ -59,13 +66,15 @@ def _direction_weights(orientations: Orientations, mask: Array, directions: Arra
     return weights.reshape(*mask.shape, -1)
 
 
-def _seed_batches(seeds: Array, per_voxel: int, rng: np.random.Generator) -> Iterator[Array]:
+def _seed_batches(
+    seeds: Array, per_voxel: int, size: int, rng: np.random.Generator
+) -> Iterator[Array]:
     """Voxel indices (n, 3), each voxel ``per_voxel`` times in all; every batch is a fair sample."""
     voxels = np.argwhere(seeds)
     order = rng.permutation(len(voxels))
     total = len(voxels) * per_voxel
-    for start in range(0, total, _SEEDS_PER_BATCH):
-        numbers = np.arange(start, min(start + _SEEDS_PER_BATCH, total))
+    for start in range(0, total, size):
+        numbers = np.arange(start, min(start + size, total))
         # Sorted, because neighbours share their weights in the processor's cache.
         yield voxels[np.sort(order[numbers % len(voxels)])]
 
@@ -132,7 +141,8 @@ def track(
     largest_seed = 2**31 // (10 * max(mask.shape))
 
     rng = np.random.default_rng(random_seed)
-    for voxels in _seed_batches(seeds, rules.seeds_per_voxel, rng):
+    batch_size = min(_SEEDS_PER_BATCH, _MOST_POINTS_PER_BATCH // longest)
+    for voxels in _seed_batches(seeds, rules.seeds_per_voxel, batch_size, rng):
         lines = tracker(
             voxels + rng.uniform(-0.499, 0.499, voxels.shape),
             criterion,

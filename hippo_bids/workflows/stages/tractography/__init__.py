@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from hippo_bids.core.errors import InputError
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.notes import Note
 from hippo_bids.io.dwi_groups import group_series
@@ -13,7 +12,12 @@ from hippo_bids.io.visit import DiffusionScan, Visit
 from hippo_bids.settings import Settings
 from hippo_bids.tractography.shells import MODEL_TITLES, UnsupportedSchemeError
 from hippo_bids.workflows.job import Job, Plan
-from hippo_bids.workflows.stages.tractography.choices import of_series, shell_for, skip_note
+from hippo_bids.workflows.stages.tractography.choices import (
+    of_series,
+    rules_for,
+    shell_for,
+    skip_note,
+)
 
 # The layers and subfields that streamlines should tell apart are about this thick.
 _COARSEST_MEANINGFUL_VOXEL_MM = 1.0
@@ -46,10 +50,9 @@ def plan(visit: Visit, settings: Settings) -> Plan:
     if not visit.dwi:
         return Plan(runs=False, notes=(Note("skipped", "There is no diffusion series."),))
     options = settings.tractography
+    # Both refuse what is faulty, here before any heavy work.
     read_pathways(options.pathways)
-    if (options.tracking_min_length or 0) >= options.tracking_max_length:
-        cause = f"it is not below the longest length, {options.tracking_max_length:g} mm"
-        raise InputError("--tracking-min-length", cause, "Lower it, or raise --tracking-max-length")
+    rules_for(settings, visit.dwi[0].grid.voxel_size_mm.min())
 
     steps, notes, memory_gb = [], [], 0.0
     for acq, scans in group_series(visit.dwi).items():

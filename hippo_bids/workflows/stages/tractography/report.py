@@ -65,6 +65,7 @@ def parameters(
         "MaxAngleDegrees": rules.max_angle_degrees,
         "MinLengthMm": float(f"{min_length_mm:.3g}"),
         "MaxLengthMm": rules.max_length_mm,
+        "Assignment": options.connectome_assignment,
     }
 
 
@@ -94,6 +95,7 @@ def _methods(job: Job, used: dict[str, Any]) -> None:
     source = "the sharpened ODFs"
     if used["Model"] == "tensor":
         source = f"tensors fitted to the b = {used['BValue']} s/mm² shell"
+    joined = "held their two ends" if used["Assignment"] == "ends" else "they passed through"
     where = "the labelled regions"
     if used["Extent"] == "tissue":
         where += f" and adjoining tissue of FA ≥ {used['MinFAOutsideLabels']:g}"
@@ -103,7 +105,7 @@ def _methods(job: Job, used: dict[str, Any]) -> None:
         f"{used['VoxelSizeMm']:g} mm voxel, steps of {used['StepMm']:g} mm, turns up to "
         f"{used['MaxAngleDegrees']:g}°, lengths "
         f"{used['MinLengthMm']:g}–{used['MaxLengthMm']:g} mm. They were counted between the "
-        "regions that held their two ends, after Beaujoin et al. (2018).",
+        f"regions that {joined}, after Beaujoin et al. (2018).",
         _DIPY,
         _BEAUJOIN,
     )
@@ -125,7 +127,7 @@ def _notes(
         )
         job.note("info", text)
     everything, *pathways = bundles
-    joined = int(connectome.counts.sum()) // 2
+    joined = connectome.joining_count
     text = f"{everything.count:,} streamlines{series}, of which {joined:,} join two regions."
     text += "".join(f" {bundle.title}: {bundle.count:,}." for bundle in pathways)
     job.note("info", text, box.hemi)
@@ -158,8 +160,8 @@ def describe(
         job.figure(
             matrix_figure(nodes.names, connectome.counts),
             f"Connectivity matrix, {side}",
-            "Streamlines with their ends in two regions; grey is none, and the diagonal is not "
-            "counted. Expect the highest counts between neighbours, and both sides to look alike.",
+            "Streamlines that join two regions; grey is none, and the diagonal is not "
+            "counted. Expect high counts between large regions at the surface, and similar sides.",
             desc="connectome",
             hemi=box.hemi,
             acq=box.acq,

@@ -30,9 +30,9 @@ from hippo_bids.tractography.shells import TrackingShell, choose_shell
 from hippo_bids.tractography.streamlines import labels_at
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.tractography import report
-from hippo_bids.workflows.stages.tractography.choices import of_series
+from hippo_bids.workflows.stages.tractography.choices import of_series, rules_for
 
-_ASSIGNMENT = "The voxel of each end point, as tck2connectome -assignment_end_voxels."
+_MRTRIX_ASSIGNMENT = {"ends": "-assignment_end_voxels", "traversed": "-assignment_all_voxels"}
 
 
 @dataclass(frozen=True)
@@ -66,22 +66,6 @@ class _Side:
         return outputs.path(
             "dwi", "streamlines", ".tck", space=outputs.space, **self.entities, **entities
         )
-
-
-def _rules(job: Job, box: DiffusionBox, field: TrackingField) -> TrackingRules:
-    options = job.settings.tractography
-    rules = TrackingRules(
-        options.tracking_algorithm == "probabilistic",
-        options.tracking_seeds,
-        options.tracking_step,
-        options.tracking_angle,
-        options.tracking_min_length,
-        options.tracking_max_length,
-    )
-    # Upsampling adds no detail to the orientations, so shorter steps would only cost time.
-    voxel_mm = max(field.voxel_size_mm, float(box.native_voxel_size_mm.min()))
-    step_mm, min_length_mm = rules.step_and_min_length_mm(voxel_mm)
-    return replace(rules, step_mm=step_mm, min_length_mm=min_length_mm)
 
 
 def _available_pathways(job: Job, nodes: Nodes, hemi: str) -> list[PathwayFilter]:
@@ -135,11 +119,12 @@ def _write_matrices(side: _Side, connectome: Connectome) -> None:
     outputs, nodes = side.job.outputs, connectome.nodes
     metadata = side.metadata("The nodes of the matrices, on the tracking grid.", "1")
     write_nodes(outputs, nodes.names, nodes.image, metadata, **side.entities)
+    rule = _MRTRIX_ASSIGNMENT[side.parameters["Assignment"]]
     for desc, matrix, units, description in (
         ("counts", connectome.counts, "1", "Streamlines between two regions."),
         ("lengthnormalised", connectome.length_normalised, "1/mm", "Their sum of 1 / length."),
     ):
-        metadata = side.metadata(description, units, Assignment=_ASSIGNMENT)
+        metadata = side.metadata(description, units, Tck2connectomeAssignment=rule)
         write_matrix(outputs, nodes.names, matrix, metadata, desc=desc, **side.entities)
 
 
@@ -174,7 +159,9 @@ def track_side(
     field = tracking_field(
         box.image, box.gradients, nodes.piece_image, options.tracking_model, shell, min_fa
     )
-    rules, nodes = _rules(job, box, field), nodes.on_grid(field.grid)
+    nodes = nodes.on_grid(field.grid)
+    # Upsampling adds no detail to the orientations, so shorter steps would only cost time.
+    rules = rules_for(job.settings, max(field.voxel_size_mm, box.native_voxel_size_mm.min()))
     parameters = report.parameters(job, field, rules, planned.bval)
     parameters |= {"Extent": extent, "MinFAOutsideLabels": min_fa, "Nodes": node_style}
     job.record.parameters |= {name + of_series(box.acq): v for name, v in parameters.items()}
@@ -182,7 +169,8 @@ def track_side(
         job, box, field, rules, parameters | {"RandomSeed": job.settings.steps.random_seed}
     )
 
-    connectome, filters = Connectome(nodes), _available_pathways(job, nodes, box.hemi)
+    connectome = Connectome(nodes, traversed=options.connectome_assignment == "traversed")
+    filters = _available_pathways(job, nodes, box.hemi)
     everything, bundles = _stream(side, connectome, filters)
     _write_gfa(side)
     if len(nodes.names) > 1:
