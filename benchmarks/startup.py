@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import statistics
 import tempfile
-from functools import partial
+import time
 from pathlib import Path
 
 import numpy as np
-from common import HIPPO_BIDS, run_measured, show, timed
+from common import HIPPO_BIDS, run_measured, show
 
 from hippo_bids.core.image import Image
 from hippo_bids.io.discovery import find_participants, find_visits
@@ -47,11 +47,13 @@ def discover(root: Path) -> None:
 
 def startup_seconds(root: Path) -> float:
     arguments = [root, root.parent / "out", "participant", "--participant-label", "0000"]
-    return run_measured([*HIPPO_BIDS, *arguments, "--dry-run"]).seconds
+    return run_measured([*HIPPO_BIDS, *arguments, "--dry-run"]).cpu_seconds
 
 
 def discovery_seconds(root: Path) -> float:
-    return timed(partial(discover, root))[1]
+    start = time.process_time()
+    discover(root)
+    return time.process_time() - start
 
 
 def main() -> None:
@@ -60,7 +62,7 @@ def main() -> None:
         write_cohort(small, 1)
         write_cohort(large, 5000)
         discover(small)  # imports pybids and loads the BIDS schema
-        rows: list[tuple[object, ...]] = [("seconds", "of 1", "of 5,000", "ratio", "target")]
+        rows: list[tuple[object, ...]] = [("CPU seconds", "of 1", "of 5,000", "ratio", "target")]
         for name, measure, target in [
             ("command, to the end of planning", startup_seconds, "at most 2"),
             ("finding the inputs alone", discovery_seconds, ""),

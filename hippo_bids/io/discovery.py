@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from hippo_bids.core.errors import InputError
@@ -170,14 +171,11 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
     scans["dwi"] = dwi
     fieldmaps = reader.fieldmaps(fieldmap_paths) if dwi_paths and not qsiprep else ()
     reference = _choose_reference(settings.bids_dir / visit.folder, scans, imports, findings)
+    labels = imports.labels
     if scans["t1w"]:
         findings.carry_on_without("t2w", "error", "The other images were processed without it.")
-        if _is_drawn_on_t2w(imports, scans):
-            text = (
-                "The labels were drawn on the T2w, and are placed by its scanner coordinates: "
-                "any head motion between the T2w and the T1w misplaces them."
-            )
-            findings.note("warning", text)
+        if labels and _is_drawn_on_t2w(imports, scans):
+            labels = replace(labels, drawn_on_t2w=True)
     if qsiprep or settings.steps.ex_vivo or "distortion" in settings.steps.skip:
         findings.carry_on_without("fieldmaps", "warning", "This run needs no field map.")
     return Visit(
@@ -192,7 +190,7 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
         fieldmaps=fieldmaps,
         mese=scans["mese"],
         gre=scans["gre"],
-        labels=imports.labels,
+        labels=labels,
         hippunfold=imports.hippunfold,
         borrows_t1w=imports.session != visit.session,
         notes=tuple(dict.fromkeys(findings.notes)),

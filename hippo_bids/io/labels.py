@@ -114,16 +114,27 @@ def _segmentation(
 
 
 def load_labels(
-    imported: ImportedLabels, reference: Image
+    imported: ImportedLabels, reference: Image, t2w_to_reference: Array | None = None
 ) -> tuple[dict[str, Segmentation], list[Note]]:
-    """Each side's labels, cropped at their own resolution and checked against the reference."""
+    """Each side's labels, cropped at their own resolution and checked against the reference.
+
+    ``t2w_to_reference`` is the rigid world transform for labels that were drawn on the T2w.
+    """
     if reference.data.ndim == 4:
         reference = reference.with_data(reference.data[..., 0])
     notes: list[Note] = []
+    if imported.drawn_on_t2w and t2w_to_reference is None:
+        text = (
+            "The labels were drawn on the T2w, and are placed by its scanner coordinates: "
+            "any head motion between the T2w and the T1w misplaces them."
+        )
+        notes.append(Note("warning", text))
     segmentations: dict[str, Segmentation] = {}
     is_named_hippocampus = False
     for position, path in enumerate(imported.images):
         image = read_label_image(path)
+        if imported.drawn_on_t2w and t2w_to_reference is not None:
+            image = Image(image.data, t2w_to_reference @ image.affine)
         for hemi, meanings in _meanings_by_side(imported, position, image, notes).items():
             segmentations[hemi] = _segmentation(path, hemi, image, meanings, notes)
             notes += check_overlap(path, hemi, segmentations[hemi].mask, reference)

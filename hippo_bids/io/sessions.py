@@ -11,7 +11,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.io import validation
 from hippo_bids.io.bids_index import index_participant, read_filters
 from hippo_bids.io.findings import Findings
-from hippo_bids.io.text import natural_key
+from hippo_bids.io.text import listing, natural_key
 from hippo_bids.settings import Settings
 
 LABEL = re.compile(r"[A-Za-z0-9+]+")
@@ -36,6 +36,7 @@ def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
     paths, passing = index_participant(root, subject, read_filters(options.bids_filter_file))
     ignore_patterns = validation.read_bidsignore(root)
     sessions: dict[str | None, Session] = defaultdict(Session)
+    strays: dict[tuple[str | None, Path], list[Path]] = defaultdict(list)
     for path in paths:
         relative = path.relative_to(root)
         folder = relative.parts[1]
@@ -66,7 +67,11 @@ def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
             )
             session.findings.refuse(intended, error)
         elif not validation.is_companion(path):
-            session.findings.note("warning", f"{relative} is not a BIDS name and was not used.")
+            strays[label, relative.parent].append(relative)
+    for (label, _), (first, *others) in strays.items():
+        more = f" Nor were {listing([path.name for path in others])}." if others else ""
+        text = f"{first} is not a BIDS name and was not used.{more}"
+        sessions[label].findings.note("warning", text)
     return dict(sorted(sessions.items(), key=lambda item: natural_key(item[0] or "")))
 
 

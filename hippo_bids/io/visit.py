@@ -35,13 +35,17 @@ class DiffusionScan(Scan):
 
 @dataclass(frozen=True, eq=False)
 class ImportedLabels:
-    """Another tool's label images for this visit; ``tables`` has one for each, or is empty."""
+    """Another tool's label images for this visit; ``tables`` has one for each, or is empty.
+
+    With ``drawn_on_t2w`` they are in the world of the visit's T2w, which is not its reference.
+    """
 
     kind: str
     root: Path
     images: tuple[Path, ...]
     tables: tuple[Path, ...] = ()
     surfaces: tuple[Path, ...] = ()
+    drawn_on_t2w: bool = False
 
 
 @dataclass(frozen=True, eq=False)

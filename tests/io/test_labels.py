@@ -181,7 +181,12 @@ def test_ashs_needs_and_follows_its_label_file(dataset, said):
     expected = {"hippocampus": 3} | dict.fromkeys(["CA1", "DG", "Sub", "ERC", "BA35"], 1)
     assert sizes(load(dataset, "ashs")["R"]) == expected
     dataset.image("sub-01/anat/sub-01_T2w.nii.gz", *blocks([1] * 5))
-    assert "drawn on the T2w" in said(dataset.visit(**options))
+    imported = dataset.visit(**options).labels
+    unmoved, notes = load_labels(imported, HEAD)
+    moved, _ = load_labels(imported, HEAD, nib.affines.from_matvec(np.eye(3), [0, 3, 0]))
+    assert "drawn on the T2w" in said(notes)
+    shift_mm = centroid_mm(moved["L"].mask) - centroid_mm(unmoved["L"].mask)
+    np.testing.assert_allclose(shift_mm, [0, 3, 0], atol=1e-6)
 
 
 def test_labels_without_a_session_serve_only_one_anatomy(empty):
