@@ -10,6 +10,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.io import validation
 from hippo_bids.io.bids_index import Inheritance, list_folder, read_filters
 from hippo_bids.io.findings import Findings
+from hippo_bids.io.gre_series import is_after_contrast
 from hippo_bids.io.imported import Imports, find_imports
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.qsiprep import find_qsiprep
@@ -19,8 +20,6 @@ from hippo_bids.io.sidecars import read_json
 from hippo_bids.io.text import listing, natural_key
 from hippo_bids.io.visit import Scan, Visit
 from hippo_bids.settings import Settings
-
-_BEFORE_CONTRAST = re.compile(r"(?i)none|no|pre.*|base.*|native|[a-z]*0+")
 
 
 def _check_dataset(settings: Settings) -> None:
@@ -96,10 +95,6 @@ def find_participants(settings: Settings) -> list[str]:
     return [subject for subject in subjects if named or present[subject].intersection(sessions)]
 
 
-def _is_after_contrast(scan: Scan) -> bool:
-    return not _BEFORE_CONTRAST.fullmatch(scan.entities.get("ce", "none"))
-
-
 def _choose_reference(
     folder: Path, scans: dict[str, tuple[Scan, ...]], imports: Imports, findings: Findings
 ) -> Scan | None:
@@ -117,7 +112,7 @@ def _choose_reference(
         return None
     if findings.has_problem("t2w"):
         return None
-    others = sorted(filter(is_magnitude, scans["gre"] + scans["mese"]), key=_is_after_contrast)
+    others = sorted(filter(is_magnitude, scans["gre"] + scans["mese"]), key=is_after_contrast)
     others += scans["dwi"]
     reference = next(iter([*scans["t2w"], *others]), None)
     if reference is not None:
@@ -184,7 +179,7 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
         "T1w" if reference is None or scans["t1w"] else reference.suffix,
         t1w=scans["t1w"],
         t2w=scans["t2w"],
-        dwi=dwi,
+        dwi=() if findings.has_problem("dwi") else dwi,  # nothing is planned on half a protocol
         dwi_is_preprocessed=bool(qsiprep),
         dwi_reference=dwi_reference,
         fieldmaps=fieldmaps,
