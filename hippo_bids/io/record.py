@@ -44,6 +44,7 @@ class StageRecord:
 class VisitRecord:
     visit: VisitId
     stages: list[StageRecord]
+    borrows_t1w: bool = False
     version: str = __version__
     format_version: int = FORMAT_VERSION
 

@@ -37,6 +37,7 @@ def _sidecar(record: VisitRecord, values: Mapping[str, Sequence[RegionValue]]) -
         "FormatVersion": record.format_version,
         "SoftwareVersion": record.version,
         "LabelSource": parameters.get("anatomy", {}).get("LabelSource"),
+        "BorrowsT1w": record.borrows_t1w,
         "Parameters": parameters,
         "Quality": {stage.name: stage.quality for stage in record.stages if stage.quality},
         "MetricStages": {row.metric: stage for stage, rows in values.items() for row in rows},

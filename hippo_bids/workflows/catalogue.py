@@ -71,5 +71,13 @@ STAGES = (
         section="shape",
         is_anatomical=True,
     ),
+    Stage(
+        "spaces",
+        "Template spaces",
+        uses=("diffusion", *_MAP_MAKERS),
+        section="spaces",
+        demanded_by="output_spaces",
+        is_anatomical=True,
+    ),
     Stage("measures", "Regional measures", uses=("diffusion", *_MAP_MAKERS), is_anatomical=True),
 )

@@ -22,7 +22,7 @@ class VisitPlan:
 
     @property
     def errors(self) -> list[str]:
-        notes = (note for plan in self.stages.values() for note in plan.notes)
+        notes = [*self.visit.notes, *(note for plan in self.stages.values() for note in plan.notes)]
         return list(dict.fromkeys(note.text for note in notes if note.level == "error"))
 
 

@@ -33,7 +33,7 @@ def describe_plan(plan: ParticipantPlan) -> Iterator[str]:
         yield from (f"  found: {line}" for line in _found(visit))
         if visit.reference:
             yield f"  reference: {visit.reference.path.name}"
-        yield from (f"  {note.level}: {note.text}" for note in visit.notes)
+        yield from (f"  {note.level}: {note.text}" for note in visit.notes if note.level != "error")
         for stage in STAGES:
             stage_plan = visit_plan.stages[stage.name]
             runs = stage_plan.runs and not plan.refusals

@@ -128,7 +128,8 @@ class PublishVisit:
         return records
 
     def __call__(self, before: Mapping[str, StageFolder], folder: StageFolder) -> None:
-        record = VisitRecord(self.plan.visit.id, self._records(before))
+        visit = self.plan.visit
+        record = VisitRecord(visit.id, self._records(before), visit.borrows_t1w)
         files = {
             name: _stored_file(before[stage.name], index)
             for stage in record.stages
