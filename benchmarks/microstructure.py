@@ -1,8 +1,8 @@
-"""Accuracy and speed of the diffusion models beside DIPY and AMICO, on simulated voxels.
+"""Accuracy and speed of the diffusion models beside DIPY and AMICO.
 
-    python benchmarks/microstructure.py [linear] [noddi] [sandi] [forest]
+    python benchmarks/microstructure.py [linear] [noddi] [sandi] [forest] [real]
 
-Without arguments it runs all four parts; the last trains two forests, which takes minutes.
+Without arguments it runs all parts; `forest` trains two forests, which takes minutes.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import show, timed
+from common import real_data, show, timed
 from microstructure_amico import Amico
 from threadpoolctl import threadpool_limits
 
@@ -25,6 +25,7 @@ from hippo_bids.core.image import Array
 from hippo_bids.microstructure import Dki, Model, Noddi, Qti, Sandi, Tensor
 from hippo_bids.microstructure.sandi_signal import RANGES
 from hippo_bids.simulate import microstructure as phantoms
+from hippo_bids.simulate.microstructure_samples import genu, liquid_crystal
 from hippo_bids.simulate.protocols import reference_protocol
 
 THREADS = 2
@@ -159,8 +160,17 @@ def sandi(generator: np.random.Generator, amico: Amico | None, with_forest: bool
             )
 
 
+def real_voxels(folder: Path) -> Rows:
+    fits = [("liquid crystal qti", Qti().fit(*liquid_crystal(folder)))]
+    fits += [(f"genu {m.name}", m.fit(*genu(folder))) for m in (Tensor(), Dki(), Noddi(), Sandi())]
+    for label, maps in fits:
+        medians = [f"{n} {np.nanmedian(m.values):.3g}" for n, m in maps.items() if m.is_metric]
+        yield label, ", ".join(medians)
+
+
 def main(parts: list[str]) -> None:
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(THREADS):
+    # DIPY's small matrices are faster on one BLAS thread than on two.
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1, "blas"):
         amico = Amico(Path(folder), THREADS) if find_spec("amico") else None
         if amico is None:
             print("Without AMICO (pip install dmri-amico), its comparisons are skipped.")
@@ -170,7 +180,9 @@ def main(parts: list[str]) -> None:
             show(noddi(np.random.default_rng(2), amico))
         if "sandi" in parts or "forest" in parts:
             show(sandi(np.random.default_rng(3), amico, "forest" in parts))
+        if "real" in parts:
+            show(real_voxels(real_data()))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["linear", "noddi", "sandi", "forest"])
+    main(sys.argv[1:] or ["linear", "noddi", "sandi", "forest", "real"])

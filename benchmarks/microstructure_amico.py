@@ -12,8 +12,8 @@ from common import timed
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
+from hippo_bids.simulate.microstructure_samples import GYROMAGNETIC_RATIO
 
-_GYROMAGNETIC_RATIO = 2.675987e8
 _DIRECTIONS = 500
 # Our names of AMICO's maps, in its order, and the factors to our units.
 _MAPS = {
@@ -24,7 +24,7 @@ _MAPS = {
 
 def scheme_table(gradients: GradientTable) -> Array:
     big, small = gradients.big_delta_s, gradients.small_delta_s
-    strength = np.sqrt(gradients.bvals * 1e6 / (big - small / 3)) / (_GYROMAGNETIC_RATIO * small)
+    strength = np.sqrt(gradients.bvals * 1e6 / (big - small / 3)) / (GYROMAGNETIC_RATIO * small)
     return np.column_stack([gradients.directions, strength, big, small, np.full(len(big), 0.05)])
 
 

@@ -96,7 +96,7 @@ def _design(gradients: GradientTable) -> CumulantDesign:
 def _suffices(gradients: GradientTable) -> bool:
     return (
         len(shells.strong_shells(gradients)) >= 2
-        and len(gradients.shells()) + gradients.is_b0.any() >= 3
+        and len(gradients.shells()) + bool(gradients.is_b0.any()) >= 3
         and shells.highest_bval(gradients) >= _LEAST_HIGH_BVAL
         and _design(shells.without_weak_shells(gradients)).rank == _UNKNOWNS
     )

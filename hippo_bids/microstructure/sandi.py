@@ -87,7 +87,7 @@ class Sandi(Model):
         ]
         if (
             len(usable) < _LEAST_SHELLS
-            or shells.bval_limit(usable[-1].bval, False) < _LEAST_HIGH_BVAL
+            or usable[-1].bval * shells.BVAL_TOLERANCE < _LEAST_HIGH_BVAL
             or not gradients.is_b0.any()
         ):
             raise UnsupportedAcquisitionError(

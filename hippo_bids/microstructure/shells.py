@@ -11,14 +11,14 @@ from hippo_bids.core.image import Array
 
 # Water diffuses about four times more slowly in fixed tissue, so b-values may be that much higher.
 _EX_VIVO_BVAL_FACTOR = 4.0
-_BVAL_TOLERANCE = 1.05
+BVAL_TOLERANCE = 1.05
 # Weaker shells attenuate the signal too little to carry a fit by themselves.
 WEAK_BVAL = 450.0
 
 
 def bval_limit(in_vivo: float, ex_vivo: bool) -> float:
     """The highest b-value (s/mm²) that counts as within a nominal limit."""
-    return in_vivo * _BVAL_TOLERANCE * (_EX_VIVO_BVAL_FACTOR if ex_vivo else 1.0)
+    return in_vivo * BVAL_TOLERANCE * (_EX_VIVO_BVAL_FACTOR if ex_vivo else 1.0)
 
 
 def strong_shells(gradients: GradientTable, least_volumes: int = 1) -> list[Shell]:

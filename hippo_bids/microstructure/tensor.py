@@ -56,7 +56,7 @@ def tensor_metrics(fit: CumulantFit, eigenvalues: Array) -> dict[str, Array]:
 
 
 def determines_tensor(gradients: GradientTable) -> bool:
-    bvalue_count = len(gradients.shells()) + gradients.is_b0.any()
+    bvalue_count = len(gradients.shells()) + bool(gradients.is_b0.any())
     return bvalue_count >= 2 and CumulantDesign(gradients, 1).rank == _UNKNOWNS
 
 

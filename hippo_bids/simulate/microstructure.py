@@ -46,7 +46,7 @@ def tensor_mixtures(count: int, generator: np.random.Generator) -> Array:
 
 def mixture_signal(gradients: GradientTable, mixtures: Array) -> Array:
     """The exact signal (voxels, volumes) of micro-tensors (voxels, n, 3, 3)."""
-    return np.exp(-np.tensordot(mixtures, gradients.btensors(), [(2, 3), (1, 2)])).mean(axis=1)
+    return np.exp(-np.tensordot(mixtures, gradients.btensors(), ((2, 3), (1, 2)))).mean(axis=1)
 
 
 def mixture_moments(mixtures: Array) -> dict[str, Array]:

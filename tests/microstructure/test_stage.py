@@ -6,12 +6,12 @@ import json
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Grid, Image
-from hippo_bids.core.products import Anatomy
+from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.core.regions import Segmentation
 from hippo_bids.core.resample import sample
 from hippo_bids.io.discovery import find_visits
@@ -26,8 +26,10 @@ from hippo_bids.settings.general import SKIPPABLE_STEPS, InputOptions
 from hippo_bids.settings.microstructure import MicrostructureOptions
 from hippo_bids.simulate.bids import write_dataset, write_dwi, write_labels, write_scan
 from hippo_bids.simulate.protocols import multi_shell
-from hippo_bids.workflows.job import Job
+from hippo_bids.workflows.job import Job, StageFolder
 from hippo_bids.workflows.stages.microstructure import plan
+from hippo_bids.workflows.stages.microstructure.choice import choose_models
+from hippo_bids.workflows.stages.microstructure.models import fit_models
 from hippo_bids.workflows.stages.microstructure.t2 import map_t2
 
 VISIT, SHAPE, T2_S = VisitId("01"), (14, 14, 12), 0.06
@@ -63,6 +65,11 @@ def settings_of(root, *models):
 def plan_of(root, *models):
     settings = settings_of(root, *models)
     return plan(find_visits(settings, "01")[0], settings)
+
+
+def job_of(visit, settings):
+    outputs = Outputs(settings.output_dir, VISIT, visit.space, {})
+    return Job(visit, settings, outputs, StageRecord("microstructure", "Microstructure"))
 
 
 def texts(planned, level):
@@ -112,12 +119,31 @@ def test_spin_echoes_are_registered_to_the_reference(tmp_path):
 
     settings = settings_of(tmp_path)
     (visit,) = find_visits(settings, "01")
-    job = Job(visit, settings, Outputs(tmp_path / "out", VISIT, "T1w", {}), StageRecord("", ""))
+    job = job_of(visit, settings)
     side = Segmentation("L", Image(labels > 0, affine), Image(labels, affine), {})
     (series,), _ = echo_series(visit.mese)
     t2_map = map_t2(job, Anatomy(Image(texture, affine), {"L": side}), series)["L"]
     found = sample(t2_map, 2.0 * np.argwhere(labels))
     np.testing.assert_allclose(found, t2_s[labels > 0], atol=0.003)
+
+
+def test_models_get_the_noise_level_of_each_echo_time(tmp_path):
+    later = multi_shell({2500: 24}, 1, echo_time_s=0.08)
+    write(tmp_path, {"low": LOW, "high": later})
+    settings, gradients = settings_of(tmp_path, "noddi"), GradientTable.concatenate([LOW, later])
+    (visit,) = find_visits(settings, "01")
+    clean = Noddi().signal(gradients, TISSUE)[0] * np.exp(-gradients.echo_time_s / T2_S)
+    noise_sd = Image(np.full((3, 3, 3), 0.02), AFFINE @ np.diag([6, 6, 6, 1]))
+    image = uniform(0.02 * stats.rice.mean(clean / 0.02))
+    boxes = [DiffusionBox("L", None, image, gradients, np.full(3, 2.0), noise_sd)]
+    StageFolder(tmp_path).save("product", boxes)
+    job = job_of(visit, settings)
+    job.upstream = {"diffusion": StageFolder(tmp_path)}
+    mask = Image(np.pad(np.ones((2, 2, 2), bool), 4), AFFINE)
+    anatomy = Anatomy(mask, {"L": Segmentation("L", mask, mask, {})})
+    fit_models(job, anatomy, choose_models(visit, settings, has_t2=False)[0], {})
+    assert job.maps[0].metric == "noddi_icvf"
+    assert np.nanmean(job.maps[0].image.data) == pytest.approx(TISSUE["icvf"], abs=0.005)
 
 
 def test_different_echo_times_without_t2_get_a_warning(tmp_path):

@@ -47,7 +47,7 @@ def _interpolate(image: Image, points_mm: Array) -> Array:
 def _gather(job: Job, box: DiffusionBox, extent: Image, t2: Image | None) -> _Side:
     place = Neighbourhood.of(extent, box.image.grid)
     signals = box.image.data[place.near.data]
-    imaged = np.isfinite(signals).all(axis=1)
+    imaged = np.asarray(np.isfinite(signals).all(axis=1))
     noise_sd = None
     if box.noise_sd is not None:
         levels = _interpolate(box.noise_sd, place.points_mm())
