@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
+from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image
 
 _FEWEST_VOXELS = 16
@@ -46,9 +47,11 @@ class Reducer:
 
 
 def reduced(image: Image, voxel_size_mm: float) -> Image:
-    """A 3D image at about this voxel size, with zero for NaN."""
+    """A 3D image at about this voxel size, with the nearest value for NaN."""
     reducer = Reducer(image.grid, voxel_size_mm)
-    return Image(reducer(np.nan_to_num(image.data)), reducer.grid.affine)
+    known = np.isfinite(image.data)
+    data = filled(image.data, known) if known.any() else np.zeros(known.shape)
+    return Image(reducer(data), reducer.grid.affine)
 
 
 def signal_mask(b0: Image) -> Image:
@@ -64,6 +67,17 @@ def signal_mask(b0: Image) -> Image:
     sizes = np.bincount(parts.ravel())[1:]
     kept = np.concatenate([[False], sizes > 0.2 * sizes.max()])[parts]
     return b0.with_data(ndimage.binary_fill_holes(ndimage.binary_dilation(kept, iterations=2)))
+
+
+def working_grid(volume: Image, most_voxels: int = 800_000) -> Grid:
+    """The part of a volume's grid that holds the head, coarsened if it has too many voxels."""
+    mask = signal_mask(reduced(volume, 2 * volume.grid.voxel_size_mm.min()))
+    grid = volume.grid
+    if mask.data.any():
+        points = mask.grid.to_world(np.argwhere(mask.data))
+        grid = volume.crop(window_around(grid, points, 12.0)).grid
+    voxel_mm = (np.prod(grid.shape) * grid.voxel_volume_mm3 / most_voxels) ** (1 / 3)
+    return Reducer(grid, voxel_mm).grid
 
 
 def filled(values: Array, known: Array) -> Array:

@@ -10,13 +10,13 @@ from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image, centroid_mm, transform_points
 from hippo_bids.core.registration import register_rigid
-from hippo_bids.diffusion.coarse import signal_mask, spread_subset
+from hippo_bids.diffusion.coarse import local_mean, signal_mask, spread_subset
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
 
 _BINS = 24
 _FEWEST_POINTS = 300
-# Heads that are aligned share 0.2 to 1 nat between a b=0 image and a T1w.
-LEAST_SHARED_INFORMATION = 0.08
+# An aligned b=0 image and T1w share 0.15 nat or more.
+_LEAST_SHARED_INFORMATION = 0.06
 _WORTHWHILE_GAIN = 0.015
 
 
@@ -65,6 +65,13 @@ class Similarity:
         return float(is_inside(indices, moving.grid.shape).mean()) if len(indices) else 0.0
 
 
+def without_shading(image: Image, mask: Image) -> Image:
+    """The image over its wide local mean; a surface coil's shading would hide its contrast."""
+    known = mask.data & np.isfinite(image.data)
+    shading = local_mean(np.nan_to_num(image.data), known, image.grid, 25.0)
+    return image.with_data(image.data / np.maximum(shading, 1e-3 * np.abs(shading).max() + 1e-30))
+
+
 def coregister(
     fixed: Image,
     moving: Image,
@@ -80,6 +87,7 @@ def coregister(
     mask = signal_mask(fixed)
     if np.count_nonzero(mask.data) < _FEWEST_POINTS:
         return Alignment(start, 0.0, "unverified")
+    fixed = without_shading(fixed, mask)
     similarity = Similarity(fixed, mask)
     voxel_mm = fixed.grid.voxel_volume_mm3 ** (1 / 3)
     # The brain's outline is among the best landmarks.
@@ -108,7 +116,7 @@ def coregister(
     found = search(max([rough[-1], start], key=score), 1)
 
     before, after = similarity(moving, start), similarity(moving, found)
-    if max(before, after) < LEAST_SHARED_INFORMATION:
+    if max(before, after) < _LEAST_SHARED_INFORMATION:
         return Alignment(start, before, "unverified")
     if score(found) < (1 + _WORTHWHILE_GAIN) * score(start):
         return Alignment(start, before, "kept")

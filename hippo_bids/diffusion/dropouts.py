@@ -89,7 +89,7 @@ def _lost_slices(volumes: VolumeSet, signals: Array, slices: Array) -> Array:
 
 
 def replace_dropouts(
-    crops: Sequence[Image | None],
+    crops: Sequence[Image],
     series: Sequence[Series],
     distortion: Distortion,
     dropouts: Collection[Dropout],
@@ -100,7 +100,7 @@ def replace_dropouts(
     """
     replaced = []
     for volumes in volume_sets(series):
-        present = {m: crop for m in volumes.members if (crop := crops[m[0]]) is not None}
+        present = {member: crops[member[0]] for member in volumes.members}
         splines: dict[tuple[int, int], Array] = {}
         for number, volume, index in sorted(d for d in dropouts if d[:2] in present):
             one, crop = series[number], present[number, volume]
@@ -134,7 +134,7 @@ def _predict(
     """One volume's signal at the samplers' points, from the volumes that are sound there."""
     signals = {}
     for row, (number, volume) in enumerate(volumes.members):
-        if row == target or (number, volume) not in splines:
+        if row == target:
             continue
         sampler = samplers[number]
         positions = sampler.indices(volume)[:, sampler.series.slice_axis]

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
-from scipy.interpolate import BSpline
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from hippo_bids.core.image import Array, Grid, Image, transform_points
-from hippo_bids.diffusion.coarse import Reducer, along_axes, reduced
+from hippo_bids.diffusion.coarse import Reducer, reduced
 from hippo_bids.diffusion.geometry import rigid_derivatives, rigid_matrices
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
+from hippo_bids.diffusion.splines import SplineBasis
 
 # The field folds the image at a slope of 1.
 _STEEPEST_SLOPE = 0.85
 _FOLDING_PENALTY = 100.0
 _CG_ITERATIONS = 20
+_TRUST_BLUR_MM = 3.0
+_TOLERATED_MISFIT = 0.12
+_GAIN_KNOT_MM = 30.0
+_GAIN_STIFFNESS = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,46 +46,6 @@ class Level:
     stiffness: float
     iterations: int
     rigid: bool = False
-
-
-class _Basis:
-    """Cubic B-splines over ``grid``, evaluated on ``points``, a parallel grid."""
-
-    def __init__(self, grid: Grid, knot_mm: float, points: Grid) -> None:
-        to_grid = np.linalg.solve(grid.affine, points.affine)
-        self.values, self.slopes = [], []
-        for axis, (size, voxel_mm) in enumerate(zip(grid.shape, grid.voxel_size_mm, strict=True)):
-            spans = int(np.ceil(size * voxel_mm / knot_mm - 1e-3))
-            knots = (np.arange(-3, spans + 4) - spans / 2) * knot_mm
-            spline = BSpline(knots, np.eye(spans + 3), 3)
-            indices = to_grid[axis, 3] + to_grid[axis, axis] * np.arange(points.shape[axis])
-            positions = (indices - (size - 1) / 2) * voxel_mm
-            self.values.append(spline(positions).astype(np.float32))
-            self.slopes.append(spline(positions, 1).astype(np.float32))
-        self.shape = tuple(matrix.shape[1] for matrix in self.values)
-
-    def matrices(self, slope_axis: int | None) -> list[Array]:
-        return [self.slopes[a] if a == slope_axis else self.values[a] for a in range(3)]
-
-    def expand(self, coefficients: Array, slope_axis: int | None = None) -> Array:
-        return along_axes(self.matrices(slope_axis), coefficients.reshape(self.shape)).ravel()
-
-    def collect(self, values: Array, slope_axis: int | None = None, power: int = 1) -> Array:
-        matrices = [matrix.T**power for matrix in self.matrices(slope_axis)]
-        return along_axes(matrices, values.reshape([m.shape[1] for m in matrices])).ravel()
-
-    def fit(self, volume: Array) -> Array:
-        inverses = []
-        for matrix in self.values:
-            steps = np.diff(np.eye(matrix.shape[1]), 2, axis=0)
-            inverses.append(np.linalg.solve(matrix.T @ matrix + 1e-3 * steps.T @ steps, matrix.T))
-        return along_axes(inverses, volume).astype(np.float32).ravel()
-
-    def roughness(self) -> sparse.csr_array:
-        steps = [sparse.csr_array(np.diff(np.eye(size), axis=0)) for size in self.shape]
-        x, y, z = (step.T @ step for step in steps)
-        laplacian = sparse.kronsum(sparse.kronsum(z, y), x)
-        return sparse.csr_array(laplacian + 0.5 * laplacian @ laplacian, dtype=np.float32)
 
 
 class _Unwarper:
@@ -112,13 +76,15 @@ class _Unwarper:
 
 
 class _Problem:
-    """Unknowns: spline coefficients (mm), then the second view's log gain and rigid change."""
+    """Unknowns: splines of the displacement (mm) and of the second view's log gain; its motion."""
 
     def __init__(
         self, views: tuple[View, View], grid: Grid, weight: Image, level: Level, unit_mm: float
     ) -> None:
         reducer = Reducer(grid, level.voxel_mm)
-        self.basis = _Basis(grid, level.knot_mm, reducer.grid)
+        self.basis = SplineBasis(grid, level.knot_mm, reducer.grid)
+        self.gain_basis = SplineBasis(grid, _GAIN_KNOT_MM, reducer.grid)
+        self.parts = np.cumsum([self.basis.count, self.gain_basis.count])
         self.points = reducer.grid.points_mm().reshape(-1, 3).astype(np.float32)
         self.centre = self.points.mean(axis=0, dtype=float)
         self.views, self.rigid = views, level.rigid
@@ -127,128 +93,182 @@ class _Problem:
             axis: max(abs(unwarper.axes.get(axis, 0)) for unwarper in self.unwarpers)
             for axis in sorted({*self.unwarpers[0].axes, *self.unwarpers[1].axes})
         }
-        self.weight = reducer(weight.data).ravel()
-        per_voxel = level.stiffness * level.knot_mm / reducer.grid.voxel_volume_mm3
-        self.roughness = self.basis.roughness() * np.float32(per_voxel)
-        self.count = int(np.prod(self.basis.shape))
+        self.grid = reducer.grid
+        self.prior_weight = self.weight = reducer(weight.data).ravel()
+        penalties = [
+            self.basis.roughness() * (level.stiffness * level.knot_mm),
+            self.gain_basis.roughness() * (_GAIN_STIFFNESS * _GAIN_KNOT_MM**3),
+            sparse.eye_array(6),
+        ]
+        self.penalty = sparse.csr_array(
+            sparse.block_diag(penalties) / reducer.grid.voxel_volume_mm3, dtype=np.float32
+        )
         # A translation along the views' relative shift is the same as a constant field.
         first, second = (view.pose[:3, :3].T @ view.shift_mm_per_hz for view in views)
         self.free_motion = np.eye(6, dtype=np.float32)
         self.free_motion[:3, :3] -= np.outer(*[first - second] * 2) / np.sum((first - second) ** 2)
 
-    def ignore_unseen(self, unknowns: Array) -> None:
+    def ignore_unseen(self, coefficients: Array) -> None:
         """Give no weight to points outside either field of view."""
-        displacement = self.basis.expand(unknowns[: self.count])
+        displacement = self.basis.expand(coefficients)
         for unwarper, view in zip(self.unwarpers, self.views, strict=True):
             indices = unwarper.indices(self.points, view.pose, displacement)
-            self.weight *= is_inside(indices, unwarper.grid.shape)
+            self.prior_weight *= is_inside(indices, unwarper.grid.shape)
 
-    def pose(self, unknowns: Array) -> Array:
-        change = rigid_matrices((self.free_motion @ unknowns[-6:])[None], self.centre)[0]
+    def reweigh(self) -> float:
+        """Trust bright fluid less, since it flows, and regions that do not fit. The new cost."""
+
+        def blurred(values: Array) -> Array:
+            sigma = _TRUST_BLUR_MM / self.grid.voxel_size_mm
+            return ndimage.gaussian_filter(
+                values.reshape(self.grid.shape), sigma, truncate=2
+            ).ravel()
+
+        first, second = (
+            gain * values * jacobian * self.prior_weight
+            for gain, (_, values, jacobian) in zip(self.gains, self.samples, strict=True)
+        )
+        trust = np.maximum(blurred(np.maximum(first, -second)), 1) ** -2
+        trust /= np.sqrt(1 + blurred((trust * (first + second)) ** 2) / _TOLERATED_MISFIT**2)
+        self.weight = trust * self.prior_weight
+        return self._cost()
+
+    def pose(self, motion: Array) -> Array:
+        change = rigid_matrices((self.free_motion @ motion)[None], self.centre)[0]
         return self.views[1].pose @ change
 
     def evaluate(self, unknowns: Array) -> float:
         """The cost. Leaves behind what :meth:`step` needs."""
-        coefficients = unknowns[: self.count]
+        coefficients, log_gain, motion = np.split(unknowns, self.parts)
         displacement = self.basis.expand(coefficients)
         self.slopes = {axis: self.basis.expand(coefficients, axis) for axis in self.reach}
-        self.gains = (1.0, -float(np.exp(unknowns[self.count])))
+        self.gains = (np.float32(1), -np.exp(self.gain_basis.expand(log_gain)))
         self.samples = []
-        poses = (self.views[0].pose, self.pose(unknowns))
-        for unwarper, pose in zip(self.unwarpers, poses, strict=True):
+        self.difference = np.zeros_like(displacement)
+        poses = (self.views[0].pose, self.pose(motion))
+        for unwarper, pose, gain in zip(self.unwarpers, poses, self.gains, strict=True):
             indices = unwarper.indices(self.points, pose, displacement)
             values = evaluate_spline(unwarper.spline, indices)
-            self.samples.append((indices, values, unwarper.jacobian(self.slopes)))
-        self.residual = self.weight * sum(
-            gain * values * jacobian
-            for gain, (_, values, jacobian) in zip(self.gains, self.samples, strict=True)
-        )
+            jacobian = unwarper.jacobian(self.slopes)
+            self.samples.append((indices, values, jacobian))
+            self.difference += gain * values * jacobian
         self.excess = {
-            axis: slope - np.clip(slope, *(np.array([-1, 1], "f4") * _STEEPEST_SLOPE / reach))
+            axis: slope - np.clip(slope, -_STEEPEST_SLOPE / reach, _STEEPEST_SLOPE / reach)
             for (axis, reach), slope in zip(self.reach.items(), self.slopes.values(), strict=True)
         }
         folding = sum(np.square(excess, dtype=float).sum() for excess in self.excess.values())
-        roughness = np.sum(coefficients * (self.roughness @ coefficients), dtype=float)
-        return np.square(self.residual, dtype=float).sum() + roughness + _FOLDING_PENALTY * folding
+        roughness = np.sum(unknowns * (self.penalty @ unknowns), dtype=float)
+        self.irregularity = roughness + _FOLDING_PENALTY * folding
+        return self._cost()
 
-    def _derivatives(self) -> tuple[dict[int | None, Array], Array]:
-        """Of the residual: by the displacement (key None) and its slopes, and by the rest."""
+    def _cost(self) -> float:
+        self.residual = self.weight * self.difference
+        return float(np.square(self.residual, dtype=float).sum() + self.irregularity)
+
+    def _derivatives(self) -> tuple[dict[int | None, Array], Array, Array]:
+        """Of the residual: by the displacement (key None) and its slopes, gain, and motion."""
         factors = {key: np.zeros_like(self.residual) for key in (None, *self.reach)}
         for unwarper, gain, sample in zip(self.unwarpers, self.gains, self.samples, strict=True):
-            indices, values, jacobian = sample
             scale = gain * self.weight
+            indices, values, jacobian = sample
             factors[None] += scale * jacobian * unwarper.slope(indices, unwarper.shift)
             for axis, part in unwarper.axes.items():
                 factors[axis] += scale * part * values
-        others = np.zeros((7, len(values)), np.float32)
-        others[0] = scale * values * jacobian
+        by_motion = np.zeros((0, len(values)), np.float32)
         if self.rigid:
             steps = np.linalg.solve(unwarper.grid.affine, self.views[1].pose)[:3, :3].T
             gradient = np.column_stack([unwarper.slope(indices, step) for step in steps])
             derivatives = rigid_derivatives(gradient, self.points - self.centre) @ self.free_motion
-            others[1:] = derivatives.T * scale * jacobian
-        return factors, others if self.rigid else others[:1]
+            by_motion = np.ascontiguousarray(derivatives.T * scale * jacobian, dtype=np.float32)
+        return factors, scale * values * jacobian, by_motion
 
     def step(self, unknowns: Array) -> Array:
         """The Gauss–Newton step from the point last evaluated, by conjugate gradients."""
-        basis, count = self.basis, self.count
-        factors, others = self._derivatives()
+        basis, gain_basis = self.basis, self.gain_basis
+        factors, by_gain, by_motion = self._derivatives()
         barriers = {a: np.float32(_FOLDING_PENALTY) * (e != 0) for a, e in self.excess.items()}
+        unused = np.zeros(6 - len(by_motion), np.float32)
 
-        def adjoint(residual: Array, slopes: dict[int, Array], coefficients: Array) -> Array:
-            total = self.roughness @ coefficients + basis.collect(factors[None] * residual)
+        def adjoint(residual: Array, slopes: dict[int, Array]) -> Array:
+            total = basis.collect(factors[None] * residual)
             for axis, barrier in barriers.items():
                 total += basis.collect(factors[axis] * residual + barrier * slopes[axis], axis)
-            return np.concatenate([total, others @ residual])
+            gain = gain_basis.collect(by_gain * residual)
+            return np.concatenate([total, gain, by_motion @ residual, unused])
 
         def normal(change: Array) -> Array:
-            slopes = {axis: basis.expand(change[:count], axis) for axis in self.reach}
-            residual = factors[None] * basis.expand(change[:count]) + change[count:] @ others
+            coefficients, log_gain, motion = np.split(change, self.parts)
+            slopes = {axis: basis.expand(coefficients, axis) for axis in self.reach}
+            residual = factors[None] * basis.expand(coefficients)
+            residual += by_gain * gain_basis.expand(log_gain)
             for axis, slope in slopes.items():
                 residual += factors[axis] * slope
-            return adjoint(residual, slopes, change[:count])
+            if self.rigid:
+                residual += motion @ by_motion
+            return adjoint(residual, slopes) + self.penalty @ change
 
-        diagonal = self.roughness.diagonal() + basis.collect(factors[None] ** 2, power=2)
+        own = basis.collect(factors[None] ** 2, power=2)
         for axis, barrier in barriers.items():
-            diagonal += basis.collect(factors[axis] ** 2 + barrier, axis, power=2)
-        diagonal = np.concatenate([diagonal, np.sum(others**2, axis=1)])
-        diagonal[count:] += 0.01 * diagonal[count:].mean() + 1e-6
-        change, _ = cg(
+            own += basis.collect(factors[axis] ** 2 + barrier, axis, power=2)
+        diagonal = self.penalty.diagonal() + np.concatenate(
+            [own, 8 * gain_basis.collect(by_gain**2, power=2), np.sum(by_motion**2, 1), unused]
+        )
+        diagonal[-6:] += 0.01 * diagonal[-6:].mean()
+        return cg(
             LinearOperator((len(diagonal),) * 2, normal, dtype=np.float32),
-            -adjoint(self.residual, self.excess, unknowns[:count]),
+            -adjoint(self.residual, self.excess) - self.penalty @ unknowns,
             M=sparse.diags_array(1 / diagonal),
             rtol=1e-3,
             maxiter=_CG_ITERATIONS * (2 if self.rigid else 1),
-        )
-        return np.pad(change, (0, len(unknowns) - len(change)))
+        )[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The field and the second view's log gain on one grid of the head frame, and its pose."""
+
+    field_hz: Image
+    log_gain: Array
+    pose: Array
+
+    @classmethod
+    def initial(cls, grid: Grid, pose: Array) -> Estimate:
+        zeros = np.zeros(grid.shape, np.float32)
+        return cls(Image(zeros, grid.affine), zeros, pose)
 
 
 def refine_field(
-    field_hz: Image, first: View, second: View, weight: Image, level: Level
-) -> tuple[Image, Array]:
-    """A better field on the same grid of the head frame, and the second view's pose.
-
-    Minimises Σ weight² · (C₁ − gain · C₂)² + roughness, where a corrected image is
+    start: Estimate, first: View, second: View, weight: Image, level: Level
+) -> Estimate:
+    """Minimise Σ weight² · (C₁ − gain · C₂)² + roughness, where a corrected image is
 
         C(y) = I(pose · y + field(y) · shift) · (1 + shift · ∇field(y))
 
     (Andersson et al. 2003, NeuroImage 20:870), with a penalty on slopes that come near folding
-    (Ruthotto et al. 2012, Phys Med Biol 57:5715). The second view may be an undistorted one.
+    (Ruthotto et al. 2012, Phys Med Biol 57:5715). The second view may be an undistorted one. The
+    gain is a very smooth field, lest a difference in shading be explained by displacement.
+    ``weight`` is about one over the tissue's brightness, and zero where nothing should count.
     """
-    grid = field_hz.grid
+    grid = start.field_hz.grid
     unit_mm = max(float(np.linalg.norm(view.shift_mm_per_hz)) for view in (first, second))
-    problem = _Problem((first, second), grid, weight, level, unit_mm)
-    everywhere = _Basis(grid, level.knot_mm, grid)
-    unknowns = np.pad(everywhere.fit(field_hz.data * unit_mm), (0, 7))
-    problem.ignore_unseen(unknowns)
-    cost = problem.evaluate(unknowns)
+    problem = _Problem((first, replace(second, pose=start.pose)), grid, weight, level, unit_mm)
+    basis, gain_basis = (SplineBasis(grid, mm, grid) for mm in (level.knot_mm, _GAIN_KNOT_MM))
+    coefficients = basis.fit(start.field_hz.data * unit_mm)
+    problem.ignore_unseen(coefficients)
+    unknowns = np.concatenate([coefficients, gain_basis.fit(start.log_gain), np.zeros(6, "f4")])
+    problem.evaluate(unknowns)
     for _ in range(level.iterations):
+        cost = problem.reweigh()
         change = problem.step(unknowns)
         for length in (1, 0.4, 0.15, 0.05):
-            if (lower := problem.evaluate(unknowns + length * change)) < cost:
-                unknowns, cost = unknowns + length * change, lower
+            if problem.evaluate(unknowns + length * change) < cost:
+                unknowns = unknowns + length * change
                 break
         else:
             break
-    displacement = everywhere.expand(unknowns[: problem.count]).reshape(grid.shape)
-    return field_hz.with_data(displacement / unit_mm), problem.pose(unknowns)
+    coefficients, log_gain, motion = np.split(unknowns, problem.parts)
+    return Estimate(
+        start.field_hz.with_data(basis.expand(coefficients).reshape(grid.shape) / unit_mm),
+        gain_basis.expand(log_gain).reshape(grid.shape),
+        problem.pose(motion),
+    )

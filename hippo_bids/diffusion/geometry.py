@@ -10,12 +10,14 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.diffusion.coarse import working_grid
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
 from hippo_bids.diffusion.series import Series
 
 # Rotations and eddy terms are stated as the displacement that they cause at this radius.
 HEAD_RADIUS_MM = 60.0
 _SMALLEST_JACOBIAN = 0.05
+_MOST_B0 = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,12 +89,12 @@ class Sampler:
             displacement += distortion.coil(in_scanner)
             slopes = [_derivative(distortion.coil, in_scanner, step) for step in np.eye(3)]
             self._coil_jacobian = np.linalg.det(np.eye(3) + np.stack(slopes, axis=-1))
-        offsets = in_scanner - series.grid.corners_mm().mean(axis=0)
+        offsets = (in_scanner - series.grid.corners_mm().mean(axis=0)).astype(np.float32)
         self.eddy_terms = eddy_terms(offsets)
-        self.eddy_slopes = _derivative(eddy_terms, offsets, series.phase_direction)
-        columns = [points, np.ones(len(points)), displacement, self.eddy_terms]
-        self._features = np.column_stack(columns).astype(np.float32)
-        self._stretch = stretch
+        self.eddy_slopes = _derivative(eddy_terms, offsets, series.phase_direction.astype("f4"))
+        columns = [points, np.ones((len(points), 1)), displacement, self.eddy_terms]
+        self._features = np.concatenate(columns, axis=1, dtype=np.float32)
+        self._stretch = stretch.astype(np.float32)
 
     def indices(self, volume: int, grid: Grid | None = None) -> Array:
         """Voxel indices (n, 3) in the series' grid, or in another grid of the scanner's world."""
@@ -103,7 +105,7 @@ class Sampler:
 
     def scale(self, volume: int) -> Array:
         """The gain times the Jacobian, which undoes the piling up and thinning out of signal."""
-        stretch = self._stretch + self.eddy_slopes @ self.series.eddy_mm[volume]
+        stretch = self._stretch + self.eddy_slopes @ self.series.eddy_mm[volume].astype("f4")
         jacobian = np.maximum(stretch * self._coil_jacobian, _SMALLEST_JACOBIAN)
         return (self.series.gain * jacobian).astype(np.float32)
 
@@ -133,3 +135,12 @@ def corrected_mean(
             total += inside * values * sampler.scale(volume)
             count += inside
     return Image((total / np.where(count > 0, count, np.nan)).reshape(grid.shape), grid.affine)
+
+
+def mean_b0(series: Series, distortion: Distortion, grid: Grid | None = None) -> Image:
+    """The corrected mean of the least weighted volumes, by default on a grid round the head."""
+    volumes = series.least_weighted
+    if series.gradients.is_b0.any():
+        volumes = volumes[:_MOST_B0]
+    grid = grid or working_grid(series.image.with_data(series.volume(volumes[0])))
+    return corrected_mean([(series, volumes)], distortion, grid)

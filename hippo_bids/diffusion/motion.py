@@ -9,7 +9,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.image import Array, Image
-from hippo_bids.diffusion.coarse import Reducer
+from hippo_bids.diffusion.coarse import Reducer, reduced, signal_mask
+from hippo_bids.diffusion.coregister import coregister
+from hippo_bids.diffusion.field_fit import View
 from hippo_bids.diffusion.geometry import Distortion, Sampler, rigid_matrices
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
 from hippo_bids.diffusion.motion_fit import (
@@ -156,6 +158,29 @@ class MotionEstimator:
             if np.abs(self._offsets[volumes] - before).max() < _SETTLED_MM / 2:
                 break
         return moved, valid
+
+
+def steadied(series: Series, distortion: Distortion) -> Series:
+    """A series whose least weighted volumes are aligned with each other."""
+    first, *others = series.least_weighted
+    if not others:
+        return series
+    mask = signal_mask(reduced(series.image.with_data(series.volume(first)), WORKING_VOXEL_MM))
+    return MotionEstimator([series], distortion, mask).align_b0()[0]
+
+
+def rough_pose(first: View, second: View) -> Array:
+    """Where the head lay in the second image, to about a millimetre."""
+    if second is first:
+        return np.eye(4)
+    fixed, moving = (reduced(view.image, WORKING_VOXEL_MM) for view in (first, second))
+    pose = coregister(fixed, moving).transform
+    apart = first.shift_mm_per_hz - second.shift_mm_per_hz
+    if np.linalg.norm(apart) > 0.2 * np.linalg.norm(first.shift_mm_per_hz):
+        # A shift in this direction is the field's to explain.
+        centre = np.append(fixed.grid.corners_mm().mean(axis=0), 1)
+        pose[:3, 3] -= apart * (apart @ (pose @ centre - centre)[:3]) / (apart @ apart)
+    return pose
 
 
 def motion_parameters(motion: Array, centre_mm: Array) -> tuple[Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""Three ways to the off-resonance field: a pair of polarities, a field map, or the anatomy."""
+"""The off-resonance field from images: a pair of polarities, or one image and the anatomy."""
 
 from __future__ import annotations
 
@@ -9,33 +9,35 @@ from scipy import ndimage
 
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.core.phase import unwrap
 from hippo_bids.core.resample import resample
-from hippo_bids.diffusion.coarse import Reducer, filled, local_mean, reduced, signal_mask
-from hippo_bids.diffusion.field_fit import Level, View, refine_field
+from hippo_bids.diffusion.coarse import filled, local_mean, reduced, signal_mask
+from hippo_bids.diffusion.coregister import Similarity, without_shading
+from hippo_bids.diffusion.field_fit import Estimate, Level, View, refine_field
 from hippo_bids.diffusion.geometry import Distortion, corrected_mean
 from hippo_bids.diffusion.series import Series
 
-_FINEST_MM = 1.8
 _TISSUE_CLASSES = 8
-
-
-def field_grid(mask: Image) -> Grid:
-    """The part of the mask's grid on which a field is estimated."""
-    window = window_around(mask.grid, mask.grid.to_world(np.argwhere(mask.data)), 12.0)
-    return Reducer(mask.crop(window).grid, _FINEST_MM).grid
 
 
 def unwarped(view: View, field_hz: Image | None, grid: Grid) -> Image:
     """One view on a grid of the head frame, corrected for a field."""
-    series = Series.of_volume(view.image, view.pose, view.shift_mm_per_hz)
+    image = view.image.with_data(filled(view.image.data, np.isfinite(view.image.data)))
+    series = Series.of_volume(image, view.pose, view.shift_mm_per_hz)
     return corrected_mean([(series, np.zeros(1, int))], Distortion(field_hz), grid)
 
 
+def agreement(view: View, field_hz: Image | None, anatomy: Image, to_anatomy: Array) -> float:
+    """The mutual information of a corrected view and an undistorted image."""
+    mask = signal_mask(view.image)
+    corrected = without_shading(unwarped(view, field_hz, view.image.grid), mask)
+    return Similarity(corrected, mask)(anatomy, to_anatomy)
+
+
 def field_from_pair(
-    first: View, second: View, grid: Grid, same_contrast: bool = True, may_move: bool = True
+    first: View, second: View, same_contrast: bool = True, may_move: bool = True
 ) -> tuple[Image, Array]:
     """The field in Hz from two b=0 images of different phase encoding, and the second's pose."""
+    grid = first.image.grid
     one, other = (unwarped(view, None, grid).data for view in (first, second))
     shared = np.isfinite(one + other)
     mean = np.where(shared, one + other * one[shared].sum() / other[shared].sum(), 0) / 2
@@ -48,50 +50,27 @@ def field_from_pair(
         own, wanted = ([0, *np.percentile(image[mask], levels)] for image in (other, one))
         values = np.interp(values, own, wanted)
     second = replace(second, image=second.image.with_data(values))
-    brightness = local_mean(mean, mask, grid, 15.0)
-    weight = Image(1 / (0.8 * brightness + 0.2 * mean[mask].mean()), grid.affine)
+    brightness = 0.8 * local_mean(mean, mask, grid, 15.0) + 0.2 * mean[mask].mean()
 
     voxel_mm = grid.voxel_volume_mm3 ** (1 / 3)
-    field = Image(np.zeros(grid.shape, np.float32), grid.affine)
+    estimate = Estimate.initial(grid, second.pose)
     for level in (
-        Level(8.0, 20.0, 0.05, 6),
-        Level(5.5, 11.0, 0.03, 6, may_move),
-        Level(4.0, max(7.0, 2.2 * voxel_mm), 0.02, 5, may_move),
-        Level(0.0, max(4.0, 1.3 * voxel_mm), 0.015, 6),
+        Level(8.0, 20.0, 0.2, 5),
+        Level(5.5, 11.0, 0.05, 5, may_move),
+        Level(4.0, max(7.0, 2.2 * voxel_mm), 0.02, 6, may_move),
+        Level(0.0, max(3.0, voxel_mm), 0.003, 6),
     ):
-        field, pose = refine_field(field, first, second, weight, level)
-        second = replace(second, pose=pose)
-    return field, second.pose
+        estimate = refine_field(estimate, first, second, Image(1 / brightness, grid.affine), level)
+    return estimate.field_hz, estimate.pose
 
 
-def field_from_phase(difference_rad: Array, magnitude: Image, echo_gap_s: float) -> Image:
-    """The field in Hz, Δφ / (2π · ΔTE), from the phase difference of two echoes."""
-    mask = signal_mask(magnitude).data & (magnitude.data > 0)
-    return magnitude.with_data(unwrap(difference_rad, mask) / (2 * np.pi * echo_gap_s))
-
-
-def regularised_field(field_hz: Image, magnitude: Image) -> Image:
-    """A measured field without its spikes, continued smoothly beyond the tissue."""
-    brightness = resample(magnitude, field_hz.grid, fill=0.0)
-    mask = signal_mask(brightness).data & (brightness.data > 0)
-    # Voxels at the edge are the ones that unwrap wrongly.
-    core = ndimage.binary_erosion(mask, border_value=1)
-    mask = core if core.any() else mask
-    values = filled(field_hz.data, mask)
-    median = ndimage.median_filter(values, 3)
-    deviation = np.abs(values - median)
-    values = np.where(deviation > 5 + 10 * np.median(deviation[mask]), median, values)
-    sigma = 1.5 / field_hz.grid.voxel_size_mm
-    beyond = ndimage.gaussian_filter(values, 3 * sigma)
-    return field_hz.with_data(ndimage.gaussian_filter(np.where(mask, values, beyond), sigma))
-
-
-def field_from_anatomy(view: View, anatomy: View, grid: Grid) -> tuple[Image, Array]:
+def field_from_anatomy(view: View, anatomy: View) -> tuple[Image, Array]:
     """The field in Hz that registers an EPI image to an anatomical one, and the latter's pose.
 
     The EPI contrast is imitated by regression on the anatomy's intensity classes, so any pair of
     contrasts will do. Only a smooth displacement along the phase-encoding axis is allowed.
     """
+    grid = view.image.grid
     corners = grid.corners_mm() @ anatomy.pose[:3, :3].T + anatomy.pose[:3, 3]
     image = anatomy.image.canonical()
     image = image.crop(window_around(image.grid, corners))
@@ -116,8 +95,9 @@ def field_from_anatomy(view: View, anatomy: View, grid: Grid) -> tuple[Image, Ar
         fractions = np.stack([resample(c, grid, pose, fill=0.0).data for c in classes], axis=-1)
         imitation, weight = _imitate(corrected, fractions)
         target = View(imitation, np.eye(4), np.zeros(3))
-        field, change = refine_field(field, view, target, weight, level)
-        pose = pose @ change
+        start = replace(Estimate.initial(grid, target.pose), field_hz=field)
+        estimate = refine_field(start, view, target, weight, level)
+        field, pose = estimate.field_hz, pose @ estimate.pose
     return field, pose
 
 

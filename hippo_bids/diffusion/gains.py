@@ -1,0 +1,56 @@
+"""Matching the intensity scales of series."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hippo_bids.core.image import Array, Image
+from hippo_bids.diffusion.geometry import Distortion, corrected_mean
+from hippo_bids.diffusion.series import Series
+
+_MOST_B0 = 4
+_FEWEST_DIRECTIONS = 6
+
+
+def _comparable(first: Series, second: Series) -> tuple[Array, Array] | None:
+    """Volumes of each that should be equally bright: b=0, or else a shell that both have."""
+    if first.echo_time_ms != second.echo_time_ms:
+        return None
+    if first.gradients.is_b0.any() and second.gradients.is_b0.any():
+        return first.least_weighted[:_MOST_B0], second.least_weighted[:_MOST_B0]
+    for one in first.gradients.shells():
+        for other in second.gradients.shells():
+            is_same = one.bdelta == other.bdelta and abs(one.bval / other.bval - 1) < 0.02
+            if is_same and min(len(one.volumes), len(other.volumes)) >= _FEWEST_DIRECTIONS:
+                return one.volumes, other.volumes
+    return None
+
+
+def match_gains(
+    series: Sequence[Series], distortion: Distortion, mask: Image
+) -> tuple[list[Series], list[int]]:
+    """The series with their gains set, and the numbers of those with nothing to be matched to.
+
+    A different echo time changes the signal by each voxel's T2, which is no gain, so only series
+    of one echo time are compared.
+    """
+    matched, unmatched = [series[0]], []
+    for number, one in enumerate(series[1:], start=1):
+        for earlier in matched:
+            if (volumes := _comparable(earlier, one)) is None:
+                continue
+            wanted, own = (
+                corrected_mean([member], distortion, mask.grid).data
+                for member in zip((earlier, one), volumes, strict=True)
+            )
+            both = mask.data & (wanted > 0) & (own > 0)
+            if both.any():
+                one = replace(one, gain=one.gain * float(np.median(wanted[both] / own[both])))
+                break
+        else:
+            unmatched.append(number)
+        matched.append(one)
+    return matched, unmatched

@@ -1,0 +1,237 @@
+"""What will be done to each acquisition, decided from headers and sidecars."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.notes import Note
+from hippo_bids.io.coil_coefficients import CoilCoefficients, read_coil_coefficients
+from hippo_bids.io.dwi_groups import group_series
+from hippo_bids.io.fieldmaps import FieldMap, anchor_of, check_polarities, choose_field_map
+from hippo_bids.io.readout import Readout, read_readout, uses_partial_fourier
+from hippo_bids.io.text import listing
+from hippo_bids.io.visit import DiffusionScan, Visit
+from hippo_bids.settings import Settings
+
+NOMINAL_READOUT_S = 0.05
+_STEP_NAMES = {
+    "denoise": "Denoising",
+    "unring": "Unringing",
+    "distortion": "Susceptibility correction",
+    "motion": "Correction of motion, eddy currents and dropouts",
+    "super-resolution": "Super-resolution",
+}
+_LEAST_UPSAMPLING = 1.2
+_TYPICAL_BOX_MM3 = 110_000
+_MOST_BOX_VALUES = 2**32
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """``active`` holds the steps of ``--skip`` that will run, and ``bias``.
+
+    With ``distortion`` active and no ``field_map``, the field comes from the anatomy.
+    """
+
+    acq: str | None
+    scans: tuple[DiffusionScan, ...]
+    readouts: tuple[Readout, ...]
+    anchor: int
+    active: frozenset[str]
+    field_map: FieldMap | None
+    coil: CoilCoefficients | None
+    voxel_mm: float
+
+    @property
+    def sources(self) -> list[Path]:
+        extra = self.field_map.scans if self.field_map else ()
+        return list(dict.fromkeys(scan.path for scan in (*self.scans, *extra)))
+
+    @property
+    def volume_count(self) -> int:
+        return sum(len(scan.gradients) for scan in self.scans)
+
+    @property
+    def distortion_method(self) -> str:
+        if "distortion" not in self.active:
+            return "none"
+        return self.field_map.kind if self.field_map else "registration to the anatomy"
+
+    @property
+    def readout_s(self) -> float:
+        """The readout time that stands in for those not given."""
+        given = (readout.time_s for readout in self.readouts if readout.time_s)
+        return next(given, NOMINAL_READOUT_S)
+
+    def titled(self, text: str) -> str:
+        return f"{text} (acq-{self.acq})" if self.acq else text
+
+    def steps(self) -> list[str]:
+        names = listing([scan.path.name for scan in self.scans])
+        steps = {
+            "merge": f"take {self.volume_count} volumes from {names}",
+            "coil": "correct gradient non-linearity",
+            "distortion": f"correct susceptibility distortion ({self.distortion_method})",
+            "motion": "correct motion, eddy currents and dropouts",
+            "denoise": "denoise",
+            "unring": "unring",
+            "bias": "correct receive bias",
+            "resample": f"coregister and resample once into {self.voxel_mm:.3g} mm boxes",
+            "super-resolution": "super-resolve",
+        }
+        due = {"merge", "resample", *self.active, *(["coil"] if self.coil else [])}
+        return [self.titled(text) for name, text in steps.items() if name in due]
+
+    def memory_gb(self) -> float:
+        series = sum(math.prod(scan.grid.shape) * len(scan.gradients) for scan in self.scans)
+        grid = self.scans[self.anchor].grid
+        box_mm3 = min(_TYPICAL_BOX_MM3, 2 * math.prod(grid.shape) * grid.voxel_volume_mm3)
+        box = box_mm3 / self.voxel_mm**3 * (self.volume_count + 30)
+        native = box_mm3 / grid.voxel_volume_mm3 * self.volume_count
+        return 0.8 + 4 * (series + 2.5 * box + 5 * native) / 2**30
+
+
+def _active_steps(visit: Visit, settings: Settings, notes: list[Note]) -> set[str]:
+    active = {*_STEP_NAMES, "bias"}
+    if visit.dwi_is_preprocessed:
+        active = {"super-resolution"}
+        text = "QSIPrep's series are taken as corrected: only coregistered and upsampled."
+        notes.append(Note("info", text))
+    elif settings.steps.ex_vivo:
+        active -= {"distortion", "motion"}
+        text = "With --ex-vivo, susceptibility, motion and eddy currents are not corrected."
+        notes.append(Note("skipped", text))
+    for step, name in _STEP_NAMES.items():
+        if step in active and step in settings.steps.skip:
+            active.remove(step)
+            notes.append(Note("skipped", f"{name} is left out by --skip {step}."))
+    if "bias" in active and settings.diffusion.no_bias_correction:
+        active.remove("bias")
+        notes.append(Note("skipped", "The receive bias is kept, by --no-bias-correction."))
+    return active
+
+
+def _coil(visit: Visit, settings: Settings, notes: list[Note]) -> CoilCoefficients | None:
+    path = settings.diffusion.gradient_coefficients
+    coefficients = None if path is None else read_coil_coefficients(path)
+    done = [s for s in visit.dwi if s.sidecar.get("NonlinearGradientCorrection") is True]
+    if coefficients is None:
+        if not visit.dwi_is_preprocessed and not done:
+            text = "Gradient non-linearity is not corrected: that needs --gradient-coefficients."
+            notes.append(Note("skipped", text))
+        return None
+    if done and len(done) < len(visit.dwi):
+        cause = "NonlinearGradientCorrection is true in its sidecar but not in other series'"
+        raise InputError(done[0].path, cause, "Export all series alike, or correct the sidecars")
+    if visit.dwi_is_preprocessed:
+        reason = "QSIPrep's series no longer lie in the scanner's coordinates"
+    elif done:
+        reason = f"NonlinearGradientCorrection of {done[0].path.name} says that the scanner did it"
+    else:
+        text = (
+            "The coil's isocentre is taken to be the world's origin, for a head-first supine scan."
+        )
+        notes.append(Note("assumed", text))
+        return coefficients
+    notes.append(Note("warning", f"--gradient-coefficients is not applied: {reason}."))
+    return None
+
+
+def _obstacle_to_registration(
+    visit: Visit, scans: Sequence[DiffusionScan], readouts: Sequence[Readout]
+) -> str | None:
+    labels = {scan.entities.get("dir") for scan in scans}
+    for scan, readout in zip(scans, readouts, strict=True):
+        if readout.phase_axis is None or (readout.phase_sign is None and len(labels) > 1):
+            return f"{scan.path.name} has no PhaseEncodingDirection in its sidecar"
+    if visit.space not in ("T1w", "T2w"):
+        return "there is no usable field map, and no T1w or T2w to register to"
+    return None
+
+
+def _plan_distortion(visit: Visit, recipe: Recipe, notes: list[Note]) -> Recipe:
+    obstacle, field_map = None, None
+    if isinstance(visit.reference, DiffusionScan):
+        obstacle = f"the labels lie on {visit.reference.path.name} as it was acquired"
+    else:
+        check_polarities(recipe.scans)
+        field_map = choose_field_map(recipe.scans, visit.fieldmaps, notes)
+        if field_map is None:
+            obstacle = _obstacle_to_registration(visit, recipe.scans, recipe.readouts)
+    if obstacle:
+        notes.append(Note("warning", f"Susceptibility distortion is not corrected: {obstacle}."))
+        return replace(recipe, active=recipe.active - {"distortion"})
+    if field_map is None:
+        text = (
+            f"There is no usable field map, so the distortion is estimated by registration to the "
+            f"{visit.space} along the phase-encoding axis, which is less exact."
+        )
+        notes.append(Note("info", recipe.titled(text)))
+        return recipe
+    for scan in (*recipe.scans, *(field_map.scans if field_map.kind == "reverse-polarity" else ())):
+        if read_readout(scan, []).time_s is None:
+            text = (
+                f"{scan.path.name} has no TotalReadoutTime or EffectiveEchoSpacing. It is taken "
+                "to be that of the other polarity, which is all that the correction needs."
+            )
+            notes.append(Note("assumed", text))
+    return replace(recipe, field_map=field_map)
+
+
+def _plan_upsampling(visit: Visit, recipe: Recipe, notes: list[Note]) -> Recipe:
+    if recipe.scans[recipe.anchor].grid.voxel_size_mm.max() < _LEAST_UPSAMPLING * recipe.voxel_mm:
+        reason = "the acquired voxels are about as small as the output's, or smaller"
+    elif visit.space not in ("T1w", "T2w"):
+        reason = "there is no T1w or T2w to guide it"
+    else:
+        return recipe
+    text = f"Cubic interpolation stands in for super-resolution: {reason}."
+    notes.append(Note("skipped", recipe.titled(text)))
+    return replace(recipe, active=recipe.active - {"super-resolution"})
+
+
+def _note_limits(recipe: Recipe, notes: list[Note]) -> None:
+    for scan, readout in zip(recipe.scans, recipe.readouts, strict=True):
+        if "motion" in recipe.active and readout.phase_axis is None:
+            text = (
+                f"{scan.path.name} has no PhaseEncodingDirection: eddy currents are not corrected."
+            )
+            notes.append(Note("warning", text))
+        if "unring" in recipe.active and uses_partial_fourier(scan):
+            text = (
+                f"{scan.path.name} was acquired with partial Fourier, which the unringing does not "
+                "allow for: some wider ringing remains along the phase-encoding axis."
+            )
+            notes.append(Note("info", text))
+
+
+def make_recipes(visit: Visit, settings: Settings, notes: list[Note]) -> list[Recipe]:
+    """One recipe for each acquisition. ``notes`` gets all that is assumed or left out."""
+    active = frozenset(_active_steps(visit, settings, notes))
+    coil = _coil(visit, settings, notes)
+    recipes = []
+    for acq, scans in group_series(visit.dwi).items():
+        anchor = anchor_of(scans)
+        native_mm = round(float(scans[anchor].grid.voxel_size_mm.min()), 4)
+        voxel_mm = settings.diffusion.output_resolution or min(1.0, native_mm)
+        readouts = tuple(read_readout(scan, notes) for scan in scans)
+        recipe = Recipe(acq, scans, readouts, anchor, active, None, coil, voxel_mm)
+        box_values = _TYPICAL_BOX_MM3 / voxel_mm**3 * recipe.volume_count
+        if voxel_mm < native_mm and box_values > _MOST_BOX_VALUES:
+            cause = f"a box of {voxel_mm:g} mm voxels would take {box_values / 2**28:.0f} GB"
+            raise InputError("--output-resolution", cause, "Give a larger voxel size, in mm")
+        if "distortion" in active:
+            recipe = _plan_distortion(visit, recipe, notes)
+        if "super-resolution" in active:
+            recipe = _plan_upsampling(visit, recipe, notes)
+        _note_limits(recipe, notes)
+        recipes.append(recipe)
+    if "distortion" not in active or isinstance(visit.reference, DiffusionScan):
+        if visit.fieldmaps:
+            names = listing([scan.path.name for scan in visit.fieldmaps])
+            notes.append(Note("skipped", f"Not used, as distortion is not corrected: {names}."))
+    return recipes
