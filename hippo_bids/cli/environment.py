@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
+import platform
+import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
+from hippo_bids import __version__
 from hippo_bids.settings import Settings
+from hippo_bids.settings.spaces import home_cache
 
 
 def _is_writable(folder: Path) -> bool:
@@ -19,18 +25,58 @@ def _is_writable(folder: Path) -> bool:
 
 
 def forbid_telemetry() -> None:
-    os.environ.update(NIPYPE_NO_ET="1", NO_ET="1")
+    """ONNX Runtime reports its own start, before its Python switch can be reached."""
+    os.environ.update(NIPYPE_NO_ET="1", NO_ET="1", ORT_DISABLE_TELEMETRY="1")
+
+
+def _cache_choices(settings: Settings) -> Iterator[Path]:
+    """Best first. Each outlives the run; the work folder may be one participant's scratch."""
+    if chosen := os.environ.get("HIPPO_BIDS_CACHE"):
+        yield settings.output_dir / chosen
+    if cache := home_cache():
+        yield cache / "hippo-bids"
+    yield settings.output_dir / ".cache"
+    yield settings.work_dir / "cache"
+
+
+def _kernel_folder_name(cpu_info: Path = Path("/proc/cpuinfo")) -> str:
+    """One folder for each kind of CPU.
+
+    Numba tells CPUs apart, but numbers its files without a lock, so that nodes of two kinds
+    which compile at once could be handed each other's code.
+    """
+    lines = cpu_info.read_text().splitlines() if os.access(cpu_info, os.R_OK) else []
+    traits = {line for line in lines if line.startswith(("model name", "flags", "Features"))}
+    digest = hashlib.sha256("\n".join(sorted(traits)).encode())
+    return f"{__version__}-{platform.machine()}-{digest.hexdigest()[:12]}"
+
+
+def _has_temporary_folder() -> bool:
+    """Python's last resort is the current folder, which may be the user's data."""
+    try:
+        return Path(tempfile.gettempdir()) != Path.cwd()
+    except OSError:
+        return False
 
 
 def place_caches(settings: Settings) -> None:
-    """Keep compiled kernels and fonts in the user's cache, else in the work folder."""
-    # Not Path.home(), which raises for a user id without an account.
-    home_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    cache = Path(home_cache) / "hippo-bids"
-    if not cache.is_absolute() or not _is_writable(cache):
-        cache = settings.work_dir / "cache"
-        os.environ["XDG_CACHE_HOME"] = str(cache)
-    for variable, name in (("NUMBA_CACHE_DIR", "numba"), ("MPLCONFIGDIR", "matplotlib")):
-        if variable not in os.environ or not _is_writable(Path(os.environ[variable])):
-            os.environ[variable] = str(cache / name)
+    """Give every library a writable place, also under a read-only root and without a home."""
+    choices = list(_cache_choices(settings))
+    cache = next(filter(_is_writable, choices), choices[-1])
+    for variable, folder in (
+        ("NUMBA_CACHE_DIR", cache / "numba" / _kernel_folder_name()),
+        ("MPLCONFIGDIR", cache / "matplotlib"),
+    ):
+        if not (os.environ.get(variable) and _is_writable(Path(os.environ[variable]))):
+            os.environ[variable] = str(folder)
     os.environ["MPLBACKEND"] = "agg"
+    if not _has_temporary_folder() and _is_writable(cache / "tmp"):
+        os.environ["TMPDIR"] = tempfile.tempdir = str(cache / "tmp")
+    # Libraries ask for these, and raise for a user id that has no account.
+    os.environ.setdefault("LOGNAME", os.environ.get("USER") or f"user{os.getuid()}")
+    if home_cache() is None:
+        os.environ["HOME"] = str(cache)
+    # The container's commands ignore the host's Python settings; so must their children.
+    if sys.flags.isolated:
+        for variable in ("PYTHONPATH", "PYTHONHOME"):
+            os.environ.pop(variable, None)
