@@ -9,7 +9,6 @@ import numpy as np
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
-from hippo_bids.core.notes import Note
 from hippo_bids.microstructure import shells
 from hippo_bids.microstructure.cumulants import CumulantDesign, cumulant_rows, cumulant_signal
 from hippo_bids.microstructure.model import (
@@ -133,14 +132,8 @@ class Dki(Model):
                 f"all; the data have {shells.describe_shells(gradients)}",
                 "Put any further shells in the same session's dwi folder",
             )
-        highest = shells.highest_bval(gradients.select(volumes))
-        if highest <= limit:
-            return Selection(volumes)
-        text = (
-            f"DKI is fitted up to b = {highest:.0f} s/mm², since the lower shells do not determine "
-            "it. The expansion fails at such b-values: kurtosis and diffusivities are too low."
-        )
-        return Selection(volumes, (Note("warning", text),))
+        bias = "The expansion fails there: kurtosis and diffusivities are too low"
+        return shells.warn_beyond(gradients, volumes, limit, "DKI", bias)
 
     def signal(self, gradients: GradientTable, parameters: Mapping[str, Array]) -> Array:
         """``tensor`` (voxels, 3, 3) is in mm²/s; ``kurtosis`` (voxels, 3, 3, 3, 3) is W."""

@@ -9,7 +9,6 @@ import numpy as np
 
 from hippo_bids.core.gradients import GradientTable, Shell
 from hippo_bids.core.image import Array
-from hippo_bids.core.notes import Note
 from hippo_bids.microstructure import shells
 from hippo_bids.microstructure.cumulants import (
     CumulantDesign,
@@ -151,14 +150,8 @@ class Qti(Model):
                 f"{shells.describe_shells(gradients)}, which do not determine µFA and C_MD",
                 "Put any further series in the same session's dwi folder",
             )
-        highest = shells.highest_bval(gradients.select(volumes))
-        if highest <= limit:
-            return Selection(volumes)
-        text = (
-            f"QTI is fitted up to b = {highest:.0f} s/mm², since the lower shells do not determine "
-            "it. The expansion fails at such b-values: µFA, C_MD and MD are biased."
-        )
-        return Selection(volumes, (Note("warning", text),))
+        bias = "The expansion fails there: µFA, C_MD and MD are biased"
+        return shells.warn_beyond(gradients, volumes, limit, "QTI", bias)
 
     def signal(self, gradients: GradientTable, parameters: Mapping[str, Array]) -> Array:
         """``tensor`` (voxels, 3, 3) is in mm²/s, ``covariance`` (voxels, 3, 3, 3, 3) its square."""

@@ -8,6 +8,8 @@ import numpy as np
 
 from hippo_bids.core.gradients import GradientTable, Shell
 from hippo_bids.core.image import Array
+from hippo_bids.core.notes import Note
+from hippo_bids.microstructure.model import Selection
 
 # Water diffuses about four times more slowly in fixed tissue, so b-values may be that much higher.
 _EX_VIVO_BVAL_FACTOR = 4.0
@@ -49,6 +51,18 @@ def lowest_shells(
 
 def highest_bval(gradients: GradientTable) -> float:
     return max((shell.bval for shell in gradients.shells()), default=0.0)
+
+
+def warn_beyond(
+    gradients: GradientTable, volumes: Array, limit: float, subject: str, bias: str
+) -> Selection:
+    """The selection, with a warning of its ``bias`` if it had to go beyond b = ``limit``."""
+    highest = highest_bval(gradients.select(volumes))
+    text = (
+        f"{subject} is fitted up to b = {highest:.0f} s/mm², since no lower shells determine it. "
+        f"{bias}. Compare these values only with scans of the same protocol."
+    )
+    return Selection(volumes, (Note("warning", text),) if highest > limit else ())
 
 
 def shape_name(bdelta: float) -> str:

@@ -92,21 +92,17 @@ class Tensor(Model):
                 f"second shell; the data have {shells.describe_shells(gradients)}",
                 "Check the .bval and .bvec files, and --b0-threshold",
             )
-        highest = shells.highest_bval(gradients.select(volumes))
-        if highest > limit:
-            bias = (
-                "no lower shell determines it. The decay is not Gaussian there and nears the noise "
-                "floor, so MD, AD and RD are too low and FA is biased"
+        if is_weak and shells.highest_bval(gradients.select(volumes)) <= limit:
+            text = (
+                f"The tensor rests on shells below b = {shells.WEAK_BVAL:.0f} s/mm², where "
+                "perfusion and noise inflate MD, AD, RD and FA."
             )
-        elif is_weak:
-            bias = "no higher shell determines it. Perfusion and noise inflate MD, AD, RD and FA"
-        else:
-            return Selection(volumes)
-        text = (
-            f"The tensor is fitted at b = {highest:.0f} s/mm², since {bias}. "
-            "Compare these values only with scans of the same protocol."
+            return Selection(volumes, (Note("warning", text),))
+        bias = (
+            "The decay is not Gaussian there and nears the noise floor, so MD, AD and RD are too "
+            "low and FA is biased"
         )
-        return Selection(volumes, (Note("warning", text),))
+        return shells.warn_beyond(gradients, volumes, limit, "The tensor", bias)
 
     def signal(self, gradients: GradientTable, parameters: Mapping[str, Array]) -> Array:
         """``tensor`` (voxels, 3, 3) is in mm²/s, in world coordinates."""

@@ -31,7 +31,6 @@ def run(job: Job) -> None:
 
     anatomy = job.product("anatomy")
     t2_maps = [map_t2(job, anatomy, series) for series in echo_series(job.visit.mese)[0]]
-    choices, notes = choose_models(job.visit, job.settings, has_t2=bool(t2_maps))
-    job.add_notes(note for note in notes if note.level == "warning")
+    choices, _ = choose_models(job.visit, job.settings, has_t2=bool(t2_maps))
     if choices:
         fit_models(job, anatomy, choices, t2_maps[0] if t2_maps else {})
