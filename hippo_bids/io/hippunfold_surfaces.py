@@ -57,7 +57,6 @@ def _read_mesh(path: Path) -> tuple[Array, Array]:
     points, triangles = (found[0].data for found in arrays)
     if not np.isin(triangles, np.arange(len(points))).all():
         raise InputError(path, "its triangles name vertices that it lacks", _REMEDY)
-    # Version 1 stores the triangles as floats.
     return points.astype(float), triangles.astype(np.int64)
 
 

@@ -16,7 +16,9 @@ from hippo_bids.io.surface_maps import FlatSurface, VertexLabels
 from hippo_bids.reports.slices import plain
 
 _PIXELS_ALONG = 240
-_SMALLEST_NAMED_SHARE = 0.02
+_SMALLEST_NAMED_SHARE = 0.03
+_NAME_STYLE = {"color": "white", "fontsize": 6, "ha": "center", "va": "center"}
+_NAME_BOX = {"facecolor": "black", "alpha": 0.45, "pad": 0.6, "linewidth": 0}
 
 
 class UnfoldedView:
@@ -51,7 +53,8 @@ class UnfoldedView:
         axes.set(xticks=[], yticks=[])
         axes.set_title(plain(title), fontsize=9, pad=3, y=1.0)
         if self._labels is not None:
-            self.outline(axes, self._labels.values, "white")
+            self.outline(axes, self._labels.values, "black", 1.3)
+            self.outline(axes, self._labels.values, "white", 0.6)
         if directions:
             self._write_directions(axes)
             self._write_subfields(axes)
@@ -85,4 +88,4 @@ class UnfoldedView:
             points = self._flat.points[self._labels.values == key]
             if len(points) >= _SMALLEST_NAMED_SHARE * len(self._flat.points):
                 x, y = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
-                axes.text(x, y, plain(name), color="white", fontsize=7, ha="center", va="center")
+                axes.text(x, y, plain(name), _NAME_STYLE, bbox=_NAME_BOX, clip_on=True)

@@ -12,8 +12,8 @@ from skimage.measure import marching_cubes
 from hippo_bids.core.image import Array, Image, transform_points
 from hippo_bids.shape.mesh import Mesh, ShapeError, length, unit
 
-_BLUR_VOXELS = 0.9
-_SPACING_RANGE_MM = (0.22, 0.55)
+_BLUR_VOXELS = 0.8
+_SPACING_RANGE_MM = (0.2, 0.55)
 _MARGIN_SAMPLES = 5
 _REPAIR_ROUNDS = 14
 _FEWEST_SLICES = 8
@@ -44,8 +44,10 @@ def _repeats(data: Array, axis: int) -> float:
     """How often each slice is repeated, in a label that was upsampled by nearest neighbour."""
     others = tuple(other for other in range(3) if other != axis)
     runs = np.diff(np.flatnonzero(np.diff(data, axis=axis).any(axis=others)))
-    is_regular = len(runs) >= _FEWEST_SLICES and np.ptp(runs) <= 1
-    return float(runs.mean()) if is_regular and runs.mean() > 1.25 else 1.0
+    if len(runs) < _FEWEST_SLICES:
+        return 1.0
+    usual = runs[runs <= runs.min() + 1]
+    return float(usual.mean()) if len(usual) > 0.8 * len(runs) and usual.mean() > 1.25 else 1.0
 
 
 def _smooth_field(mask: Image, to_world: Array) -> Image:
@@ -55,7 +57,7 @@ def _smooth_field(mask: Image, to_world: Array) -> Image:
     sigma = _BLUR_VOXELS * np.maximum(step_mm, _SPACING_RANGE_MM[0]) / voxel_mm
     margin = int(4 * sigma.max())
     blurred = ndimage.gaussian_filter(np.pad(mask.data, margin).astype(np.float32), sigma)
-    # Blurring alone shrinks whatever is convex; adding back what it removed cancels that.
+    # Blurring alone shrinks whatever is convex; adding back what it removed halves that.
     smooth = 2 * blurred - ndimage.gaussian_filter(blurred, sigma) - 0.5
 
     spacing = np.clip(step_mm.prod() ** (1 / 3), *_SPACING_RANGE_MM)

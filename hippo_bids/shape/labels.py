@@ -14,9 +14,10 @@ _LEAST_ELONGATION = 1.3
 _LEAST_MAIN_SHARE = 0.6
 _FLAGGED_MAIN_SHARE = 0.95
 _CUT_FACE_MM2 = 10.0
-_BLUNT_END_DEPTH_MM = 1.0
-# Of the largest cross-section.
-_BLUNT_END_SHARE = 0.6
+_END_DEPTH_MM = 1.0
+# An end slice as a share of the largest. Whole hippocampi reach about 0.5, but are not short.
+_END_SHARE, _SHORT_END_SHARE = 0.6, 0.3
+_SHORT_MM = 29.0
 
 
 def _cropped(mask: Image) -> Image:
@@ -65,17 +66,25 @@ def _cut_face_mm2(label: Image, field_of_view: Grid) -> float:
     return float(at_edge.sum() * label.grid.voxel_volume_mm3 / layer_mm)
 
 
-def bluntness(label: Image) -> float:
-    """The larger end slice across the long axis, as a share of the largest slice."""
+def _ends_bluntly(label: Image) -> bool:
+    """Whether an end slice is too large for a natural end, along a voxel axis near the long one."""
     indices = np.argwhere(label.data)
+    indices -= indices.min(axis=0)
     voxel_mm = label.grid.voxel_size_mm
-    axis = (indices.std(axis=0) * voxel_mm).argmax()
-    areas = np.bincount(indices[:, axis] - indices[:, axis].min())
-    depth = max(1, round(_BLUNT_END_DEPTH_MM / voxel_mm[axis]))
-    return float(max(areas[:depth].max(), areas[-depth:].max()) / areas.max())
+    spread_mm = indices.std(axis=0) * voxel_mm
+    is_short = (indices.max(axis=0) * voxel_mm).max() < _SHORT_MM
+    for axis in np.flatnonzero(spread_mm > 0.75 * spread_mm.max()):
+        areas = np.bincount(indices[:, axis])
+        depth = max(1, round(_END_DEPTH_MM / voxel_mm[axis]))
+        share = max(areas[:depth].max(), areas[-depth:].max()) / areas.max()
+        # Thick slices make every end look blunt.
+        allowed = (_SHORT_END_SHARE if is_short else _END_SHARE) * max(1, voxel_mm[axis]) ** 0.35
+        if share > allowed:
+            return True
+    return False
 
 
-def check_label(mask: Image, hemi: str, field_of_view: Grid) -> list[Note]:
+def check_label(mask: Image, hemi: str, field_of_view: Grid | None = None) -> list[Note]:
     """Flags for a label that is in pieces or cut off."""
     label = _cropped(mask)
     main, share = _main_piece(label)
@@ -83,9 +92,9 @@ def check_label(mask: Image, hemi: str, field_of_view: Grid) -> list[Note]:
     problems = []
     if share < _FLAGGED_MAIN_SHARE:
         problems.append(f"is fragmented: the model describes only its largest piece ({share:.0%})")
-    if _cut_face_mm2(label, field_of_view) > _CUT_FACE_MM2:
+    if field_of_view is not None and _cut_face_mm2(label, field_of_view) > _CUT_FACE_MM2:
         problems.append("reaches the edge of the image and is probably cut off")
-    elif bluntness(label) > _BLUNT_END_SHARE:
+    elif _ends_bluntly(label):
         problems.append("ends in a broad flat face and is probably cut off")
     advice = "Its lamellae and unfolded maps may not match other people's; check the segmentation."
     return [Note("flag", f"The label {problem}. {advice}", hemi) for problem in problems]

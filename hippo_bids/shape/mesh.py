@@ -109,9 +109,14 @@ class Mesh:
         return lambda values: solve(mass @ values)
 
     def low_pass(self, values: Array, scale_mm: float) -> Array:
-        """Multiply each wave number k by 1 / (1 + (k · scale)⁴), which spares broad features."""
+        """Multiply each wave number k by 2 g − g², with g = 1 / (1 + (k · scale)⁴).
+
+        Unlike a blur, this leaves broad features their full height.
+        """
         mass = sparse.diags_array(self.vertex_areas + TINY)
-        return factorise(mass + 1j * scale_mm**2 * self.laplacian())(mass @ values + 0j).real
+        solve = factorise(mass + 1j * scale_mm**2 * self.laplacian())
+        once = solve(mass @ values + 0j).real
+        return once + solve(mass @ (values - once) + 0j).real
 
     def select(self, triangles: Array) -> tuple[Mesh, Array]:
         """The mesh of some triangles, and the former index of each of its vertices."""

@@ -17,7 +17,7 @@ from hippo_bids.shape.sheet import Sheet
 
 _SURFACE_BLUR_MM = 1.0
 # Finer detail depends on the voxel size, and is left out of the thickness.
-_THICKNESS_SCALE_MM = 1.1
+_THICKNESS_SCALE_MM = 1.45
 _AXIS_SPANS = 8
 
 VERTEX_UNITS = {

@@ -13,7 +13,7 @@ from hippo_bids.shape.mesh import TINY, arc_length, dot, length, unit
 from hippo_bids.shape.model import ShapeModel
 from hippo_bids.shape.raster import dice, voxelise
 from hippo_bids.shape.rebuild import INFERIOR, SUPERIOR, flipped_triangles
-from hippo_bids.shape.rectangle import AXIS_COLUMN, grid_mesh
+from hippo_bids.shape.rectangle import AXIS_COLUMN, GRID_TRIANGLES, grid_mesh
 
 _LEAST_DICE = 0.9
 _AXIS_RANGE_MM = (28.0, 85.0)
@@ -32,6 +32,17 @@ class FitQuality:
     angular_distortion_degrees: float
     spoke_angle_degrees: float
     spoke_imbalance: float
+    crossed_spoke_share: float
+
+
+def _crossed_share(model: ShapeModel) -> float:
+    """The share of the volume that the spokes sweep inside out, as they do where they cross."""
+    volumes = []
+    for side in (1, -1):
+        feet, *middles, tips = model.along_spokes(side * np.array([0, 0.25, 0.75, 1]))
+        spokes = (tips - feet).reshape(-1, 3)[GRID_TRIANGLES].mean(axis=1)
+        volumes += [side * dot(grid_mesh(middle).area_vectors, spokes) for middle in middles]
+    return float(-np.minimum(volumes, 0).sum() / np.abs(volumes).sum())
 
 
 def assess_fit(model: ShapeModel, mask: Image) -> FitQuality:
@@ -49,6 +60,7 @@ def assess_fit(model: ShapeModel, mask: Image) -> FitQuality:
         float(model.rectangle.angular_distortion_degrees(model.medial).mean()),
         float(np.degrees(np.arccos(np.median(cosines)))),
         float(np.median(np.abs(superior - inferior) / (superior + inferior + TINY))),
+        _crossed_share(model),
     )
 
 

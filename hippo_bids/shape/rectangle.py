@@ -20,7 +20,7 @@ _CORNER_RADII_MM = 0.03 * 1.18 ** np.arange(26)
 _RING_POINTS = 34
 # How far the two ends of the long axis turn towards the concave side, and half of the share
 # of the outline that each end of the rectangle takes.
-_END_TURNS_DEGREES = (95.0, 40.0)
+_END_TURNS_DEGREES = (95.0, 55.0)
 _END_HALF_SHARES = (0.035, 0.03)
 _END_SOFTNESS_MM = 1.5
 _FULL_BEND = 0.2

@@ -5,23 +5,27 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.resample import sample
 from hippo_bids.shape.mesh import TINY, dot, length
 from hippo_bids.shape.model import ShapeModel
+from hippo_bids.shape.rectangle import COLUMNS, ROWS
 
-_CORE_FRACTIONS = np.linspace(-0.5, 0.5, 5)
+_CORE_FRACTIONS = np.linspace(-0.5, 0.5, 7)
 _MARGIN_MM = 1.0
 _FACE_FRACTIONS = np.array([0.7, 0.8, 0.9])
 # A voxel outside the hippocampus counts only where none inside it is near.
 _OUTSIDE_WEIGHT = 1e-6
 _LEAST_COVERAGE = 0.5
+_VOTE_BLUR_CELLS = 2.0
+_CUBE_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 
 
 def core_points(model: ShapeModel) -> Array:
-    """World points (5, vertices, 3) along the inner halves of both spokes.
+    """World points (samples, vertices, 3) along the inner halves of both spokes.
 
     One that lies within 1 mm of the boundary, as at the rim, is moved to the nearest that does not.
     """
@@ -37,7 +41,7 @@ def core_points(model: ShapeModel) -> Array:
 
 
 def face_points(model: ShapeModel, side: int) -> Array:
-    """World points (3, vertices, 3) just beneath the superior (1) or inferior (−1) face."""
+    """World points (samples, vertices, 3) just beneath the superior (1) or inferior (−1) face."""
     points = model.along_spokes(side * _FACE_FRACTIONS)
     return model.to_world(points).reshape(len(_FACE_FRACTIONS), -1, 3)
 
@@ -59,9 +63,7 @@ class Sampler:
         grid, shape = image.grid, np.array(image.grid.shape)
         indices = grid.to_voxel(self._points)
         in_view = np.all((indices >= -0.5) & (indices < shape - 0.5), axis=-1)
-        voxels = np.floor(indices).astype(int) + np.indices((2, 2, 2)).reshape(
-            3, 8, 1, 1
-        ).transpose(1, 2, 3, 0)
+        voxels = np.floor(indices).astype(int) + _CUBE_CORNERS[:, None, None]
         weights = np.prod(1 - np.abs(voxels - indices), axis=-1)
         flat = np.ravel_multi_index(tuple(np.moveaxis(voxels, -1, 0)), grid.shape, mode="clip")
         used, place = np.unique(flat, return_inverse=True)
@@ -93,16 +95,18 @@ def unfold_map(model: ShapeModel, image: Image, mask: Image) -> Array:
 def commonest_label(
     points_mm: Array, labels: Image, names: Mapping[int, str], mask: Image
 ) -> Array:
-    """At each vertex, the label that most of its points (samples, vertices, 3) are nearest to.
+    """At each vertex of the grid, the label of most points (samples, vertices, 3) at and round it.
 
-    Only voxels of the mask count. Numbers that share a name become the first of them.
+    A point takes the label of the mask's nearest voxel. Numbers that share a name become the
+    first of them.
     """
-    first_number = {name: number for number, name in reversed(list(names.items()))}
     voxels = np.argwhere(mask.data)
     nearest = KDTree(mask.grid.to_world(voxels)).query(points_mm)[1]
     found = labels.data[tuple(voxels.T)][nearest]
-    merged = np.zeros(found.shape, np.int32)
-    for number, name in names.items():
-        merged[found == number] = first_number[name]
-    votes = (merged[:, None] == merged[None]).sum(axis=0)
-    return np.take_along_axis(merged, votes.argmax(axis=0)[None], axis=0)[0]
+    first_number = {name: number for number, name in reversed(list(names.items()))}
+    votes: dict[int, Array] = {}
+    for number in np.unique(found).tolist():
+        key = first_number[names[number]] if number in names else 0
+        votes[key] = votes.get(key, 0) + (found == number).mean(axis=0).reshape(ROWS, COLUMNS)
+    blurred = ndimage.gaussian_filter(list(votes.values()), _VOTE_BLUR_CELLS, axes=(1, 2))
+    return np.array(list(votes), np.int32)[blurred.argmax(axis=0).ravel()]

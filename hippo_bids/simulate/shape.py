@@ -53,6 +53,13 @@ def crescent(
     return Image(from_core < thickness_mm / 2, grid.affine)
 
 
+def ellipsoid(semi_axes_mm: Array, voxel_mm: float, motion: Array) -> Image:
+    corners = (2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1) * semi_axes_mm
+    grid = _grid_round(transform_points(motion, corners), voxel_mm)
+    points = transform_points(np.linalg.inv(motion), grid.points_mm())
+    return Image(np.linalg.norm(points / semi_axes_mm, axis=-1) < 1, grid.affine)
+
+
 def dent_profile(points_mm: Array, centre_mm: Array, depth_mm: float) -> Array:
     """A Gaussian dent, 4.7 mm wide at half its depth."""
     return depth_mm * np.exp(-((points_mm - centre_mm) ** 2).sum(axis=-1) / (2 * 2.0**2))

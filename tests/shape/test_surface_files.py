@@ -1,0 +1,70 @@
+import nibabel as nib
+import numpy as np
+import pytest
+
+from hippo_bids.core import InputError
+from hippo_bids.io import surface_maps
+from hippo_bids.io.hippunfold_surfaces import read_midthickness
+from hippo_bids.io.names import VisitId
+from hippo_bids.io.outputs import Outputs
+from hippo_bids.io.surface_maps import FlatSurface, ProfileRow, VertexLabels, VertexMap
+from hippo_bids.io.visit import ImportedLabels
+
+POINTS = np.array([[0.0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0]])
+TRIANGLES = np.array([[0, 1, 2], [0, 2, 3]])
+
+
+def test_our_reader_and_nibabel_agree(tmp_path):
+    outputs = Outputs(tmp_path, VisitId("1"), "T1w", {})
+    values = np.array([1.5, np.nan, -2, 0])
+    labels = VertexLabels(np.array([0, 3, 3, 3]), {3: "<CA & $1>"})
+    flat = FlatSurface(POINTS[:, :2], TRIANGLES)
+    maps = [VertexMap("md", "mm^2/s", values, "b1000")]
+    surface_maps.write_unfolded(outputs, "L", "armm", flat, maps, labels, {})
+    row = ProfileRow("L", 1, 1.0, 0.25, "md", None, "1", 3.5)
+    surface_maps.write_profile(outputs, [row], {})
+
+    (files,) = surface_maps.find_unfolded(tmp_path / "sub-1")
+    (read,) = surface_maps.read_vertex_maps(files.maps)
+    assert (files.hemi, read.metric, read.unit, read.acq) == ("L", "md", "mm^2/s", "b1000")
+    np.testing.assert_array_equal(read.values, values)
+    np.testing.assert_array_equal(nib.load(files.maps).agg_data(), values)
+    np.testing.assert_array_equal(surface_maps.read_flat_surface(files.flat).triangles, TRIANGLES)
+    assert surface_maps.read_vertex_labels(files.labels).names == labels.names
+    assert surface_maps.read_profile(surface_maps.find_profile(tmp_path / "sub-1")) == [row]
+
+    files.maps.write_bytes(files.maps.read_bytes()[:-60])
+    with pytest.raises(InputError, match=files.maps.name):
+        surface_maps.read_vertex_maps(files.maps)
+
+
+@pytest.fixture
+def version_2(tmp_path):
+    """Metrics without a space, beside surfaces of the dentate gyrus and of other spaces."""
+    for offset, part in enumerate(("T1w_den-8k_label-hipp", "corobl_den-8k_label-hipp")):
+        path = tmp_path / f"surf/sub-1_hemi-R_space-{part}_midthickness.surf.gii"
+        surface_maps.write_surface(path, "R", POINTS + offset, TRIANGLES)
+    for count, part in ((4, "hipp"), (3, "dentate")):
+        path = tmp_path / f"metric/sub-1_hemi-R_den-8k_label-{part}_thickness.shape.gii"
+        surface_maps.write_vertex_maps(path, "R", [VertexMap("", "", np.arange(count))])
+    dseg = tmp_path / "anat/sub-1_hemi-R_space-cropT1w_label-hipp_desc-subfields_dseg.nii.gz"
+    return ImportedLabels("hippunfold", tmp_path, (dseg,), (), (*sorted(tmp_path.rglob("*.gii")),))
+
+
+def test_hippunfold_2_is_matched_on_entities(version_2):
+    surface = read_midthickness(version_2, "R")
+    assert surface.space == "hippunfold8k"
+    np.testing.assert_array_equal(surface.points, POINTS)
+    assert [(m.metric, m.values.tolist()) for m in surface.maps] == [
+        ("hippunfold_thickness", [0, 1, 2, 3])
+    ]
+    assert read_midthickness(version_2, "L") is None
+
+
+@pytest.mark.parametrize("damage", ["empty", "truncated", "other density"])
+def test_a_damaged_hippunfold_file_is_named(version_2, damage):
+    dentate, thickness = version_2.surfaces[:2]
+    content = {"empty": b"", "truncated": thickness.read_bytes()[:500]}
+    thickness.write_bytes(content.get(damage, dentate.read_bytes()))
+    with pytest.raises(InputError, match=thickness.name):
+        read_midthickness(version_2, "R")
