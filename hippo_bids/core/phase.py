@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,8 @@ from hippo_bids.core.image import Array
 _TURN = 2 * np.pi
 _FEWEST_WRAPS = 10
 _SMALLEST_RADIAN_SPAN = 0.05
+# The unwrapper may draw from a generator that all threads share; results must repeat.
+_SHARED_GENERATOR = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,19 @@ def find_phase_scale(
     )
 
 
+def find_echo_scales(
+    phases: Sequence[Array], source: Path | str, units: str | None = None
+) -> list[PhaseScale]:
+    """The shared scale for each finite image, unless one wraps round within a far smaller range."""
+    shared = find_phase_scale(phases, source, units)
+    return [
+        find_phase_scale([phase], source)
+        if 0 < np.ptp(phase) < shared.turn / 10 and _wraps_round([phase], phase.min(), phase.max())
+        else shared
+        for phase in phases
+    ]
+
+
 def to_radians(phase: Array, source: Path | str, units: str | None = None) -> Array:
     """One image's phase in radians (float32); see :func:`find_phase_scale`."""
     return find_phase_scale([phase], source, units).to_radians(phase)
@@ -99,8 +115,9 @@ def unwrap(phase_rad: Array, mask: Array | None = None) -> Array:
     known = np.isfinite(phase_rad) if mask is None else np.isfinite(phase_rad) & mask.astype(bool)
     wrapped = wrap(np.where(known, phase_rad, 0.0).astype(np.float64))
     # The library leaves the outermost voxels' reliability to chance, so those are padding.
-    padded = np.ma.masked_array(np.pad(wrapped, 1, mode="edge"), ~np.pad(known, 1))
-    unwrapped = np.ma.filled(unwrap_phase(padded, rng=0), 0.0)[1:-1, 1:-1, 1:-1]
+    padded = np.ma.masked_array(np.pad(wrapped, 1, mode="edge"), ~np.pad(known, 1, mode="edge"))
+    with _SHARED_GENERATOR:
+        unwrapped = np.ma.filled(unwrap_phase(padded, rng=0), 0.0)[1:-1, 1:-1, 1:-1]
     parts, count = ndimage.label(known)
     if count:
         medians = ndimage.median(unwrapped[known], parts[known], np.arange(1, count + 1))

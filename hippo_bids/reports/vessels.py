@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,13 @@ from hippo_bids.reports.slices import Slice, panel_figure, plain, region_colour
 
 _VESSEL_COLOURS = {"micro-vessels": "#00e676", "veins": "#1e50ff", "arteries": "#ff1744"}
 # The axis that is projected, and the letters for left, right and top.
-_VIEWS = {"axial": (2, "LRA"), "sagittal": (0, "PAS")}
+_VIEWS = {"axial": (2, "LRA"), "sagittal": (0, "PAS"), "coronal": (1, "LRS")}
+_SLABS = (
+    ("sagittal", "sagittal", 0.5),
+    ("coronal", "coronal, front", 0.7),
+    ("coronal", "coronal, back", 0.3),
+)
+_SLAB_MM = 5.0
 _MARGIN_MM = 1.5
 _MOST_LEGEND_REGIONS = 12
 
@@ -48,33 +54,43 @@ def _outline_regions(axes: Axes, regions: Mapping[str, Array], axis: int, pixel_
     for index, name in enumerate(regions):
         lead = depths[index] - np.delete(depths, index, axis=0).max(axis=0, initial=0.5)
         if lead.min() < 0 < lead.max():
-            axes.contour(lead, [0], colors=[region_colour(name)], linewidths=0.8)
+            axes.contour(lead, [0], colors=[region_colour(name)], linewidths=1.2)
+
+
+def _slabs(inside: Array, voxel_mm: Array) -> Iterator[tuple[str, str, Array]]:
+    """The plane, title and voxels of each view. Thin slabs, since dense vessels hide each other."""
+    reach = 2 * np.rint(_MARGIN_MM / voxel_mm).astype(int) + 1
+    yield "axial", "axial, whole depth", ndimage.maximum_filter(inside, reach)
+    places = np.nonzero(inside if inside.any() else ~inside)
+    for plane, title, quantile in _SLABS:
+        axis = _VIEWS[plane][0]
+        offsets = np.indices(inside.shape, sparse=True)[axis] - np.quantile(places[axis], quantile)
+        is_in_slab = np.abs(offsets) <= max(0.5, _SLAB_MM / 2 / voxel_mm[axis])
+        yield plane, f"{title}, {_SLAB_MM:g} mm", np.broadcast_to(is_in_slab, inside.shape)
 
 
 def draw_projections(content: Projections) -> Figure:
     """Minimum-intensity projections, plain and with the vessels over the regions' outlines."""
     voxel_mm, regions = content.swi.grid.voxel_size_mm, content.regions()
-    near = ndimage.maximum_filter(
-        content.inside, 2 * np.rint(_MARGIN_MM / voxel_mm).astype(int) + 1
-    )
     known = np.isfinite(content.swi.data)
     level = np.median(content.swi.data[known])
     masks = {name: mask for name, mask in content.vessels.items() if mask is not None}
-    figure, panels = panel_figure(1, 4, panel_inches=3.0)
-    figure.subplots_adjust(bottom=0.1, top=0.92)
-    for pair, (view, (axis, letters)) in zip(panels.reshape(2, 2), _VIEWS.items(), strict=True):
+    figure, panels = panel_figure(2, 4, panel_inches=2.8)
+    figure.subplots_adjust(bottom=0.05, top=0.96, hspace=0.03)
+    for pair, (plane, title, slab) in zip(panels.T, _slabs(content.inside, voxel_mm), strict=True):
+        axis, letters = _VIEWS[plane]
         pixel_mm = np.delete(voxel_mm, axis)
         style = {"origin": "lower", "aspect": pixel_mm[1] / pixel_mm[0], "interpolation": "nearest"}
-        darkest = np.where(near & known, content.swi.data, np.inf).min(axis=axis).T
+        darkest = np.where(slab & known, content.swi.data, np.inf).min(axis=axis).T
         for axes in pair:
-            axes.imshow(np.ma.masked_invalid(darkest), "gray", vmin=0, vmax=1.1 * level, **style)
-            axes.set_title(view, fontsize=9, pad=2)
-            for letter, place in zip(letters, ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95)), strict=True):
-                axes.text(*place, letter, c="cyan", ha="center", transform=axes.transAxes)
-        _outline_regions(pair[1], regions, axis, pixel_mm)
+            axes.imshow(np.ma.masked_invalid(darkest), "gray", vmin=0, vmax=1.2 * level, **style)
+        pair[0].set_title(title, fontsize=9, pad=2, y=1.0)
+        for letter, place in zip(letters, ((0.04, 0.5), (0.96, 0.5), (0.5, 0.94)), strict=True):
+            pair[0].text(*place, letter, c="cyan", ha="center", transform=pair[0].transAxes)
+        _outline_regions(pair[1], {n: mask & slab for n, mask in regions.items()}, axis, pixel_mm)
         overlay = np.zeros((*darkest.shape, 4))
         for name, mask in masks.items():
-            overlay[(mask & near).any(axis=axis).T] = to_rgba(_VESSEL_COLOURS[name], 0.85)
+            overlay[(mask & slab).any(axis=axis).T] = to_rgba(_VESSEL_COLOURS[name], 0.75)
         pair[1].imshow(overlay, zorder=3, **style)
     handles = [Patch(color=_VESSEL_COLOURS[name], label=name) for name in masks]
     lines = [Line2D([], [], color=region_colour(name), label=plain(name)) for name in regions]

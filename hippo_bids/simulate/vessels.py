@@ -155,7 +155,7 @@ def vessel_signals(vessels: Sequence[Vessel], grid: Grid, dose_ppm: float) -> Ar
         # Inflow brightens the major arteries; only the first echo is flow compensated.
         arterial = np.exp((TISSUE_R2STAR_PER_S - 18 - 70 * dose_ppm) * time)
         venous = arterial * np.exp(-30 * time)
-        gains = np.float32([t1_gain * venous, t1_gain * arterial, 2.7 * flow_loss * arterial])
+        gains = np.array([t1_gain * venous, t1_gain * arterial, 2.7 * flow_loss * arterial], "f4")
         density = 1 - blood + gains[0] * veins + gains[1] * still + gains[2] * flowing
         angle = np.float32(2 * np.pi * PROTON_MHZ_PER_T * FIELD_STRENGTH_T * time) * field_ppm
         signal = density * (np.cos(angle) + 1j * np.sin(angle))

@@ -57,6 +57,13 @@ def fill_outside(values: Array, mask: Array) -> Array:
     return values[tuple(nearest)]
 
 
+def measured_mask(magnitude: Array) -> Array:
+    """A lone zero may be a vessel's core; zeros in a sheet are padding or a brain mask."""
+    is_zero = magnitude == 0
+    is_blank = is_zero & (ndimage.uniform_filter(is_zero.astype(np.float32), 3) > 0.3)
+    return np.isfinite(magnitude) & ~is_blank
+
+
 def tissue_mask(magnitude: Array, voxel_mm: Array) -> Array:
     """The voxels that were measured and lie in no signal void wider than a vessel."""
     signal = np.nan_to_num(magnitude)
@@ -64,9 +71,7 @@ def tissue_mask(magnitude: Array, voxel_mm: Array) -> Array:
         return np.zeros(signal.shape, bool)
     bright = smooth(signal, 0.4, voxel_mm) > _VOID_SHARE * np.percentile(signal[signal > 0], 75)
     void = ndimage.grey_opening(~bright, odd_width(WIDEST_VESSEL_MM, voxel_mm, at_least=3))
-    # A lone zero may be a vessel's core; zeros in a sheet are padding or a brain mask.
-    blank = ndimage.uniform_filter((signal == 0).astype(np.float32), 3) > 0.3
-    return np.isfinite(magnitude) & ~void & ~(blank & (signal == 0))
+    return measured_mask(magnitude) & ~void
 
 
 def relative_to_tissue(magnitude: Array, tissue: Array, voxel_mm: Array) -> Array:

@@ -14,6 +14,7 @@ from hippo_bids.vessels.filters import (
     connected_to,
     dilate,
     fill_outside,
+    measured_mask,
     relative_to_tissue,
     tissue_mask,
 )
@@ -73,7 +74,9 @@ class _Box:
     def swi_parts(self, index: int, cutoff_per_mm: Array | float) -> swi.SwiParts:
         scan = self.scans[index]
         parts = swi.swi_parts(scan, cutoff_per_mm)
-        measured = tissue_mask(scan.short_echo.data, scan.grid.voxel_size_mm)
+        # Only the first scan judges signal voids: later ones are blooming, which PGAC mends.
+        short = scan.short_echo.data
+        measured = measured_mask(short) if index else tissue_mask(short, scan.grid.voxel_size_mm)
         if not measured.any():
             raise NoTissueError
         mask, gradient = parts.phase_mask, parts.gradient_rad_per_mm

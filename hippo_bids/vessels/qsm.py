@@ -18,6 +18,15 @@ _DIVISION_THRESHOLD = 0.1
 _ITERATIONS = 8
 _FAINTEST_SOURCE_PPM = 0.02
 _OFFSET_WIDTH_MM = 8.0
+_FLAT_PHASE_RAD = 0.05
+
+
+def lacks_background(scan: GradientEcho) -> bool:
+    """Whether the phase is flat from one centimetre to the next, as an SWI filter leaves it."""
+    scan, voxel_mm = scan.echoes_with_phase(), scan.grid.voxel_size_mm
+    tissue = tissue_mask(scan.short_echo.data, voxel_mm)
+    coarse = np.angle(local_mean(scan.signal(-1), tissue, _OFFSET_WIDTH_MM, voxel_mm))
+    return bool(tissue.any() and np.percentile(np.abs(coarse[tissue]), 90) < _FLAT_PHASE_RAD)
 
 
 def total_field_hz(scan: GradientEcho, echo_times_s: tuple[float, ...], tissue: Array) -> Array:

@@ -28,7 +28,8 @@ _CONTRAST_PER_NOISE = 3.0
 _SMALLEST_CONTRAST = 0.03
 _WEAK_SHARE = 0.25
 _RUN_ON_MM = 1.2
-_SEED_DEPTH_SDS = 4.0
+_DETAIL_MM = 0.6
+_SEED_DEPTH_SDS = 3.0
 _RINGING_SHARE = 0.75
 _FEWEST_VOXELS = 4
 _SHORTEST_MM = 1.8
@@ -109,11 +110,12 @@ def find_dark_tubes(
 
     blurred = smooth(relative.data, _SMALLEST_SCALE_MM, voxel_mm)
     depth = _tube_depth(blurred, tissue, voxel_mm)
-    roughness = robust_sd(depth[tissue])
+    detail = blurred - smooth(blurred, max(_DETAIL_MM, voxel_mm.min()), voxel_mm)
+    roughness = robust_sd(detail[tissue])
     deepest = ndimage.maximum_filter(depth, odd_width(1.0, voxel_mm, at_least=3))
     strength = np.maximum(depth, thin_excess(blurred, tissue, voxel_mm))
     ringing = _ringing(strength if major is None else np.maximum(strength, major))
-    valley = depth > np.maximum(deepest / 2, 2 * roughness + ringing / 2)
+    valley = depth > np.maximum(deepest / 2, 1.5 * roughness + ringing / 2)
     seeds = (response > threshold) & (depth > _SEED_DEPTH_SDS * roughness + ringing)
     weak = valley & (response > _WEAK_SHARE * threshold) & dilate(seeds, _RUN_ON_MM, voxel_mm)
     mask = connected_to(weak, seeds)

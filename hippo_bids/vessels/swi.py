@@ -66,7 +66,7 @@ def high_pass_phase(scan: GradientEcho, cutoff_per_mm: Array | float) -> Array:
         if axis != scan.slice_axis:
             lines, measured = (np.moveaxis(values, axis, -1) for values in (low_pass, signal != 0))
             low_pass = np.moveaxis(_low_pass(lines, measured, float(cutoff)), -1, axis)
-    return np.angle(signal * np.conj(low_pass))
+    return np.where(signal != 0, np.angle(signal * np.conj(low_pass)), 0)
 
 
 def _phase_gradient(scan: GradientEcho, phase_rad: Array) -> Array:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.core.phase import to_radians, unwrap, wrap
+from hippo_bids.core.phase import find_echo_scales, to_radians, unwrap, wrap
 
 X, Y, Z = np.indices((30, 28, 12)) - np.array([15, 14, 6])[:, None, None, None]
 FIELD = 0.41 * X + 0.013 * Y**2 + 0.23 * Z
@@ -28,6 +28,13 @@ def test_wrapped_phase_in_any_scale(form):
 @pytest.mark.parametrize("form", ["radians", "12 bits", "signed 12 bits"])
 def test_phase_that_never_wraps_is_not_stretched(form):
     assert np.allclose(to_radians(STORED[form](FIELD / 10), "phase.nii"), FIELD / 10, atol=0.01)
+
+
+def test_echoes_share_a_scale_unless_one_has_its_own():
+    true = [FIELD / 10, wrap(FIELD), wrap(2 * FIELD)]
+    stored = [np.degrees(true[0]), np.degrees(true[1]), true[2]]
+    for scale, values, expected in zip(find_echo_scales(stored, ""), stored, true, strict=True):
+        assert np.allclose(scale.to_radians(values), expected, atol=0.01)
 
 
 def test_unknowable_scale_is_refused():

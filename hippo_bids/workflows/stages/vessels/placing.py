@@ -66,5 +66,10 @@ def place_time_points(
         to_first = _to_first_scan(job, anatomy, points[0], first, labelled_mm)
     window = window_around(first.grid, transform_points(to_first, labelled_mm), _SURROUNDINGS_MM)
     near = first.crop(window) if min(first.data[window].shape) >= 4 else first
-    motions = [np.eye(4), *job.in_threads(lambda image: coregister(near, image).transform, later)]
+    alignments = job.in_threads(lambda image: coregister(near, image), later)
+    for point, alignment in zip(points[1:], alignments, strict=True):
+        if alignment.outcome == "unverified":
+            text = f"{point.name} has little in common with {points[0].name}"
+            job.note("warning", f"{text}, so motion between them may remain.")
+    motions = [np.eye(4), *(alignment.transform for alignment in alignments)]
     return np.linalg.inv(motions[own[0]]) if own else to_first, motions

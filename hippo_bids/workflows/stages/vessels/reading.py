@@ -9,7 +9,7 @@ import numpy as np
 
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.notes import Note
-from hippo_bids.core.phase import find_phase_scale
+from hippo_bids.core.phase import find_echo_scales
 from hippo_bids.io.gre_series import TimePoint
 from hippo_bids.io.images import read_slabs
 from hippo_bids.io.visit import Scan
@@ -71,8 +71,9 @@ def read_boxes(
     if stored:
         source = next(echo.phase for echo in point.echoes if echo.phase)
         samples = [thinned for _, thinned in stored.values()]
-        scale = find_phase_scale(samples, source.path, source.sidecar.get("Units"))
-        if not scale.is_radians:
+        found = find_echo_scales(samples, source.path, source.sidecar.get("Units"))
+        scales = dict(zip(stored, found, strict=True))
+        for scale in (scale for scale in found if not scale.is_radians):
             low, high = scale.zero - scale.turn / 2, scale.zero + scale.turn / 2
             text = f"In the phase of {point.name}, {low:.4g} to {high:.4g} was taken as −π to π."
             notes.append(Note("assumed", text))
@@ -85,8 +86,11 @@ def read_boxes(
         phase_rad = None
         if stored:
             missing = np.full_like(magnitudes[0][hemi], np.nan)
-            echoes = [stored[e][0][hemi] if e.phase else missing for e in point.echoes]
-            phase_rad = Image(scale.to_radians(np.stack(echoes, -1)), affine).canonical().data
+            echoes = [
+                scales[e].to_radians(stored[e][0][hemi]) if e.phase else missing
+                for e in point.echoes
+            ]
+            phase_rad = Image(np.stack(echoes, -1), affine).canonical().data
         boxes[hemi] = GradientEcho(
             np.ascontiguousarray(magnitude.data),
             magnitude.affine,

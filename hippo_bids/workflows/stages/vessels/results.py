@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Side:
 
 def _write_images(job: Job, side: Side, distance_mm: Array, sources: Sequence[Path]) -> None:
     maps, hemi = side.maps, side.segmentation.hemi
-    common = {"Sources": sources, "Parameters": job.record.parameters}
+    common: dict[str, Any] = {"Sources": sources, "Parameters": job.record.parameters}
     for desc, mask, description in [
         ("microvessels", maps.microvessels, "Micro-vessels, without the major vessels"),
         ("arteries", maps.arteries, "Major arteries"),
@@ -122,8 +123,8 @@ def publish(job: Job, reference: Image, sides: Sequence[Side], sources: Sequence
             draw_projections(projections),
             f"Vessels, {name}",
             "Minimum-intensity projections of the hippocampus, plain and with the vessels "
-            "that were found; outlines show the region that fills most of each ray. Every dark line "
-            "should be coloured, and little else.",
+            "that were found; outlines show the region that fills most of each ray. Every dark "
+            "line should be coloured, and little else.",
             hemi=segmentation.hemi,
             desc="vessels",
         )

@@ -18,6 +18,7 @@ from hippo_bids.vessels import GradientEcho, VesselMaps, map_vessels
 from hippo_bids.vessels.alignment import align_time_point, displacement_mm
 from hippo_bids.vessels.mapping import NoTissueError
 from hippo_bids.vessels.phase_sign import CONVINCING_EVIDENCE, sign_evidence
+from hippo_bids.vessels.qsm import lacks_background
 from hippo_bids.vessels.swi import HOMODYNE_CUTOFF_PER_MM
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.vessels.placing import place_time_points
@@ -169,6 +170,12 @@ def map_both_sides(job: Job) -> None:
             points[0].first.path,
             "the scan covers neither hippocampus",
             "Check its header's position against the reference, or pass --skip vessels",
+        )
+    if done[0].maps.susceptibility_ppm is not None and lacks_background(sides[0].scans[0]):
+        job.note(
+            "warning",
+            f"The phase of {points[0].name} has no background field. If the scanner high-pass "
+            "filtered it, susceptibility is far too low: export the unfiltered phase.",
         )
     publish(job, anatomy.reference, done, [scan.path for point in points for scan in point.scans])
     write_methods(job, points, done[0].maps)
