@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from hippo_bids.cli.environment import place_caches
+from hippo_bids.cli.environment import forbid_telemetry, place_caches
 from hippo_bids.settings import Settings
 from hippo_bids.settings.general import absolute_path
 from hippo_bids.settings.option import positive_int
@@ -86,6 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 if both levels ran and every planted effect was found."""
     parsed = _parse(arguments)
     bids_dir, derivatives = parsed.output_dir / "bids", parsed.output_dir / "derivatives"
+    forbid_telemetry()
     place_caches(Settings(bids_dir, derivatives))
     from hippo_bids.workflows.log import explain, log_to_console
     from hippo_bids.workflows.resources import available_cpus, limit_threads

@@ -10,13 +10,18 @@ from hippo_bids.core.image import Image
 
 @dataclass(frozen=True, eq=False)
 class ScalarMap:
-    """A 3D map round one hippocampus, in the reference's world, NaN where it is not known."""
+    """A 3D map round one hippocampus, in the reference's world, NaN where it is not known.
+
+    ``surface_image``, if given, is unfolded in its place: a mask is speckle on a surface, and its
+    local density is not.
+    """
 
     metric: str
     unit: str
     hemi: str
     image: Image
     acq: str | None = None
+    surface_image: Image | None = None
 
 
 @dataclass(frozen=True)

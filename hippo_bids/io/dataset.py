@@ -32,7 +32,10 @@ _IGNORED_BY_VALIDATOR = (
     "group",
     "*_stats.*",
     "*_dwimap.*",
+    "*_map.*",
+    "*_xfm.*",
     "*_relmat.*",
+    "*_vesselmap.*",
     "*.gii",
     "*_streamlines.*",
 )

@@ -8,7 +8,7 @@ import os
 import signal
 import sys
 import threading
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from nipype import Workflow
 from nipype.pipeline import plugins
 
 from hippo_bids.core.errors import HippoBidsError, InputError
+from hippo_bids.workflows.cluster import batch_plugin
 from hippo_bids.workflows.interface import ABORT_MARK
 from hippo_bids.workflows.resources import Resources
 
@@ -59,11 +60,13 @@ class _LocalPlugin(plugins.MultiProcPlugin):
         raise RuntimeError("".join(result["traceback"]))
 
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
-        # Nipype collects garbage at every poll, which takes a CPU when polls are frequent.
+        """Sleep until a node ends instead of polling, which costs either CPU or delay."""
         state = (self.proc_done.tobytes(), self.proc_pending.tobytes())
         if state != getattr(self, "_last_state", None):
             self._last_state = state
             super()._send_procs_to_workers(updatehash, graph)
+        else:
+            wait(self._task_obj.values(), timeout=5, return_when=FIRST_COMPLETED)
 
     def stop(self) -> None:
         for worker in multiprocessing.active_children():
@@ -105,12 +108,13 @@ def _cause_of_crash(error: RuntimeError, logs: str) -> Exception:
 
 def execute(workflow: Workflow, plugin: PluginChoice, resources: Resources) -> None:
     name, arguments = plugin
-    local = None
+    runner = batch_plugin(name, arguments, Path(workflow.base_dir))
     if name == "MultiProc":
         limits = {"n_procs": resources.cpus, "memory_gb": resources.memory_gb}
-        local = _LocalPlugin(limits | arguments)
+        runner = _LocalPlugin(limits | arguments)
+        workflow.config["execution"]["poll_sleep_duration"] = 0
     try:
-        workflow.run(local or name, arguments)
+        workflow.run(runner or name, arguments)
     except BrokenProcessPool as error:
         raise HippoBidsError(
             "A worker was killed, most likely for lack of memory. Give the job more memory, or "
@@ -119,5 +123,5 @@ def execute(workflow: Workflow, plugin: PluginChoice, resources: Resources) -> N
     except RuntimeError as error:
         raise _cause_of_crash(error, workflow.config["execution"]["crashdump_dir"]) from error
     finally:
-        if local:
-            local.stop()
+        if runner:
+            runner.stop()

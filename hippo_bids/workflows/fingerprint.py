@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 import hippo_bids
-from hippo_bids.io.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.catalogue import Stage
+from hippo_bids.workflows.planning import VisitPlan
 
 
 def _tokens(value: Any) -> Iterator[str]:
@@ -47,11 +47,11 @@ def _code_digest(stage_name: str) -> str:
     return digest.hexdigest()
 
 
-def stage_fingerprint(stage: Stage, visit: Visit, settings: Settings) -> str:
-    steps = settings.steps
+def stage_fingerprint(stage: Stage, plan: VisitPlan, settings: Settings) -> str:
+    visit, steps = plan.visit, settings.steps
     inputs = [
         _code_digest(stage.name),
-        [visit.id, visit.space],
+        [visit.id, visit.space, plan.stages[stage.name].files],
         [getattr(visit, field) for field in (*stage.reads, *stage.optional_reads)],
         [steps.ex_vivo, steps.random_seed, [step in steps.skip for step in stage.steps]],
         getattr(settings, stage.section) if stage.section else None,

@@ -15,7 +15,6 @@ from hippo_bids.workflows.planning import ParticipantPlan, VisitPlan
 from hippo_bids.workflows.tasks import BASELINE_PREFIX, PublishVisit, RunStage, WriteReport
 
 _ROOT_NAME = "hippo_bids_wf"
-_POLL_SECONDS = 0.05
 
 
 def _workflow_name(entity: str, label: str | None) -> str:
@@ -46,7 +45,7 @@ def init_visit_wf(
             RunStage(stage, plan, settings, threads),
             [*before, *from_baseline],
             threads,
-            fingerprint=stage_fingerprint(stage, plan.visit, settings),
+            fingerprint=stage_fingerprint(stage, plan, settings),
         )
         memory_gb = plan.stages[stage.name].memory_gb
         nodes[stage.name] = Node(interface, stage.name, n_procs=threads, mem_gb=memory_gb)
@@ -90,7 +89,6 @@ def init_hippo_bids_wf(
         "crashdump_dir": str(settings.output_dir / "logs"),
         "crashfile_format": "txt",
         "create_report": False,
-        "poll_sleep_duration": 2 if settings.execution.use_plugin else _POLL_SECONDS,
         "remove_unnecessary_outputs": False,
         # Stages catch their own failures, so a crash is a fault of the machine.
         "stop_on_first_crash": True,

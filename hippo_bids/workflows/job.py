@@ -30,12 +30,14 @@ class Plan:
     """What a stage will do, judged from headers and sidecars alone.
 
     With ``runs`` False, a ``skipped`` note should say why. ``steps`` are for ``--dry-run``.
+    ``files`` are read besides the visit's own, and key the cache too.
     """
 
     runs: bool
     steps: tuple[str, ...] = ()
     notes: tuple[Note, ...] = ()
     memory_gb: float = 0.5
+    files: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,9 @@ class VisitPlan:
     visit: Visit
     stages: Mapping[str, Plan]
 
-    @property
-    def errors(self) -> list[str]:
+    def texts(self, level: Level) -> list[str]:
         notes = [*self.visit.notes, *(note for plan in self.stages.values() for note in plan.notes)]
-        return list(dict.fromkeys(note.text for note in notes if note.level == "error"))
+        return list(dict.fromkeys(note.text for note in notes if note.level == level))
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class ParticipantPlan:
 
     @property
     def errors(self) -> list[str]:
-        planned = (error for visit in self.visits for error in visit.errors)
+        planned = (error for visit in self.visits for error in visit.texts("error"))
         return list(dict.fromkeys([*self.refusals, *planned]))
 
 

@@ -6,6 +6,7 @@ import logging
 import shutil
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.io.dataset import describe_output, lock_path, locked
@@ -16,7 +17,7 @@ from hippo_bids.settings import Settings
 from hippo_bids.workflows.log import log_path
 from hippo_bids.workflows.planning import ParticipantPlan, plan_participant
 from hippo_bids.workflows.resources import Resources, choose_resources, limit_threads
-from hippo_bids.workflows.summary import describe_plan, describe_run
+from hippo_bids.workflows.summary import describe_plan, describe_run, describe_warnings
 
 logger = logging.getLogger(__name__)
 
@@ -61,13 +62,22 @@ def _compute(plans: Sequence[ParticipantPlan], settings: Settings) -> None:
     plugin = read_plugin_choice(options.use_plugin)
     visit_count = sum(len(plan.visits) for plan in plans)
     resources = choose_resources(options, visit_count)
+    is_local = plugin[0] in ("MultiProc", "Linear")
+    if is_local:
+        place = f"on {resources.cpus} CPU(s) and {resources.memory_gb:.1f} GB"
+        _warn_of_memory(plans, resources)
+    else:
+        # The submitting host's size says nothing of the nodes'.
+        place, resources = (
+            f"through {plugin[0]}",
+            replace(resources, threads=options.omp_nthreads or 1),
+        )
+    logger.info(
+        "Processing %d visit(s) %s, %d thread(s) a step", visit_count, place, resources.threads
+    )
     limit_threads(resources.threads)
-    message = "Processing %d visit(s) on %d CPU(s), with %d thread(s) a step and %.1f GB"
-    logger.info(message, visit_count, resources.cpus, resources.threads, resources.memory_gb)
-    _warn_of_memory(plans, resources)
     describe_output(settings)
 
-    is_local = plugin[0] == "MultiProc"
     batch_size = _PARTICIPANTS_PER_CPU * resources.cpus if is_local else _PARTICIPANTS_ON_A_CLUSTER
     for start in range(0, len(plans), batch_size):
         batch = plans[start : start + batch_size]
@@ -103,10 +113,12 @@ def run_participants(settings: Settings) -> bool:
     accepted = [plan for plan in plans if plan.visits and not plan.refusals]
     if not accepted:
         return False
+    visits = [visit for plan in accepted for visit in plan.visits]
+    for line in describe_warnings(visits):
+        logger.warning("%s", line)
     _compute(accepted, settings)
 
-    visits = [visit.visit.id for plan in accepted for visit in plan.visits]
-    records = [read_record(settings.output_dir / record_name(visit)) for visit in visits]
+    records = [read_record(settings.output_dir / record_name(plan.visit.id)) for plan in visits]
     refused = [plan.subject for plan in plans if plan.refusals]
     summary = describe_run(records, refused, settings.output_dir)
     logger.info("%s", "\n".join([*summary, f"  Log: {log_path()}"]))

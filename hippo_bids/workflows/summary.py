@@ -9,7 +9,7 @@ from pathlib import Path
 from hippo_bids.io.record import VisitRecord
 from hippo_bids.io.visit import Scan, Visit
 from hippo_bids.workflows.catalogue import STAGES
-from hippo_bids.workflows.planning import ParticipantPlan
+from hippo_bids.workflows.planning import ParticipantPlan, VisitPlan
 
 _MOST_NAMES = 4
 
@@ -46,6 +46,15 @@ def describe_plan(plan: ParticipantPlan) -> Iterator[str]:
 def _some(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
     return ", ".join(names[:_MOST_NAMES]) + more
+
+
+def describe_warnings(plans: Sequence[VisitPlan]) -> Iterator[str]:
+    """Each warning about the inputs once, however many visits share it."""
+    visits: dict[str, list[str]] = defaultdict(list)
+    for plan in plans:
+        for text in plan.texts("warning"):
+            visits[text].append(str(plan.visit.id))
+    yield from (f"{text} [{_some(names)}]" for text, names in visits.items())
 
 
 def describe_run(

@@ -1,0 +1,42 @@
+"""The demo through both levels, and the official validator on what it wrote."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+SCRIPTS = Path(sys.executable).parent
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    command = [SCRIPTS / "hippo-bids-demo", folder, "--people", "6"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return folder
+
+
+def test_planted_effects_are_found_where_they_were_planted(demo):
+    table = pd.read_csv(demo / "derivatives/group/desc-regions_regression.tsv", sep="\t")
+    age = table.query("term == 'age' and hemi == 'mean'").set_index(["metric", "region"])
+    assert age.t["volume", "hippocampus"] < -4
+    assert age.t["thickness", "hippocampus"] < -4
+    assert age.t["tensor_md", "hippocampus"] > 4
+    assert age.t["fvd", "CA1"] < -4
+    assert abs(age.estimate["fvd", "Sub"]) < abs(age.estimate["fvd", "CA1"]) / 2
+    assert {"dki_mk", "noddi_icvf", "sandi_fsoma", "node_strength"} <= set(table.metric)
+
+
+@pytest.mark.parametrize("dataset", ["bids", "derivatives"])
+def test_the_official_validator_finds_no_error(demo, dataset, tmp_path):
+    command = [SCRIPTS / "bids-validator-deno", demo / dataset, "--json"]
+    environment = os.environ | {"DENO_DIR": str(tmp_path), "DENO_NO_UPDATE_CHECK": "1"}
+    result = subprocess.run(command, capture_output=True, text=True, env=environment)
+    report = json.loads(result.stdout)
+    assert report["summary"]["totalFiles"] > 50
+    assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
