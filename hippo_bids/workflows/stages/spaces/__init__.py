@@ -1,0 +1,60 @@
+"""Labels and maps in the TemplateFlow spaces of ``--output-spaces``."""
+
+from __future__ import annotations
+
+import math
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.notes import Note
+from hippo_bids.io.images import read_header
+from hippo_bids.io.templates import Template, find_template
+from hippo_bids.io.visit import Visit
+from hippo_bids.settings import Settings
+from hippo_bids.workflows.job import Job, Plan
+
+# The template as it is read, cleaned and searched.
+_BYTES_PER_TEMPLATE_VOXEL = 32
+_BYTES_PER_SCAN_VOXEL = 12
+
+
+def requested_templates(settings: Settings) -> list[Template]:
+    options = settings.spaces
+    found = (find_template(options.template_root, space) for space in options.template_spaces)
+    return list(dict.fromkeys(found))
+
+
+def plan(visit: Visit, settings: Settings) -> Plan:
+    if not (templates := requested_templates(settings)):
+        return Plan(runs=False)
+    assert visit.reference is not None
+    if not visit.t1w or (visit.labels and settings.steps.ex_vivo):
+        raise InputError(
+            visit.reference.path,
+            "a template can be reached only from a T1w of a living head, and this visit has none",
+            "Run this participant without --output-spaces",
+        )
+    notes: list[Note] = []
+    voxels = max(math.prod(read_header(template.t1w, notes)[0].shape) for template in templates)
+    scan_voxels = math.prod(visit.reference.grid.shape)
+    needed = _BYTES_PER_TEMPLATE_VOXEL * voxels + _BYTES_PER_SCAN_VOXEL * scan_voxels
+    steps = tuple(f"labels and maps in {item.space}, from {item.t1w}" for item in templates)
+    return Plan(True, steps, tuple(notes), 0.4 + needed / 2**30)
+
+
+def run(job: Job) -> None:
+    from hippo_bids.workflows.stages.spaces.results import write_space
+
+    # The resolutions of one template share a registration, to the finest of them.
+    by_label: dict[str, list[Template]] = {}
+    for template in requested_templates(job.settings):
+        by_label.setdefault(template.space.label, []).append(template)
+    for templates in by_label.values():
+        write_space(job, templates)
+    job.methods(
+        f"Labels and maps were resampled once into {' and '.join(by_label)} (TemplateFlow), by an "
+        "affine registration of the T1w and a symmetric diffeomorphic one round the hippocampi.",
+        "Avants et al. 2008. Symmetric diffeomorphic image registration with cross-correlation. "
+        "Medical Image Analysis.",
+        "Ciric et al. 2022. TemplateFlow: FAIR-sharing of multi-scale, multi-species brain "
+        "models. Nature Methods.",
+    )
