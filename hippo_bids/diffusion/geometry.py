@@ -50,17 +50,23 @@ def rigid_matrices(parameters_mm: Array, centre_mm: Array) -> Array:
     return matrices
 
 
+def rigid_parameters(matrices: Array, centre_mm: Array) -> Array:
+    """The inverse of :func:`rigid_matrices`."""
+    translations = matrices[:, :3, :3] @ centre_mm + matrices[:, :3, 3] - centre_mm
+    rotations = Rotation.from_matrix(matrices[:, :3, :3]).as_rotvec()
+    return np.hstack([translations, rotations * HEAD_RADIUS_MM])
+
+
 def rigid_derivatives(gradient: Array, offsets_mm: Array) -> Array:
     """An image's change (n, 6) with each rigid parameter, from its gradient (n, 3)."""
     return np.hstack([gradient, np.cross(offsets_mm / HEAD_RADIUS_MM, gradient)])
 
 
 def eddy_terms(offsets_mm: Array) -> Array:
-    """The solid harmonics of degrees 1 and 2, shape (n, 8). Degree 0 is a translation."""
+    """The solid harmonics of degrees 1, 2 and 0, shape (n, 9)."""
     x, y, z = (offsets_mm / HEAD_RADIUS_MM).T
-    return np.column_stack(
-        [x, y, z, x * y, x * z, y * z, (x * x - y * y) / 2, (2 * z * z - x * x - y * y) / 4]
-    )
+    squares = [(x * x - y * y) / 2, (2 * z * z - x * x - y * y) / 4]
+    return np.column_stack([x, y, z, x * y, x * z, y * z, *squares, np.ones_like(x)])
 
 
 def _derivative(function: Callable[[Array], Array], points: Array, step: Array) -> Array:

@@ -4,23 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+from hippo_bids.diffusion import shell_offsets
 
 from hippo_bids.core.image import Array, Image
 from hippo_bids.diffusion.coarse import Reducer, reduced, signal_mask
 from hippo_bids.diffusion.coregister import coregister
 from hippo_bids.diffusion.field_fit import View
-from hippo_bids.diffusion.geometry import Distortion, Sampler, rigid_matrices
+from hippo_bids.diffusion.geometry import (HEAD_RADIUS_MM, Distortion, Sampler, rigid_matrices, rigid_parameters)
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
-from hippo_bids.diffusion.motion_fit import (
-    PARAMETERS,
-    Lattice,
-    Samples,
-    align_between,
-    align_within,
-)
+from hippo_bids.diffusion.motion_fit import PARAMETERS, Lattice, Samples, align_within
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.shells import VolumeSet, volume_sets
 from hippo_bids.diffusion.threads import ordered_map
@@ -48,7 +43,6 @@ class MotionEstimator:
         self._reducers = [Reducer(one.grid, WORKING_VOXEL_MM) for one in series]
         self._sets = volume_sets(series)
         self._parameters = {s: np.zeros((len(s), PARAMETERS)) for s in self._sets}
-        self._offsets = {s: np.zeros(6) for s in self._sets}
         self._means: dict[VolumeSet, tuple[Array, Array]] = {}
         self.unaligned: set[VolumeSet] = set()
 
@@ -66,25 +60,24 @@ class MotionEstimator:
         due = [s for s in self._sets if s not in self._means or spoilt.intersection(s.members)]
         due.sort(key=len, reverse=True)
         list(ordered_map(lambda volumes: self._align_set(volumes, dropouts), due, self._threads))
-        aligned: list[tuple[Array, Array]] = []
+        placed = self._placed(self._sets)
+        guides: list[tuple[Array, Array]] = []
+        settled: set[tuple[int, int]] = set()
         for volumes in self._sets:
             if volumes not in self.unaligned:
-                aligned.append(self._align_mean(volumes, aligned))
-        return self._placed(self._sets)
+                self._split_off_eddy_shifts(volumes, placed)
+                guides.append(self._align_mean(volumes, placed, guides, settled))
+                settled.update(volumes.members)
+        return placed
 
-    def _placed(self, sets: Sequence[VolumeSet], with_offsets: bool = True) -> list[Series]:
+    def _placed(self, sets: Sequence[VolumeSet]) -> list[Series]:
         placed = [replace(s, motion=s.motion.copy(), eddy_mm=s.eddy_mm.copy()) for s in self._start]
-        centre = self._lattice.centre_mm
         for volumes in sets:
             parameters = self._parameters[volumes]
-            matrices = rigid_matrices(parameters[:, :6], centre)
-            if with_offsets:
-                matrices = matrices @ rigid_matrices(self._offsets[volumes][None], centre)
-            for (number, volume), matrix, row in zip(
-                volumes.members, matrices, parameters, strict=True
-            ):
-                placed[number].motion[volume] = self._start[number].motion[volume] @ matrix
-                placed[number].eddy_mm[volume] = row[6:]
+            matrices = rigid_matrices(parameters[:, :6], self._lattice.centre_mm)
+            for row, (number, volume) in enumerate(volumes.members):
+                placed[number].motion[volume] = self._start[number].motion[volume] @ matrices[row]
+                placed[number].eddy_mm[volume, :-1] = parameters[row, 6:]
         return placed
 
     def _coarse(self, number: int, volume: int, dropouts: Collection[tuple[int, ...]]) -> Array:
@@ -105,7 +98,7 @@ class MotionEstimator:
             for number in dict(volumes.members)
         }
         for _ in range(_MOST_ITERATIONS):
-            for number, series in enumerate(self._placed([volumes], with_offsets=False)):
+            for number, series in enumerate(self._placed([volumes])):
                 if number in samplers:
                     samplers[number].series = series
             samples = self._sample(volumes, splines, samplers)
@@ -135,29 +128,53 @@ class MotionEstimator:
         direction = sampler.series.motion[volume, :3, :3].T @ sampler.series.phase_direction
         return Samples(values, valid, direction, sampler.eddy_terms, sampler.eddy_slopes)
 
+    def _split_off_eddy_shifts(self, volumes: VolumeSet, placed: Sequence[Series]) -> None:
+        """Book the translation that follows the gradient to eddy currents. No voxel moves."""
+        direction = placed[volumes.members[0][0]].phase_direction
+        along = self._parameters[volumes][:, :3] @ direction
+        shifts = shell_offsets.eddy_shifts(volumes.directions, along)
+        for (number, volume), shift in zip(volumes.members, shifts, strict=True):
+            placed[number].motion[volume, :3, 3] -= shift * placed[number].phase_direction
+            placed[number].eddy_mm[volume, -1] = shift
+
     def _align_mean(
-        self, volumes: VolumeSet, aligned: list[tuple[Array, Array]]
+        self,
+        volumes: VolumeSet,
+        placed: Sequence[Series],
+        guides: list[tuple[Array, Array]],
+        settled: set[tuple[int, int]],
     ) -> tuple[Array, Array]:
-        """Set the offset of a set from those aligned before it; returns its mean, aligned."""
+        """Move a set as a whole onto those settled before it; returns its mean, aligned."""
         lattice, (mean, valid) = self._lattice, self._means[volumes]
-        guides = aligned if len(aligned) < 4 else [aligned[0], *aligned[-3:]]
-        shared = np.logical_and.reduce([valid, *(guide[1] for guide in guides)])
         if not guides:
             return mean, valid
-        if shared.sum() < _FEWEST_POINTS:
-            self.unaligned.add(volumes)
-            return mean, valid
-        spline = spline_coefficients(lattice.volume(mean))
-        for _ in range(_MOST_ITERATIONS):
-            before = self._offsets[volumes]
-            (matrix,) = rigid_matrices(before[None], lattice.centre_mm)
-            points = lattice.points_mm @ matrix[:3, :3].T + matrix[:3, 3]
-            moved = evaluate_spline(spline, lattice.grid.to_voxel(points))
+
+        def changes(pairs: Sequence[tuple[tuple[int, int], tuple[int, int]]]) -> Array:
+            poses = np.array([[placed[n].motion[v] for n, v in pair] for pair in pairs])
+            return rigid_parameters(np.linalg.solve(poses[:, 0], poses[:, 1]), lattice.centre_mm)
+
+        joins = [
+            ((number, volume), (number, neighbour))
+            for number, volume in volumes.members
+            for neighbour in (volume - 1, volume + 1)
+            if (number, neighbour) in settled
+        ]
+        expected, offset = None, np.zeros(6)
+        if joins:
+            steps = [pair for pair in pairwise(volumes.members) if pair[0][0] == pair[1][0]]
+            moves = changes(steps) if steps else np.zeros((0, 6))
+            expected = shell_offsets.continuous_offset(changes(joins), moves)
+            offset = expected.value
+        guides = guides if len(guides) < 4 else [guides[0], *guides[-3:]]
+        shared = np.logical_and.reduce([lattice.deep, valid, *(guide[1] for guide in guides)])
+        if shared.sum() >= _FEWEST_POINTS:
             means = [guide[0] for guide in guides]
-            self._offsets[volumes] = align_between(lattice, moved, means, shared, before)
-            if np.abs(self._offsets[volumes] - before).max() < _SETTLED_MM / 2:
-                break
-        return moved, valid
+            registered = shell_offsets.registered_offset(lattice, mean, means, shared, offset)
+            offset = shell_offsets.combined(registered, expected)
+        (matrix,) = rigid_matrices(offset[None], lattice.centre_mm)
+        for number, volume in volumes.members:
+            placed[number].motion[volume] = placed[number].motion[volume] @ matrix
+        return shell_offsets.moved(lattice, mean, offset), valid
 
 
 def steadied(series: Series, distortion: Distortion) -> Series:
@@ -189,8 +206,8 @@ def motion_parameters(motion: Array, centre_mm: Array) -> tuple[Array, Array, Ar
     They are relative to the first pose, about the head's centre and along the world's axes.
     Framewise displacement is that of Power et al. 2012 (NeuroImage 59:2142), NaN at the start.
     """
-    centres = motion[:, :3, :3] @ centre_mm + motion[:, :3, 3]
-    translations = centres - centres[0]
-    rotations = Rotation.from_matrix(motion[:, :3, :3] @ motion[0, :3, :3].T).as_rotvec()
+    centre_mm = motion[0, :3, :3] @ centre_mm + motion[0, :3, 3]
+    parameters = rigid_parameters(motion @ np.linalg.inv(motion[0]), centre_mm)
+    translations, rotations = parameters[:, :3], parameters[:, 3:] / HEAD_RADIUS_MM
     steps = np.diff(np.hstack([translations, _FD_RADIUS_MM * rotations]), axis=0)
     return translations, rotations, np.concatenate([[np.nan], np.abs(steps).sum(axis=1)])

@@ -1,4 +1,4 @@
-"""Linearised registration of the volumes of one set, and of one set to another.
+"""Linearised registration of the volumes of one set to each other.
 
 Diffusion contrast looks like movement to a registration. Here the signal at each point is a
 Gaussian process over directions whose amplitude is that point's own. In the process's
@@ -20,11 +20,13 @@ from hippo_bids.diffusion.geometry import rigid_derivatives
 from hippo_bids.diffusion.series import EDDY_TERMS
 from hippo_bids.diffusion.shells import VolumeSet
 
-PARAMETERS = 6 + EDDY_TERMS
+PARAMETERS = 6 + EDDY_TERMS - 1  # the constant eddy term cannot be told from a translation
 # The numbers of even spherical harmonics up to degrees 2, 4 and 6, less the constant.
 _BAND_EDGES = (5, 14, 27)
 _LARGEST_STEP_MM = 10.0
-_EDDY_PRIOR_MM = 1.0
+# Usual sizes of the translation, the linear terms and the quadratic terms, per unit gradient.
+_EDDY_PRIOR_MM = np.array([2.0] * 4 + [0.4] * 5)
+_DEEP_MM = 22.0
 
 
 class Lattice:
@@ -41,6 +43,10 @@ class Lattice:
         edges = [*np.unique(blocks[order], return_index=True)[1], len(order)]
         self.blocks = [slice(start, stop) for start, stop in pairwise(edges)]
         self.used = used[self.where]
+        depth = np.full(len(order), np.inf)
+        if not mask.data.all():
+            depth = ndimage.distance_transform_edt(mask.data, self.grid.voxel_size_mm)[self.where]
+        self.deep = depth >= min(_DEEP_MM, 0.4 * depth.max(initial=0))
         self.points_mm = self.grid.to_world(indices[order])
         self.centre_mm = self.points_mm.mean(axis=0)
 
@@ -109,7 +115,7 @@ def align_within(lattice: Lattice, volumes: VolumeSet, samples: Samples, current
     mean = samples.values.mean(axis=0)
     gradient = lattice.gradient(mean)
     eddy = samples.eddy_terms * (gradient @ samples.phase_direction)[:, None]
-    eddy = (eddy + samples.eddy_slopes * mean[:, None]) * (volumes.bval > 0)
+    eddy = (eddy + samples.eddy_slopes * mean[:, None])[:, :-1] * (volumes.bval > 0)
     rigid = rigid_derivatives(gradient, lattice.points_mm - lattice.centre_mm)
     design = np.column_stack([rigid, eddy, mean])  # the last column takes up signal drift
     bands, estimates, covariances = _mode_bands(volumes), [], []
@@ -144,7 +150,7 @@ def _pool(
         excess = np.mean((estimates[-1] - drives[-1] @ response) ** 2, axis=0)
         scatter = np.diag(np.maximum(excess - 2 * np.diag(covariances[-1]), 1e-4))
         precisions = [np.linalg.inv(covariance + scatter) for covariance in covariances]
-        normal, evidence = np.eye(3 * driven.shape[1]) / _EDDY_PRIOR_MM**2, np.zeros(1)
+        normal, evidence = np.diag(np.tile(_EDDY_PRIOR_MM**-2, 3)), np.zeros(1)
         for estimate, precision, drive in zip(estimates, precisions, drives, strict=True):
             normal += np.kron(drive.T @ drive, driven.T @ precision @ driven)
             evidence = evidence + (drive.T @ estimate @ precision @ driven).ravel()
@@ -158,28 +164,3 @@ def _pool(
         for estimate, precision, drive in zip(estimates, precisions, drives, strict=True)
     ]
     return np.concatenate(pooled), response
-
-
-def align_between(
-    lattice: Lattice, mean: Array, aligned: list[Array], valid: Array, current: Array
-) -> Array:
-    """A better rigid offset (6,) of a set's mean from the aligned means of other contrasts.
-
-    The mean is predicted from them by regression, the nearest contrast (the last) non-linearly.
-    """
-    signal = mean[valid].mean()
-    # Dividing by the smooth shading keeps the non-linear terms valid under a receive bias.
-    shading = np.maximum(lattice.smoothed(aligned[-1], valid, 5.0), 1e-6)
-    relative = aligned[-1] / shading
-    knots = np.percentile(relative[valid], [0, 10, 25, 45, 65, 80, 92, 100])
-    columns = [shading * np.interp(relative, knots, corner) for corner in np.eye(len(knots))]
-    columns += [*aligned[:-1], lattice.smoothed(aligned[-1], valid, 1.0), np.ones(len(mean))]
-    features = np.column_stack([c * signal / (np.abs(c[valid]).mean() + 1e-9) for c in columns])
-    rigid = rigid_derivatives(lattice.gradient(mean), lattice.points_mm - lattice.centre_mm)
-    design, weights = np.hstack([rigid, features]), valid / signal**2
-    for _ in range(3):
-        (fit,), covariance = lattice.regress(design, mean[None], weights)
-        weights = lattice.weights((mean - design @ fit) ** 2, valid, signal)
-    offset = current - np.clip(fit[:6], -_LARGEST_STEP_MM, _LARGEST_STEP_MM)
-    variance = np.diag(covariance)[:6]
-    return offset * np.maximum(1 - 2 * variance / np.maximum(offset**2, 1e-12), 0)

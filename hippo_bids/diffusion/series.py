@@ -9,7 +9,7 @@ import numpy as np
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Grid, Image
 
-EDDY_TERMS = 8
+EDDY_TERMS = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +17,7 @@ class Series:
     """A 4D image in canonical orientation, with what is known of its geometry.
 
     The *head frame* is the undistorted head as it lay during the first b=0 volumes. ``motion``
-    (n, 4, 4) takes it to the scanner's world for each volume. ``eddy_mm`` (n, 8) weighs the terms
+    (n, 4, 4) takes it to the scanner's world for each volume. ``eddy_mm`` (n, 9) weighs the terms
     of :func:`geometry.eddy_terms`. ``phase_step_mm`` is the world vector of one voxel in the
     phase-encoding direction, zero if that is not known. ``gain`` multiplies the intensities.
     """

@@ -17,7 +17,7 @@ _MOST_VOLUMES = 32
 _SEEDS = 4000
 _FEWEST_SEEDS = 200
 _STEP_VOXELS = 2.0
-_CLEAR_GAIN = 0.03
+_CLEAR_GAIN = 0.02
 # Of the mean difference; generous, since neighbouring seeds are not independent.
 _CLEAR_STANDARD_ERRORS = 6.0
 _ROWS, _COLUMNS = np.triu_indices(3)
@@ -99,8 +99,15 @@ def check_gradient_table(series: Series, bvec_axes: Array) -> BetterReading | No
         steps = ((fibres @ bvec_axes.T)[:, order] * signs) @ bvec_axes
         name = " ".join("-" * (row == flipped) + "xyz"[axis] for row, axis in enumerate(order))
         scores[name] = _coherence(tensors, image.grid, seeds, fibres, steps)
-    best = max(scores, key=lambda name: scores[name].mean())
-    difference = scores[best] - scores["x y z"]
-    gain = float(difference.mean() / max(abs(scores[best].mean()), 1e-12))
-    is_sure = difference.mean() > _CLEAR_STANDARD_ERRORS * difference.std() / np.sqrt(count)
-    return BetterReading(best, gain) if is_sure and gain > _CLEAR_GAIN else None
+    best, second = sorted(scores, key=lambda name: -scores[name].mean())[:2]
+
+    def lead_over(other: str) -> float:
+        """The relative gain in coherence; zero unless it is beyond doubt."""
+        difference = scores[best] - scores[other]
+        if difference.mean() <= _CLEAR_STANDARD_ERRORS * difference.std() / np.sqrt(count):
+            return 0.0
+        return float(difference.mean() / abs(scores[best].mean()))
+
+    # Where fibres run only one way, as in a phantom, several readings tie and none is right.
+    is_clear = min(lead_over("x y z"), lead_over(second)) > _CLEAR_GAIN
+    return BetterReading(best, lead_over("x y z")) if is_clear else None

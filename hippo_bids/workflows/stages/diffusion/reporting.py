@@ -135,8 +135,8 @@ def _report_motion(job: Job, recipe: Recipe, head: Head) -> None:
     job.figure(
         figures.motion_figure(translations, rotations, displacement, bvals, lost),
         recipe.titled("Head motion"),
-        "Movement from the first volume. Drifts and a few jumps are usual. Eddy currents add "
-        "jitter to the translation along the phase-encoding axis. Red marks count dropouts.",
+        "Movement from the first volume. Drifts and a few jumps are usual; steps that follow "
+        "the b-value are not. Red marks count dropouts.",
         desc="motion",
         acq=recipe.acq,
     )
