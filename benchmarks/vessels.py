@@ -38,7 +38,7 @@ def physical_phantom() -> Rows:
     points_mm, volume = grid.points_mm(), grid.voxel_volume_mm3
     results: dict[str, list[Any]] = {}
     for count in (15, 30, 45, 60, 75):
-        rng = np.random.default_rng(100 + count)
+        rng = np.random.default_rng(200 + count)
         vessels = phantom.standard_vessels(count, rng)
         simulated = phantom.simulate_time_points(vessels, grid, rng)
         scans = [as_gradient_echo(scan) for scan in simulated]

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from hippo_bids.core.dipole import PROTON_MHZ_PER_T, dipole_kernel
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.phase import unwrap
-from hippo_bids.vessels.filters import local_mean, robust_sd, smooth, tissue_mask
+from hippo_bids.vessels.filters import connected_to, local_mean, robust_sd, smooth, tissue_mask
 from hippo_bids.vessels.gradient_echo import GradientEcho
 from hippo_bids.vessels.relaxometry import fit_r2star
 
@@ -19,6 +19,8 @@ _ITERATIONS = 8
 _FAINTEST_SOURCE_PPM = 0.02
 _OFFSET_WIDTH_MM = 8.0
 _FLAT_PHASE_RAD = 0.05
+_ROUGHNESS_WIDTH_MM = 5.0
+_ROUGH_PPM = 0.08
 
 
 def lacks_background(scan: GradientEcho) -> bool:
@@ -52,6 +54,20 @@ def total_field_hz(scan: GradientEcho, echo_times_s: tuple[float, ...], tissue: 
         rad_per_s = rad_per_s + weight / total_weight * (measured - rad_per_s)
         predicted = rad_per_s
     return rad_per_s / (2 * np.pi)
+
+
+def without_skull_base(field_ppm: Array, tissue: Array, voxel_mm: Array) -> Array:
+    """The tissue without bone, air and what lies beyond them, whose streaks would swamp it.
+
+    Their field is rough over patches wider than a vessel, which reach the tissue's edge. A
+    microbleed's field is rough too, but lies within.
+    """
+    trend = local_mean(field_ppm, tissue, _ROUGHNESS_WIDTH_MM, voxel_mm)
+    roughness = local_mean(np.abs(field_ppm - trend), tissue, _ROUGHNESS_WIDTH_MM, voxel_mm)
+    outside = np.pad(~tissue, 1, constant_values=True)
+    rough = connected_to(outside | np.pad(roughness > _ROUGH_PPM, 1), outside)[1:-1, 1:-1, 1:-1]
+    parts, count = ndimage.label(~rough)
+    return parts == np.bincount(parts[parts > 0]).argmax() if count else ~rough
 
 
 def _ball(radius_mm: float, voxel_mm: Array) -> Array:
@@ -137,6 +153,8 @@ def map_susceptibility(scan: GradientEcho) -> Image:
     if tissue.any():
         field_hz = total_field_hz(scan, scan.echo_times_s, tissue)
         field_ppm = (field_hz / (PROTON_MHZ_PER_T * scan.field_strength_t)).astype(np.float32)
+        tissue = without_skull_base(field_ppm, tissue, voxel_mm)
+    if tissue.any():
         padded = np.array(tissue.shape) + np.rint(1.3 * max(_SHARP_RADII_MM) / voxel_mm)
         shape = tuple(fft.next_fast_len(int(size), real=True) for size in padded)
         local_spectrum, known = remove_background(field_ppm, tissue, voxel_mm, shape)

@@ -31,6 +31,9 @@ _RUN_ON_MM = 1.2
 _DETAIL_MM = 0.6
 _SEED_DEPTH_SDS = 3.0
 _RINGING_SHARE = 0.75
+# The homodyne filter leaves faint dark bands up to one of its wavelengths from a major vessel.
+_HALO_REACH_MM = 3.3
+_HALO_DEPTH = 0.1
 _FEWEST_VOXELS = 4
 _SHORTEST_MM = 1.8
 
@@ -114,7 +117,10 @@ def find_dark_tubes(
     roughness = robust_sd(detail[tissue])
     deepest = ndimage.maximum_filter(depth, odd_width(1.0, voxel_mm, at_least=3))
     strength = np.maximum(depth, thin_excess(blurred, tissue, voxel_mm))
-    ringing = _ringing(strength if major is None else np.maximum(strength, major))
+    if major is None:
+        major = np.zeros(tissue.shape, bool)
+    halo = np.float32(_HALO_DEPTH) * dilate(major, _HALO_REACH_MM, voxel_mm)
+    ringing = np.maximum(_ringing(np.maximum(strength, major)), halo)
     valley = depth > np.maximum(deepest / 2, 1.5 * roughness + ringing / 2)
     seeds = (response > threshold) & (depth > _SEED_DEPTH_SDS * roughness + ringing)
     weak = valley & (response > _WEAK_SHARE * threshold) & dilate(seeds, _RUN_ON_MM, voxel_mm)

@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+from hippo_bids.core.box import window_around
+from hippo_bids.core.resample import sample
+from hippo_bids.io.images import read_image, read_label_image
 from hippo_bids.simulate.vessels import add_noise, centred_grid
 from hippo_bids.vessels import GradientEcho, fit_r2star, map_susceptibility
 from hippo_bids.vessels.swi import high_pass_phase
@@ -49,6 +52,27 @@ def test_susceptibility_of_a_ball_beside_a_sinus(tilt_deg, times, chi_ppm):
     assert chi.data[distance < 3].mean() == pytest.approx(chi_ppm, rel=0.15)
     assert np.abs(chi.data[(distance > 6) & (distance < 11)]).mean() < 0.1 * abs(chi_ppm)
     assert np.isnan(chi.data[0]).all()
+
+
+@pytest.mark.parametrize("is_left", [True, False])
+def test_the_skull_base_does_not_swamp_a_real_hippocampus(real_data, is_left):
+    folder = real_data / "philips"
+    magnitudes, phases = (
+        [read_image(folder / f"sub-01/fmap/sub-01_{part}{echo}.nii.gz") for echo in (1, 2)]
+        for part in ("magnitude", "phase")
+    )
+    labels = read_label_image(folder / "derivatives/reference/sub-01/anat/sub-01_dseg.nii.gz")
+    points = labels.grid.to_world(np.argwhere(labels.data))
+    points = points[(points[:, 0] < points[:, 0].mean()) == is_left]
+    window = window_around(phases[0].grid, points, 12)
+    magnitude, phase = (
+        np.stack([i.data[window] for i in part], -1) for part in (magnitudes, phases)
+    )
+    scan = GradientEcho(magnitude, phases[0].crop(window).affine, phase, (0.0023, 0.0046), 3.0)
+    chi = sample(map_susceptibility(scan), points, order=0)
+    assert np.isfinite(chi).mean() > 0.85
+    assert abs(np.nanmean(chi)) < 0.03
+    assert np.nanstd(chi) < 0.07
 
 
 def test_a_phase_slope_leaves_no_line_where_the_data_end():

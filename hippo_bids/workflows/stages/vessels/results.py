@@ -15,10 +15,12 @@ from hippo_bids.core.regions import Segmentation
 from hippo_bids.core.resample import resample_labels
 from hippo_bids.reports.vessels import Projections, draw_maps, draw_projections
 from hippo_bids.vessels import VesselMaps
+from hippo_bids.vessels.filters import local_mean
 from hippo_bids.vessels.geometry import distance_to_vessels_mm, length_density
 from hippo_bids.workflows.job import Job
 
 _FULL_COVERAGE = 0.95
+_LOCAL_DENSITY_MM = 2.0
 # As a share of the region; the paper's figure is 0.09.
 _IMPLAUSIBLE_DENSITY = 0.3
 
@@ -68,22 +70,26 @@ def _write_images(job: Job, side: Side, distance_mm: Array, sources: Sequence[Pa
             job.outputs.image(side.image(values), "anat", suffix, metadata, hemi=hemi, desc=name)
 
 
-def _hand_on_maps(job: Job, side: Side, distance_mm: Array) -> None:
-    maps = side.maps
-    lengths = length_density(maps.microvessels, maps.grid.voxel_size_mm)
-    job.maps += [
-        ScalarMap(metric, unit, side.segmentation.hemi, side.image(values))
-        for metric, unit, values in [
-            ("fvd", "1", maps.microvessels),
-            ("fvd_arteries", "1", maps.arteries),
-            ("fvd_veins", "1", maps.veins),
-            ("vessel_length_density", "mm/mm^3", lengths),
-            ("vessel_distance", "mm", distance_mm),
-            ("r2star", "1/s", maps.r2star_per_s),
-            ("susceptibility", "ppm", maps.susceptibility_ppm),
-        ]
-        if values is not None
-    ]
+def _hand_on_maps(job: Job, side: Side, distance_mm: Array, inside: Array) -> None:
+    maps, voxel_mm = side.maps, side.maps.grid.voxel_size_mm
+    measured = inside & maps.tissue
+    lengths = length_density(maps.microvessels, voxel_mm)
+    for metric, unit, values, is_sparse in [
+        ("fvd", "1", maps.microvessels, True),
+        ("fvd_arteries", "1", maps.arteries, True),
+        ("fvd_veins", "1", maps.veins, True),
+        ("vessel_length_density", "mm/mm^3", lengths, True),
+        ("vessel_distance", "mm", distance_mm, False),
+        ("r2star", "1/s", maps.r2star_per_s, False),
+        ("susceptibility", "ppm", maps.susceptibility_ppm, False),
+    ]:
+        if values is None:
+            continue
+        image, local = side.image(values), None
+        if is_sparse:
+            mean = local_mean(values.astype(np.float32), measured, _LOCAL_DENSITY_MM, voxel_mm)
+            local = side.image(np.maximum(mean, 0))
+        job.maps.append(ScalarMap(metric, unit, side.segmentation.hemi, image, surface_image=local))
 
 
 def _check(job: Job, side: Side, inside: Array) -> None:
@@ -109,7 +115,7 @@ def publish(job: Job, reference: Image, sides: Sequence[Side], sources: Sequence
         distance_mm = distance_to_vessels_mm(maps.vessels, maps.grid.voxel_size_mm)
         inside = side.on_box(segmentation.extent)
         _write_images(job, side, distance_mm, sources)
-        _hand_on_maps(job, side, distance_mm)
+        _hand_on_maps(job, side, distance_mm, inside)
         _check(job, side, inside)
         projections = Projections(
             side.image(maps.swi),
