@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint image container slurm boutiques
 
 install: $(INSTALLED)
 
@@ -24,3 +24,17 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# ENGINE=docker|podman|buildah, IMAGE and BASE_IMAGE are passed on; see scripts/container.
+image:
+	scripts/container build
+
+container: image
+	scripts/container check
+
+# As root, with Debian's slurmctld, slurmd, slurm-client and munge.
+slurm: install
+	scripts/with-slurm $(BIN)/python scripts/check_slurm.py
+
+boutiques: install
+	$(BIN)/python scripts/write_boutiques.py

@@ -38,7 +38,8 @@ def plan(visit: Visit, settings: Settings) -> Plan:
     scan_voxels = math.prod(visit.reference.grid.shape)
     needed = _BYTES_PER_TEMPLATE_VOXEL * voxels + _BYTES_PER_SCAN_VOXEL * scan_voxels
     steps = tuple(f"labels and maps in {item.space}, from {item.t1w}" for item in templates)
-    return Plan(True, steps, tuple(notes), 0.4 + needed / 2**30)
+    files = tuple(template.t1w for template in templates)
+    return Plan(True, steps, tuple(notes), 0.4 + needed / 2**30, files)
 
 
 def run(job: Job) -> None:
