@@ -25,19 +25,13 @@ logger = logging.getLogger(__name__)
 _DESCRIPTION = "dataset_description.json"
 # Only names that BIDS does not define yet.
 _IGNORED_BY_VALIDATOR = (
-    "*.html",
-    "logs",
-    "log",
-    "figures",
-    "group",
-    "*_stats.*",
-    "*_dwimap.*",
-    "*_map.*",
-    "*_xfm.*",
-    "*_relmat.*",
-    "*_vesselmap.*",
-    "*.gii",
-    "*_streamlines.*",
+    *("*.html", "logs", "log", "figures", "group"),
+    *("*_stats.*", "*_relmat.*", "*_timeseries.*", "*_streamlines.*", "*_xfm.*"),
+    *("*_dwimap.*", "*_vesselmap.*", "*_map.*", "*_T1wT2wratio.*", "**/dwi/*_fieldmap.*"),
+    *("*_medial.*", "*_boundary.*", "*_flat.*", "*_midthickness.*", "*_maps.*"),
+    # BIDS allows hemi- on surfaces, and not yet on volumes.
+    *("*_hemi-*_mask.*", "*_hemi-*_dwi.*", "*_hemi-*map.*"),
+    *(f"*_hemi-*_desc-{desc}_dseg.*" for desc in ("subfields", "parts", "lamellae", "nodes")),
 )
 
 

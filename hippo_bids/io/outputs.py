@@ -39,6 +39,7 @@ class Outputs:
     visit: VisitId
     space: str
     source_roots: Mapping[str, Path]
+    reference: Path | None = None
 
     def path(self, folder: str, suffix: str, extension: str, **entities: str | None) -> Path:
         """Where to write a file of another format; give it a :meth:`sidecar` too."""
@@ -51,6 +52,9 @@ class Outputs:
         content = dict(metadata)
         if "Sources" in content:
             content["Sources"] = [self._uri(Path(source)) for source in content["Sources"]]
+        # BIDS wants every space that is not a standard one pinned to an image.
+        if self.reference and f"_space-{self.space}_" in path.name:
+            content.setdefault("SpatialReference", self._uri(self.reference))
         write_json(sidecar_name(path), content)
 
     def image(

@@ -63,7 +63,10 @@ class RunStage:
                 baseline[name.removeprefix(BASELINE_PREFIX)] = other
             else:
                 upstream[name] = other
-        outputs = Outputs(folder.files, visit.id, visit.space, source_roots(self.settings))
+        reference = visit.reference.path if visit.reference else None
+        outputs = Outputs(
+            folder.files, visit.id, visit.space, source_roots(self.settings), reference
+        )
         record = StageRecord(self.stage.name, self.stage.title)
         return Job(visit, self.settings, outputs, record, self.threads, upstream, baseline)
 

@@ -1,0 +1,122 @@
+"""The whole command: time, peak memory and disk, beside MRtrix3's mrdegibbs on the same series.
+
+python benchmarks/participant.py [real] [reference] [growth] [--keep FOLDER]
+"""
+
+from __future__ import annotations
+
+import argparse
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from common import HIPPO_BIDS, Measured, real_data, run_measured, show
+from scipy import ndimage
+
+from hippo_bids.core import Image
+from hippo_bids.io.names import VisitId
+from hippo_bids.simulate.bids import write_dataset, write_dwi, write_labels, write_scan
+from hippo_bids.simulate.diffusion import write_reference_participant
+from hippo_bids.simulate.protocols import multi_shell
+
+Rows = Iterator[tuple[Any, ...]]
+
+
+def run(bids: Path, output: Path, *options: Any, cpus: int = 2, fresh: bool = True) -> Measured:
+    if fresh:
+        shutil.rmtree(output, ignore_errors=True)
+    return run_measured([*HIPPO_BIDS, bids, output, "participant", "--nprocs", cpus, *options])
+
+
+def megabytes(folder: Path) -> float:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
+
+
+def table(output: Path) -> bytes:
+    return (output / "sub-01/sub-01_desc-regions_stats.tsv").read_bytes()
+
+
+def real(scratch: Path) -> Rows:
+    bids, output = real_data() / "philips", scratch / "philips"
+    first, numbers = run(bids, output), table(output)
+    yield "philips, first run, s", first.seconds, "< 180"
+    yield "philips, peak GB", first.peak_gb, "< 3"
+    yield "philips, again with its work folder, s", run(bids, output, fresh=False).seconds
+    yield "philips, again from scratch, s", run(bids, output).seconds
+    yield "philips, the same table", table(output) == numbers, True
+    yield "philips, --anat-only, s", run(bids, output, "--anat-only").seconds, "< 45"
+
+
+def _reference_dataset(scratch: Path) -> Path:
+    bids = scratch / "reference-bids"
+    if not bids.exists():
+        write_reference_participant(bids)
+    return bids
+
+
+def reference(scratch: Path) -> Rows:
+    bids, output = _reference_dataset(scratch), scratch / "reference"
+    ours = run(bids, output)
+    work_mb = megabytes(output / ".work")
+    yield "reference participant, s", ours.seconds
+    yield "reference participant, peak GB", ours.peak_gb, "< 4"
+    yield "reference participant, derivatives MB", megabytes(output) - work_mb, "< 500"
+    yield "reference participant, work folder MB", work_mb
+    if shutil.which("mrdegibbs"):
+        series, unrung = next(bids.glob("sub-01/dwi/*_dwi.nii*")), scratch / "unrung.nii"
+        peer = run_measured(["mrdegibbs", "-quiet", "-force", "-nthreads", 2, series, unrung])
+        unrung.unlink()
+        yield "mrdegibbs alone, s", peer.seconds
+        yield "ratio to mrdegibbs", ours.seconds / peer.seconds, "<= 4, towards 1"
+    else:
+        yield "mrdegibbs alone, s", "skipped: install MRtrix3"
+    one = run(bids, scratch / "one-core", cpus=1)
+    yield "one core over two", one.seconds / ours.seconds, ">= 1.7"
+    yield "the same table on one core", table(scratch / "one-core") == table(output), True
+
+
+def _write_specimens(bids: Path, count: int) -> None:
+    """Small inputs, so that what grows is the graph, its cache and the reports."""
+    write_dataset(bids)
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).random((32, 32, 32)), 1.2)
+    b0 = Image((1000 + 3000 * (texture - 0.5)).astype(np.float32), np.diag([1.5, 1.5, 1.5, 1]))
+    labels = b0.with_data(np.pad(np.ones((8, 16, 8), np.uint8), [(12, 12), (8, 8), (12, 12)]))
+    gradients = multi_shell({1000: 12})
+    dwi = b0.with_data(b0.data[..., None] * np.exp(-0.8e-3 * gradients.bvals))
+    for number in range(1, count + 1):
+        visit = VisitId(f"{number:02}")
+        write_scan(bids, visit, "anat", "T2w", b0)
+        write_dwi(bids, visit, dwi, gradients)
+        write_labels(bids / "derivatives/labels", visit, labels, {1: "hippocampus"}, hemi="L")
+
+
+def growth(scratch: Path) -> Rows:
+    cohorts = []
+    for count in (4, 40):
+        bids = scratch / f"cohort-{count}"
+        _write_specimens(bids, count)
+        options = ("-d", f"labels={bids}/derivatives/labels", "--skip", "shape", "motion")
+        cohorts.append(run(bids, scratch / "cohort", *options))
+    bids = real_data() / "siemens"
+    boxes = [
+        run(bids, scratch / "box", "--output-resolution", size_mm)
+        for size_mm in (1.0, round(0.1 ** (1 / 3), 3))
+    ]
+    for name, (small, large) in (("participants", cohorts), ("voxels in the box", boxes)):
+        yield f"ten times the {name}, time ratio", large.seconds / small.seconds, "<= 10"
+        yield f"ten times the {name}, memory ratio", large.peak_gb / small.peak_gb, "<= 10"
+
+
+PARTS = {"real": real, "reference": reference, "growth": growth}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: all)")
+    parser.add_argument("--keep", type=Path, help="a folder that keeps the data between runs")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        for part in arguments.parts or PARTS:
+            show(PARTS[part](arguments.keep or Path(temporary)))
