@@ -150,13 +150,13 @@ def speed(folder: Path) -> Iterator[Row]:
 
 
 def memory(folder: Path) -> Iterator[Row]:
-    for seeds, target in ((100, ""), (2900, "a million in < 2 GB")):
+    for seeds, target in ((100, ""), (3100, "a million in < 2 GB")):
         place = folder / str(seeds)
         options = ("--tracking-seeds", seeds, "--nprocs", THREADS)
         measured = run_measured(participant_command(place, "RAS", *options))
         path = next(place.glob("out/sub-01/dwi/*all_streamlines.tck"))
         count = int(nib.streamlines.load(path, lazy_load=True).header["count"])
-        figures = f"{measured.peak_gb:.2f} GB, {measured.seconds:.0f} s"
+        figures = f"{measured.peak_gb:.2f} GB, {measured.cpu_seconds:.0f} CPU-s"
         yield f"whole command, {count:,} streamlines", figures, target
         yield "  cells unlike tck2connectome's", cells_unlike_mrtrix(path.parent)[1], "0"
 

@@ -44,11 +44,12 @@ class PathwayFilter:
     """A pathway's regions looked up among the nodes, whatever their case and punctuation.
 
     ``CA1`` means all of CA1, and ``CA1_body`` only its body. ``regions`` lists what was found for
-    the start, each waypoint and the end; ``excluded`` does so for the exclusions.
+    the start, each waypoint and the end; ``excluded`` does so for the exclusions. Stretches
+    under ``min_length_mm``, mostly of streamlines that graze a border, are dropped.
     """
 
-    def __init__(self, pathway: Pathway, nodes: Nodes) -> None:
-        self.pathway, self._nodes = pathway, nodes
+    def __init__(self, pathway: Pathway, nodes: Nodes, min_length_mm: float = 0.0) -> None:
+        self.pathway, self._nodes, self._min_length_mm = pathway, nodes, min_length_mm
         stops = [pathway.start, *pathway.waypoints, pathway.end]
         self._stops = [self._lookup(names) for names in stops]
         self._barred = self._lookup(pathway.exclude)
@@ -82,7 +83,8 @@ class PathwayFilter:
         backward = len(pieces) - 1 - self._passages(pieces[::-1], owners[::-1])
         first, last = np.concatenate([forward, backward], axis=1)
         _, once = np.unique(owners[first], return_index=True)
-        return streamlines.stretches(first[once], last[once])
+        found = streamlines.stretches(first[once], last[once])
+        return found.subset(found.lengths() >= self._min_length_mm)
 
     def _passages(self, pieces: Array, owners: Array) -> Array:
         """The first and last point (2, n) of every passage in the order of the points."""

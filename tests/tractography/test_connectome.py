@@ -142,6 +142,12 @@ def test_a_passage_never_spans_two_streamlines():
     assert chooser.select(lines([(2, BODY), (1, HEAD)])).points[:, 0].tolist() == [1, 2]
 
 
+def test_a_stretch_shorter_than_a_streamline_may_be_is_dropped():
+    chooser = PathwayFilter(Pathway("p", "p", ["a"], ["b"]), connectome_nodes(strips("a", "b")), 2)
+    grazing, crossing = [(0, TAIL), (1, BODY), (2, BODY), (9, BODY)], [(1, BODY), (2, HEAD)]
+    assert chooser.select(lines(grazing, crossing)).points[:, 1].tolist() == [BODY, HEAD]
+
+
 def test_built_in_pathways_find_their_regions_or_say_what_is_missing():
     perforant, mossy, schaffer = (Pathway(**fields) for fields in read_pathways())
     standard = connectome_nodes(strips("Sub", "CA1", "CA3", "DG"), split=False)

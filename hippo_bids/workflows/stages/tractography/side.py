@@ -68,11 +68,13 @@ class _Side:
         )
 
 
-def _available_pathways(job: Job, nodes: Nodes, hemi: str) -> list[PathwayFilter]:
-    filters = []
+def _available_pathways(side: _Side, nodes: Nodes) -> list[PathwayFilter]:
+    job, hemi, filters = side.job, side.box.hemi, []
     for definition in read_pathways(job.settings.tractography.pathways):
         try:
-            filters.append(PathwayFilter(Pathway(**definition), nodes))
+            filters.append(
+                PathwayFilter(Pathway(**definition), nodes, side.parameters["MinLengthMm"])
+            )
         except PathwayUnavailableError as error:
             job.note("skipped", f"{definition['title']}: not available, since {error}.", hemi)
     return filters
@@ -170,7 +172,7 @@ def track_side(
     )
 
     connectome = Connectome(nodes, traversed=options.connectome_assignment == "traversed")
-    filters = _available_pathways(job, nodes, box.hemi)
+    filters = _available_pathways(side, nodes)
     everything, bundles = _stream(side, connectome, filters)
     _write_gfa(side)
     if len(nodes.names) > 1:
