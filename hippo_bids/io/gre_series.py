@@ -124,9 +124,14 @@ def _clock_times_s(points: Sequence[TimePoint]) -> list[float | None]:
     return [time + _DAY_S if max(times) - time > _DAY_S / 2 else time for time in times]
 
 
+def scans_tables(scan: Scan) -> tuple[Path, ...]:
+    """The visit's tables that may hold acquisition times."""
+    return tuple(sorted(scan.path.parents[1].glob("sub-*_scans.tsv")))
+
+
 def _listed_times_s(points: Sequence[TimePoint], notes: list[Note]) -> list[float | None]:
     listed: dict[str, str] = {}
-    for path in sorted(points[0].first.path.parents[1].glob("sub-*_scans.tsv")):
+    for path in scans_tables(points[0].first):
         try:
             table = read_table(path, ["filename"])
             if table.find("acq_time") is not None:

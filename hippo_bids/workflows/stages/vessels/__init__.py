@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from hippo_bids.core.notes import Note
-from hippo_bids.io.gre_series import arrange_time_points
+from hippo_bids.io.gre_series import arrange_time_points, scans_tables
 from hippo_bids.io.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
@@ -27,7 +27,8 @@ def plan(visit: Visit, settings: Settings) -> Plan:
     voxels = min(2 * math.prod(grid.shape), _BOXES_MM3 / grid.voxel_volume_mm3)
     echoes = sum(len(point.echoes) for point in points)
     box_bytes = voxels * (_WORKING_BYTES_PER_VOXEL + _BYTES_PER_ECHO_VOXEL * echoes)
-    return Plan(True, tuple(steps), (*notes, *limits), memory_gb=0.7 + box_bytes / 2**30)
+    memory_gb = 0.7 + box_bytes / 2**30
+    return Plan(True, tuple(steps), (*notes, *limits), memory_gb, scans_tables(points[0].first))
 
 
 def run(job: Job) -> None:
