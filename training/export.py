@@ -9,11 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import onnx
-import onnxruntime
 import torch
 from unet import UNet
 
-from hippo_bids.anatomy.network import BOX_SHAPE, WEIGHTS
+from hippo_bids.anatomy.network import BOX_SHAPE, WEIGHTS, open_session
 
 
 def halve_weights(graph: onnx.GraphProto) -> None:
@@ -41,11 +40,10 @@ def main() -> None:
     model = onnx.load_from_string(exported.getvalue())
     halve_weights(model.graph)
     model.doc_string = f"hippo-bids segmenter, {step} steps, CC BY-SA 4.0"
-    session = onnxruntime.InferenceSession(model.SerializeToString())
-    (logits,) = session.run(None, {"box": box.numpy()})
-    np.testing.assert_allclose(logits, network(box).detach(), atol=0.1)
     arguments.output.parent.mkdir(exist_ok=True)
     onnx.save(model, arguments.output)
+    (logits,) = open_session(arguments.output).run(None, {"box": box.numpy()})
+    np.testing.assert_allclose(logits, network(box).detach(), atol=0.1)
 
 
 if __name__ == "__main__":

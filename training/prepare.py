@@ -26,8 +26,6 @@ TEMPLATE_SHAPE = (100, 110, 100)
 LEFT_CENTRE_MM = (-26.0, -23.0, -14.0)
 TAIL_START_Y_MM = -33.0
 CONSENSUS_CROPS = 24
-HELD_OUT_CROPS = 30
-SEED = 0
 
 
 @dataclass(frozen=True)
@@ -50,15 +48,10 @@ class Crop:
         return padded
 
 
-def split_crops(data_dir: Path) -> tuple[list[Path], list[Path]]:
-    """Training and held-out images. Numbers 2k-1 and 2k may be one person's, so stay together."""
+def training_images(data_dir: Path) -> list[Path]:
+    held_out = Path(__file__).with_name("held_out.txt").read_text().split()
     paths = sorted((data_dir / "decathlon/images").glob("*.nii.gz"))
-    people = np.array([(int(path.name[12:15]) + 1) // 2 for path in paths])
-    held_out: list[Path] = []
-    for person in np.random.default_rng(SEED).permutation(np.unique(people)):
-        if len(held_out) < HELD_OUT_CROPS:
-            held_out += [paths[i] for i in np.flatnonzero(people == person)]
-    return [path for path in paths if path not in held_out], sorted(held_out)
+    return [path for path in paths if path.name.split(".")[0] not in held_out]
 
 
 def load_crop(path: Path) -> Crop:
@@ -197,7 +190,7 @@ def main() -> None:
     subfields = cut_template_box(nib.load(arguments.data_dir / "mni-subfields" / name))
     image = cut_template_box(load_mni152_template(resolution=1))
     template = torch.tensor(np.stack([image, np.zeros_like(image), subfields > 0]))
-    crops = [load_crop(path) for path in split_crops(arguments.data_dir)[0]]
+    crops = [load_crop(path) for path in training_images(arguments.data_dir)]
     chosen = [face_left(crop, template[:2]) for crop in crops[:: len(crops) // CONSENSUS_CROPS]]
     template[1] = torch.tensor(consensus_mask(chosen, template[:2]))
     subfields = spread_labels(np.where(subfields == 8, 0, subfields))

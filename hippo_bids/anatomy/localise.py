@@ -26,7 +26,7 @@ _LEFT_CENTRE_MM = np.array([-26.0, -22.0, -14.0])
 _NEIGHBOURHOOD_RADII_MM = np.array([24.0, 36.0, 26.0])
 _NEIGHBOURHOOD_VOXEL_MM = 1.5
 _MIRROR = np.diag([-1.0, 1.0, 1.0, 1.0])
-_LEAST_MATCH = 0.35
+_LEAST_MATCH = 0.4
 _SCALE_RANGE = (0.55, 1.3)
 _FIELD_OF_VIEW_RANGE_MM = (30, 800)
 
@@ -89,6 +89,9 @@ def _search(levels: list[Image]) -> BrainPose:
 
 def locate_brain(t1w: Image, source: str = "T1w") -> BrainPose:
     """Search all positions and tilts for a brain; ``source`` names the image in an error."""
+    if not t1w.data.any():
+        cause = "no brain was found: the image is blank"
+        raise InputError(source, cause, "Convert it again from the scanner's files")
     corners_mm = t1w.grid.corners_mm()
     extent_mm = np.array(t1w.grid.shape) * t1w.grid.voxel_size_mm
     if extent_mm.min() < _FIELD_OF_VIEW_RANGE_MM[0] or extent_mm.max() > _FIELD_OF_VIEW_RANGE_MM[1]:

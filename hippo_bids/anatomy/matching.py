@@ -10,12 +10,16 @@ from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.box import window_around
-from hippo_bids.core.image import Array, Grid, Image, centroid_mm
+from hippo_bids.core.image import Array, Grid, Image, centroid_mm, nearest_rotation
 
 _SEARCH_STEP_DEGREES = 15
 # People nod further than they roll or turn.
 _SEARCH_RANGE_DEGREES = np.array([80, 52, 52])
 _SEARCH_RADIUS_MM = 102
+# Columns: the three small rotations and the three shifts, as the 12 entries of a 3 × 4 affine.
+_RIGID_BASIS = np.zeros((12, 6))
+_RIGID_BASIS[[9, 2, 4, 3, 7, 11], range(6)] = 1
+_RIGID_BASIS[[6, 8, 1], range(3)] = -1
 
 
 def coarsen(image: Image, corners_mm: Array, voxel_mm: float) -> Image:
@@ -85,19 +89,24 @@ class AffineMatcher:
     region cannot collapse or shear to fit an unusual ventricle.
     """
 
-    def __init__(self, template: Image, region: Array, stiffness: float = 0.0) -> None:
+    def __init__(
+        self, template: Image, region: Array, stiffness: float = 0.0, is_rigid: bool = False
+    ) -> None:
+        self.is_rigid = is_rigid
         self.points_mm = template.grid.to_world(np.argwhere(region))
         centre_mm = self.points_mm.mean(axis=0)
         self.centring = from_matvec(np.eye(3), centre_mm)
         values = template.data[region] - template.data[region].mean()
         self.values = values / np.linalg.norm(values)
-        gradient = np.stack(np.gradient(template.data, template.affine[0, 0]), -1)[region]
+        gradient = np.array(np.gradient(template.data, template.affine[0, 0]))[:, region].T
         lever_mm = np.c_[self.points_mm - centre_mm, np.ones(len(values))]
         self.jacobian = (gradient[:, :, None] * lever_mm[:, None]).reshape(-1, 12)
         self.jacobian /= np.linalg.norm(values)
         hessian = self.jacobian.T @ self.jacobian
         self.penalty = stiffness * np.diag(hessian) * np.tile([1, 1, 1, 0], 3)
-        self.inverse_hessian = np.linalg.inv(hessian + np.diag(self.penalty))
+        basis = _RIGID_BASIS if is_rigid else np.eye(12)
+        reduced = basis.T @ (hessian + np.diag(self.penalty)) @ basis
+        self.inverse_hessian = basis @ np.linalg.pinv(reduced) @ basis.T
 
     def _unit_values(self, scan: Image, pose: Array) -> Array:
         seen = _read(scan, self.points_mm, pose)
@@ -115,5 +124,7 @@ class AffineMatcher:
             residual = self.values - seen / max(seen @ self.values, 0.3)
             pull = self.jacobian.T @ residual - self.penalty * (change - np.eye(4))[:3].ravel()
             change = change + change[:, :3] @ (self.inverse_hessian @ pull).reshape(3, 4)
+            if self.is_rigid:
+                change[:3, :3] = nearest_rotation(change)
             pose = start @ self.centring @ change @ np.linalg.inv(self.centring)
         return pose

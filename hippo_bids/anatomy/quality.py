@@ -47,7 +47,7 @@ def judge_hippocampus(hemi: str, quality: Quality, volume_mm3: float) -> list[No
     """A flag that gives every reason to distrust this side, if there is any."""
     low, high = _VOLUME_RANGE_MM3
     checks = {
-        f"only {quality.coverage:.0%} of it was scanned": quality.coverage >= _LEAST_COVERAGE,
+        f"only about {quality.coverage:.0%} of it was scanned": quality.coverage >= _LEAST_COVERAGE,
         f"its neighbourhood matches the template by only {quality.match:.2f}": (
             quality.match >= _LEAST_MATCH
         ),

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage, special
 
 from hippo_bids.anatomy.localise import (
@@ -23,12 +24,13 @@ from hippo_bids.anatomy.network import (
 )
 from hippo_bids.anatomy.quality import Quality, judge_hippocampus
 from hippo_bids.core.box import box_around, window_around
-from hippo_bids.core.image import Array, Grid, Image, nearest_rotation, transform_points
+from hippo_bids.core.image import Array, Grid, Image, nearest_rotation
 from hippo_bids.core.notes import Note
 from hippo_bids.core.regions import HEMISPHERES, PARTS, SUBFIELDS, WHOLE, Segmentation
 from hippo_bids.core.resample import sample
 
-# The training crops' mean axes and size in the template, and the left hippocampus' centre there.
+# The training crops' mean axes (mean_pose.json of training/prepare.py), scaled so that a typical
+# adult's box keeps its size, and a first guess at the left hippocampus' centre.
 _BOX_TO_MNI = np.array(
     [
         [1.069, 0.006, 0.146, -26.5],
@@ -38,6 +40,7 @@ _BOX_TO_MNI = np.array(
     ]
 )
 _LONG_AXIS_MNI = np.array([[-24, -12, -21], [-28, -21, -16], [-29, -30, -9], [-22, -37, 0]])
+_COVERAGE_GRID = Grid((27, 34, 32), from_matvec(2 * np.eye(3), [-50, -58, -42]))
 _NATIVE_SCALE_RANGE = (0.95, 1.05)
 _COARSEST_VOXEL_MM = 1.35
 _PADDING_MM = 4.0
@@ -58,8 +61,7 @@ class Hippocampus:
 
 
 def dice(first: Array, second: Array) -> float:
-    sizes = np.count_nonzero(first) + np.count_nonzero(second)
-    return 2 * np.count_nonzero(first & second) / max(sizes, 1)
+    return 2 * int((first & second).sum()) / max(int(first.sum() + second.sum()), 1)
 
 
 def _place_box(template_to_world: Array) -> Array:
@@ -71,11 +73,18 @@ def _place_box(template_to_world: Array) -> Array:
     return box_to_world
 
 
-def _coverage(t1w: Image, template_to_world: Array) -> float:
-    """The share of a tube along the template's hippocampus that is neither cut off nor zeroed."""
+def _coverage(t1w: Image, template_to_world: Array, mask: Image) -> float:
+    """About how much of a hippocampus was scanned, judged by the template and by its own edge."""
+    grid = Grid(_COVERAGE_GRID.shape, template_to_world @ _COVERAGE_GRID.affine)
+    values = sample(t1w, grid.points_mm(), order=0)
+    # Fluid may be zero too, but not in blocks as thick as the padding round a slab.
+    missing = np.isnan(values) | ndimage.binary_opening(values == 0, np.ones((7, 7, 7)))
     line = np.linspace(_LONG_AXIS_MNI[:-1], _LONG_AXIS_MNI[1:], 6).reshape(-1, 1, 3)
     tube = line + 4 * (np.indices((3, 3, 3)).reshape(3, -1).T - 1)
-    return float(np.mean(sample(t1w, transform_points(template_to_world, tube), fill=0) > 0))
+    cut_off = sample(Image(missing, _COVERAGE_GRID.affine), tube, order=0)
+    edge = Image(ndimage.binary_dilation(missing, iterations=2), grid.affine)
+    at_edge = sample(edge, mask.grid.to_world(np.argwhere(mask.data)), order=0, fill=0)
+    return float(1 - max(cut_off.mean(), at_edge.mean()))
 
 
 def _label_grid(t1w: Image, points_mm: Array) -> Grid:
@@ -109,9 +118,7 @@ def harden(shares: Array) -> Array:
     return classes
 
 
-def segment_box(
-    t1w: Image, box_to_world: Array, hemi: str, match: float = 1.0, coverage: float = 1.0
-) -> Hippocampus | None:
+def segment_box(t1w: Image, box_to_world: Array, hemi: str) -> Hippocampus | None:
     """Segment round a box placed as a left hippocampus; None if the network finds nothing."""
     views = look_repeatedly(t1w, box_to_world)
     found = np.vstack([v.grid.to_world(np.argwhere(v.logits[WHOLE_CHANNEL] > 0)) for v in views])
@@ -143,15 +150,18 @@ def segment_box(
     return Hippocampus(
         Segmentation(hemi, Image(mask, grid.affine), subfields, SUBFIELDS, parts),
         volumes_mm3,
-        Quality(agreement, match, coverage, detached),
+        Quality(agreement, match=1.0, coverage=1.0, detached=detached),
     )
 
 
 def segment_side(t1w: Image, brain: BrainPose, hemi: str) -> Hippocampus | None:
     """One side of a T1w that has been through ``clean_intensities``."""
     template_to_world, match = locate_hippocampus(t1w, brain, hemi)
-    coverage = _coverage(t1w, template_to_world)
-    return segment_box(t1w, _place_box(template_to_world), hemi, match, coverage)
+    found = segment_box(t1w, _place_box(template_to_world), hemi)
+    if found is None:
+        return None
+    coverage = _coverage(t1w, template_to_world, found.segmentation.mask)
+    return replace(found, quality=replace(found.quality, match=match, coverage=coverage))
 
 
 def segment_hippocampi(t1w: Image) -> dict[str, Hippocampus]:

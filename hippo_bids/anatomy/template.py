@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -22,7 +23,7 @@ def load_template() -> Image:
     """The brain-only template, with white matter near 1."""
     # Importing nilearn.datasets for its loader would take longer than the whole localisation.
     name = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
-    nifti = nib.Nifti1Image.load(str(files("nilearn") / name))
+    nifti: Any = nib.load(str(files("nilearn") / name))
     data = nifti.get_fdata(dtype=np.float32)
     return Image(data / np.percentile(data[::3, ::3, ::3], 99), nifti.affine)
 

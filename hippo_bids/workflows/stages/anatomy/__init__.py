@@ -44,6 +44,6 @@ def run(job: Job) -> Anatomy:
 
     head = prepare_reference(job)
     anatomy = label_hippocampi(job, head)
-    if job.visit.t1w and job.visit.t2w:
-        add_t2w_ratio(job, head, anatomy)
+    if head.t2w:
+        add_t2w_ratio(job, head, head.t2w, anatomy)
     return anatomy

@@ -13,7 +13,6 @@ from hippo_bids.anatomy.network import MODEL_NAME
 from hippo_bids.anatomy.quality import asymmetry, judge_asymmetry
 from hippo_bids.anatomy.segment import segment_side
 from hippo_bids.core.errors import InputError
-from hippo_bids.core.image import Image
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import HEMISPHERES, PARTS, WHOLE, Segmentation
@@ -80,8 +79,12 @@ def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
     return sides
 
 
-def _import(job: Job, imported: ImportedLabels, reference: Image) -> dict[str, Segmentation]:
-    sides, notes = load_labels(imported, reference)
+def _import(job: Job, imported: ImportedLabels, head: Head) -> dict[str, Segmentation]:
+    movement = None
+    # HippUnfold's surfaces would stay behind if its labels moved.
+    if imported.drawn_on_t2w and imported.kind != "hippunfold" and head.t2w and head.t2w.succeeded:
+        movement = head.t2w.scan_to_reference
+    sides, notes = load_labels(imported, head.reference, movement)
     job.add_notes(notes)
     for side in sides.values():
         voxel_mm3 = side.mask.grid.voxel_volume_mm3
@@ -141,7 +144,7 @@ def _draw(job: Job, anatomy: Anatomy) -> None:
 
 def label_hippocampi(job: Job, head: Head) -> Anatomy:
     imported = job.visit.labels
-    sides = _import(job, imported, head.reference) if imported else _segment(job, head)
+    sides = _import(job, imported, head) if imported else _segment(job, head)
     _add_asymmetries(job)
     for side in sides.values():
         _write_side(job, side, list(imported.images) if imported else head.sources)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from hippo_bids.anatomy.contrasts import align_scan, average_runs, intensity_ratio
+from hippo_bids.anatomy.contrasts import Aligned, align_scan, average_runs, intensity_ratio
 from hippo_bids.anatomy.localise import BrainPose, clean_intensities, locate_brain
 from hippo_bids.core.box import box_around
 from hippo_bids.core.errors import InputError
@@ -22,7 +21,7 @@ from hippo_bids.reports.anatomy import alignment_figure
 from hippo_bids.workflows.job import Job
 
 _RATIO_PADDING_MM = 4.0
-_LEAST_RUN_MATCH = 0.6
+_LEAST_RUN_MATCH = 0.7
 _LEAST_BRAIN_IN_VIEW = 0.8
 _STRUCTURAL = ("T1w", "T2w")
 
@@ -35,6 +34,7 @@ class Head:
     sources: list[Path]
     brain: BrainPose | None = None
     brain_mask: Image | None = None
+    t2w: Aligned | None = None
 
     @property
     def registration_region(self) -> Image:
@@ -66,12 +66,7 @@ def _with_other_runs(job: Job, head: Head) -> Head:
     runs, sources, region = [], list(head.sources), head.registration_region
     for scan in job.visit.t1w[1:]:
         job.progress(f"aligning {scan.path.name}")
-        image, hint = _read(job, scan), None
-        if head.brain and head.brain_mask:
-            with suppress(InputError):
-                pose = locate_brain(clean_intensities(image)).mni_to_world
-                hint = pose @ np.linalg.inv(head.brain.mni_to_world)
-        aligned = align_scan(head.reference, image, region, hint)
+        aligned = align_scan(head.reference, _read(job, scan), region)
         if aligned.match >= _LEAST_RUN_MATCH:
             runs.append(aligned.image)
             sources.append(scan.path)
@@ -107,7 +102,7 @@ def _add_intracranial_volume(job: Job, brain: BrainPose, mask: Image) -> None:
 
 
 def prepare_reference(job: Job) -> Head:
-    """Read, locate, average and write the reference."""
+    """Read, locate, average and write the reference, and align the T2w with it."""
     visit = job.visit
     assert visit.reference is not None
     head = Head(_read(job, visit.reference), [visit.reference.path])
@@ -116,6 +111,10 @@ def prepare_reference(job: Job) -> Head:
         head = _with_brain(job, head)
     if len(visit.t1w) > 1:
         head = _with_other_runs(job, head)
+    if visit.t1w and visit.t2w:
+        job.progress(f"aligning {visit.t2w[0].path.name}")
+        t2w = align_scan(head.reference, _read(job, visit.t2w[0]), head.registration_region)
+        head = replace(head, t2w=t2w)
 
     data = head.reference.data
     is_stripped = bool(
@@ -137,10 +136,8 @@ def prepare_reference(job: Job) -> Head:
     return head
 
 
-def add_t2w_ratio(job: Job, head: Head, anatomy: Anatomy) -> None:
+def add_t2w_ratio(job: Job, head: Head, aligned: Aligned, anatomy: Anatomy) -> None:
     scan = job.visit.t2w[0]
-    job.progress(f"aligning {scan.path.name}")
-    aligned = align_scan(head.reference, _read(job, scan), head.registration_region)
     job.record.quality["t2w_match"] = abs(aligned.match)
     job.figure(
         alignment_figure(head.reference, aligned.image, "T2w", anatomy.segmentations),
@@ -164,7 +161,7 @@ def add_t2w_ratio(job: Job, head: Head, anatomy: Anatomy) -> None:
         job.outputs.image(ratio, "anat", "T1wT2wratio", metadata, hemi=hemi)
     job.note("info", "The T1w/T2w ratio is uncalibrated: compare it within one scanner protocol.")
     job.methods(
-        "The T2w was registered rigidly to the T1w by mutual information, and their ratio taken.",
+        "The T2w was registered rigidly to the T1w, and their ratio taken.",
         "Glasser and Van Essen 2011. Mapping human cortical areas in vivo based on myelin content "
         "as revealed by T1- and T2-weighted MRI. Journal of Neuroscience.",
     )
