@@ -157,9 +157,10 @@ def write_unfolded(
     outputs.sidecar(path, {"Description": f"x runs from anterior to posterior, y from {across}."})
 
     if labels is not None:
+        reference = {"SpatialReference": f"bids::{path.relative_to(outputs.root).as_posix()}"}
         path = outputs.path("anat", "dseg", ".label.gii", **entities)
         write_vertex_labels(path, hemi, labels)
-        outputs.sidecar(path, {"Description": "The subfield at each vertex."})
+        outputs.sidecar(path, {"Description": "The subfield at each vertex.", **reference})
 
 
 def find_unfolded(visit_folder: Path) -> list[UnfoldedFiles]:

@@ -1,4 +1,4 @@
-"""Rigid alignment of a later visit's boundary to the first visit's."""
+"""Matching a later visit's boundary to the first visit's."""
 
 from __future__ import annotations
 
@@ -7,12 +7,16 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.image import Array, transform_points
-from hippo_bids.shape.mesh import Mesh, dot
+from hippo_bids.shape.mesh import Mesh, dot, unit
 
 _ROUNDS = 40
 _MOST_POINTS = 4000
 _SETTLED_MM = 1e-4
 _SMALLEST_SCALE_MM = 0.05
+_FOLLOWING_ROUNDS = 6
+_FOLLOWING_BLUR_MM = 1.0
+# Normals count in the search, so that a tip does not jump to the far side of a thin edge.
+_NORMAL_WEIGHT_MM = 0.6
 
 
 def align_surfaces(moving: Mesh, fixed: Mesh) -> tuple[Array, float]:
@@ -40,3 +44,32 @@ def align_surfaces(moving: Mesh, fixed: Mesh) -> tuple[Array, float]:
         if np.abs(jacobian @ motion).mean() < _SETTLED_MM:
             break
     return transform, float(np.median(distances))
+
+
+class SurfaceGauge:
+    """Measures the way from points of one surface to another surface near it."""
+
+    def __init__(self, target: Mesh) -> None:
+        self._centres = target.points[target.triangles].mean(axis=1)
+        self._normals = unit(target.normals[target.triangles].sum(axis=1))
+        self._tree = KDTree(np.hstack([self._centres, _NORMAL_WEIGHT_MM * self._normals]))
+
+    def gaps(self, points: Array, normals: Array) -> tuple[Array, Array]:
+        """The distance outwards, and its direction.
+
+        Along the mean of both normals, curvature alone makes no gap.
+        """
+        nearest = self._tree.query(np.hstack([points, _NORMAL_WEIGHT_MM * normals]))[1]
+        directions = unit(normals + self._normals[nearest])
+        return dot(self._centres[nearest] - points, directions), directions
+
+
+def follow_surface(mesh: Mesh, target: Mesh) -> Array:
+    """The vertices moved along the normals onto a nearby surface: first together, then singly."""
+    gauge, smooth = SurfaceGauge(target), mesh.smoother(_FOLLOWING_BLUR_MM)
+    points = mesh.points
+    for remaining in reversed(range(_FOLLOWING_ROUNDS)):
+        gaps, directions = gauge.gaps(points, mesh.normals)
+        steps = gaps[:, None] * directions
+        points = points + (smooth(steps) if remaining > 1 else steps)
+    return points

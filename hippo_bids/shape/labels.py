@@ -25,10 +25,25 @@ def _cropped(mask: Image) -> Image:
     inside = np.nan_to_num(mask.data) != 0
     if not inside.any():
         raise ShapeError("the label is empty")
-    label = mask.with_data(inside).crop(ndimage.find_objects(inside.view(np.uint8))[0])
+    return _padded(mask.with_data(inside).crop(ndimage.find_objects(inside.view(np.uint8))[0]), 2)
+
+
+def _padded(label: Image, voxels: int) -> Image:
     affine = label.affine.copy()
-    affine[:3, 3] = label.grid.to_world(np.full(3, -2))
-    return Image(np.pad(label.data, 2), affine)
+    affine[:3, 3] = label.grid.to_world(np.full(3, -voxels))
+    return Image(np.pad(label.data, voxels), affine)
+
+
+def close_gaps(mask: Image, radius_mm: float) -> Image:
+    """Fill cavities, and slits that a ball of this radius cannot enter; 0 changes nothing."""
+    label = _cropped(mask)
+    if radius_mm == 0:
+        return label
+    voxel_mm = label.grid.voxel_size_mm
+    label = _padded(label, int(radius_mm / voxel_mm.min()))
+    grown = ndimage.distance_transform_edt(~label.data, voxel_mm) <= radius_mm
+    depths_mm = ndimage.distance_transform_edt(ndimage.binary_fill_holes(grown), voxel_mm)
+    return label.with_data(depths_mm > radius_mm)
 
 
 def _main_piece(label: Image) -> tuple[Array, float]:

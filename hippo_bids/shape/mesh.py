@@ -143,10 +143,13 @@ def graph_laplacian(weights: sparse.csr_array) -> sparse.csr_array:
 
 def factorise(matrix: sparse.csr_array) -> Callable[[Array], Array]:
     """A solver for a matrix that needs no pivoting, as a Laplacian does not."""
-    options = {"SymmetricMode": True}
-    return splu(
-        matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, panel_size=1, relax=1, options=options
-    ).solve
+    tuning = {"diag_pivot_thresh": 0, "panel_size": 1, "relax": 1}
+    try:
+        return splu(
+            matrix.tocsc(), "MMD_AT_PLUS_A", options={"SymmetricMode": True}, **tuning
+        ).solve
+    except RuntimeError as error:
+        raise ShapeError("the surface is degenerate") from error
 
 
 def solve_inside(

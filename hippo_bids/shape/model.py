@@ -7,23 +7,35 @@ model.
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hippo_bids.core.image import Array, Image, transform_points
-from hippo_bids.shape.alignment import align_surfaces
-from hippo_bids.shape.boundary import Boundary, extract_boundary
+from hippo_bids.shape.alignment import align_surfaces, follow_surface
+from hippo_bids.shape.boundary import extract_boundary
 from hippo_bids.shape.fold import Faces
-from hippo_bids.shape.labels import usable_label
-from hippo_bids.shape.mesh import Mesh, ShapeError
+from hippo_bids.shape.labels import close_gaps, usable_label
+from hippo_bids.shape.mesh import Mesh, ShapeError, dot
 from hippo_bids.shape.pose import Pose, find_pose
-from hippo_bids.shape.rebuild import BOUNDARY_TRIANGLES, INFERIOR, SUPERIOR, rebuild_boundary
-from hippo_bids.shape.rectangle import Rectangle, conformal_rectangle, grid_mesh
+from hippo_bids.shape.raster import dice, voxelise
+from hippo_bids.shape.rebuild import (
+    BOUNDARY_TRIANGLES,
+    INFERIOR,
+    SUPERIOR,
+    faulty_triangles,
+    rebuild_boundary,
+)
+from hippo_bids.shape.rectangle import GRID_TRIANGLES, Rectangle, conformal_rectangle, grid_mesh
 from hippo_bids.shape.sheet import FoldCutter, Sheet, fit_sheet, outline
 from hippo_bids.shape.spokes import fit_tips
 
 _LARGEST_VISIT_GAP_MM = 1.5
+_CLOSING_RADII_MM = (0.0, 1.15, 2.15)
+_SOUND_DICE = 0.92
+_FOLLOWING_DICE_LOSS = 0.012
+LARGEST_CROSSED_SHARE = 0.025
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +52,7 @@ class ShapeModel:
     medial: Array
     tips: Array
     repaired_handles: int
+    closing_mm: float
 
     @property
     def superior(self) -> Array:
@@ -70,21 +83,45 @@ class ShapeModel:
         tips = np.where(share > 0, self.superior, self.inferior)
         return self.medial + np.abs(share) * (tips - self.medial)
 
+    def crossed_share(self) -> float:
+        """The share of the volume that the spokes sweep inside out, as they do where they cross."""
+        volumes = []
+        for side in (1, -1):
+            feet, *middles, tips = self.along_spokes(side * np.array([0, 0.25, 0.75, 1]))
+            spokes = (tips - feet).reshape(-1, 3)[GRID_TRIANGLES].mean(axis=1)
+            volumes += [side * dot(grid_mesh(middle).area_vectors, spokes) for middle in middles]
+        return float(-np.minimum(volumes, 0).sum() / np.abs(volumes).sum())
+
     def _in_world(self, mesh: Mesh) -> Mesh:
         is_mirrored = np.linalg.det(self.pose.to_world) < 0
         return Mesh(self.to_world(mesh.points), mesh.triangles[:, :: -1 if is_mirrored else 1])
 
 
-def _posed_boundary(mask: Image, hemi: str, world_to_head: Array | None) -> tuple[Pose, Boundary]:
-    if hemi not in ("L", "R"):
-        raise ValueError(f"hemi must be 'L' or 'R', not {hemi!r}")
-    label = usable_label(mask)
-    pose = find_pose(label, hemi, world_to_head)
-    return pose, extract_boundary(label, pose.to_world)
-
-
 def _tips(faces: Faces, sheet: Sheet, rectangle: Rectangle) -> Array:
     return rebuild_boundary(*fit_tips(faces, sheet, rectangle)).points
+
+
+def _dice(surface: Mesh, label: Image) -> float:
+    return dice(voxelise(surface, label.grid).data, label.data)
+
+
+def _is_sound(model: ShapeModel, label: Image, least_dice: float = _SOUND_DICE) -> bool:
+    boundary = model.boundary_surface()
+    return (
+        _dice(boundary, label) >= least_dice
+        and model.crossed_share() <= LARGEST_CROSSED_SHARE
+        and not faulty_triangles(boundary).any()
+    )
+
+
+def _fit(label: Image, hemi: str, world_to_head: Array | None, closing_mm: float) -> ShapeModel:
+    pose = find_pose(label, hemi, world_to_head)
+    boundary = extract_boundary(label, pose.to_world)
+    sheet, faces = fit_sheet(boundary)
+    rectangle = conformal_rectangle(outline(faces.fold), sheet, pose.bend)
+    medial = sheet.lift(rectangle.at_grid(rectangle.flat, rectangle.mesh))
+    tips = _tips(faces, sheet, rectangle)
+    return ShapeModel(pose, sheet, rectangle, medial, tips, boundary.repaired_handles, closing_mm)
 
 
 def fit_model(mask: Image, hemi: str, world_to_head: Array | None = None) -> ShapeModel:
@@ -92,14 +129,22 @@ def fit_model(mask: Image, hemi: str, world_to_head: Array | None = None) -> Sha
 
     The label may lie in any orientation. Inside a head, pass ``world_to_head``, the rotation
     (3, 3) from the world to the head's RAS axes, to help tell the ends and faces apart.
+
+    The model describes a solid. If it does not fit, as when a protocol leaves out the dark band,
+    the label's slits are closed and ``closing_mm`` says with what radius.
     Raises :class:`ShapeError` for a label that is empty or cannot be a hippocampus.
     """
-    pose, boundary = _posed_boundary(mask, hemi, world_to_head)
-    sheet, faces = fit_sheet(boundary)
-    rectangle = conformal_rectangle(outline(faces.fold), sheet, pose.bend)
-    medial = sheet.lift(rectangle.at_grid(rectangle.flat, rectangle.mesh))
-    tips = _tips(faces, sheet, rectangle)
-    return ShapeModel(pose, sheet, rectangle, medial, tips, boundary.repaired_handles)
+    if hemi not in ("L", "R"):
+        raise ValueError(f"hemi must be 'L' or 'R', not {hemi!r}")
+    label = usable_label(mask)
+    for closing_mm in _CLOSING_RADII_MM[:-1]:
+        solid = close_gaps(label, closing_mm)
+        with contextlib.suppress(ShapeError):
+            model = _fit(solid, hemi, world_to_head, closing_mm)
+            if _is_sound(model, solid):
+                return model
+    closing_mm = _CLOSING_RADII_MM[-1]
+    return _fit(close_gaps(label, closing_mm), hemi, world_to_head, closing_mm)
 
 
 def refit_model(
@@ -107,17 +152,30 @@ def refit_model(
 ) -> ShapeModel:
     """The model of a later visit: the baseline's medial surface, rigidly moved, and new spokes.
 
-    ``mask`` may lie anywhere in the world, and the result lies there too.
+    ``mask`` may lie anywhere in the world, and the result lies there too. Raises
+    :class:`ShapeError` if the label is too unlike the baseline's.
     """
+    label = close_gaps(usable_label(mask), baseline.closing_mm)
     hemi = "R" if np.linalg.det(baseline.pose.to_world) > 0 else "L"
-    pose, boundary = _posed_boundary(mask, hemi, world_to_head)
+    pose = find_pose(label, hemi, world_to_head)
+    boundary = extract_boundary(label, pose.to_world)
     to_baseline, gap_mm = align_surfaces(boundary.mesh, baseline.boundary)
     if gap_mm > _LARGEST_VISIT_GAP_MM:
         raise ShapeError(f"once aligned, the two visits' labels are still {gap_mm:.1f} mm apart")
     aligned = Mesh(transform_points(to_baseline, boundary.mesh.points), boundary.mesh.triangles)
-    return replace(
+    moved = replace(
         baseline,
         pose=replace(pose, to_world=pose.to_world @ np.linalg.inv(to_baseline)),
-        tips=_tips(FoldCutter(aligned).cut(baseline.sheet), baseline.sheet, baseline.rectangle),
         repaired_handles=boundary.repaired_handles,
     )
+    # Tips that slid along the boundary would show as change, so each first tries to stay in place.
+    tips = follow_surface(baseline.boundary, aligned)
+    model = replace(moved, tips=rebuild_boundary(tips[SUPERIOR], tips[INFERIOR]).points)
+    attainable = _dice(Mesh(moved.to_world(aligned.points), aligned.triangles), label)
+    if _is_sound(model, label, attainable - _FOLLOWING_DICE_LOSS):
+        return model
+    faces = FoldCutter(aligned).cut(baseline.sheet)
+    model = replace(moved, tips=_tips(faces, baseline.sheet, baseline.rectangle))
+    if not _is_sound(model, label):
+        raise ShapeError("spokes from the first visit's medial surface do not fit the label")
+    return model

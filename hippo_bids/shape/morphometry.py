@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import make_lsq_spline
-from scipy.spatial import KDTree
 
 from hippo_bids.core.image import Array
+from hippo_bids.shape.alignment import SurfaceGauge
 from hippo_bids.shape.mesh import arc_length, dot, length, unit
 from hippo_bids.shape.model import ShapeModel
 from hippo_bids.shape.rebuild import INFERIOR, SUPERIOR
@@ -119,8 +119,11 @@ def measure_change(baseline: ShapeModel, later: ShapeModel) -> dict[str, Array]:
     each face has moved outwards, in mm.
     """
     before, after = measure_model(baseline).maps, measure_model(later).maps
-    boundary = later.boundary
-    nearest = KDTree(later.tips).query(baseline.tips)[1]
-    outwards = dot(later.tips[nearest] - baseline.tips, boundary.normals[nearest])
+    # Half of there minus back, so that the meshes' own coarseness cancels.
+    there, back = (
+        SurfaceGauge(end.boundary).gaps(start.tips, start.boundary.normals)[0]
+        for start, end in ((baseline, later), (later, baseline))
+    )
+    outwards = (there - back) / 2
     moved = {"surface_superior": outwards[SUPERIOR], "surface_inferior": outwards[INFERIOR]}
     return {metric: after[metric] - before[metric] for metric in before} | moved

@@ -9,11 +9,12 @@ import numpy as np
 from hippo_bids.core.image import Image
 from hippo_bids.core.notes import Level, Note
 from hippo_bids.shape.intersections import intersecting_triangles
+from hippo_bids.shape.labels import close_gaps
 from hippo_bids.shape.mesh import TINY, arc_length, dot, length, unit
-from hippo_bids.shape.model import ShapeModel
+from hippo_bids.shape.model import LARGEST_CROSSED_SHARE, ShapeModel
 from hippo_bids.shape.raster import dice, voxelise
 from hippo_bids.shape.rebuild import INFERIOR, SUPERIOR, flipped_triangles
-from hippo_bids.shape.rectangle import AXIS_COLUMN, GRID_TRIANGLES, grid_mesh
+from hippo_bids.shape.rectangle import AXIS_COLUMN, grid_mesh
 
 _LEAST_DICE = 0.9
 _AXIS_RANGE_MM = (28.0, 85.0)
@@ -35,18 +36,8 @@ class FitQuality:
     crossed_spoke_share: float
 
 
-def _crossed_share(model: ShapeModel) -> float:
-    """The share of the volume that the spokes sweep inside out, as they do where they cross."""
-    volumes = []
-    for side in (1, -1):
-        feet, *middles, tips = model.along_spokes(side * np.array([0, 0.25, 0.75, 1]))
-        spokes = (tips - feet).reshape(-1, 3)[GRID_TRIANGLES].mean(axis=1)
-        volumes += [side * dot(grid_mesh(middle).area_vectors, spokes) for middle in middles]
-    return float(-np.minimum(volumes, 0).sum() / np.abs(volumes).sum())
-
-
 def assess_fit(model: ShapeModel, mask: Image) -> FitQuality:
-    boundary = model.boundary
+    boundary, label = model.boundary, close_gaps(mask, model.closing_mm)
     inner = np.s_[:, 1:-1, 1:-1]
     tips = np.stack([SUPERIOR, INFERIOR])
     spokes = (model.tips[tips] - model.medial)[inner]
@@ -54,13 +45,13 @@ def assess_fit(model: ShapeModel, mask: Image) -> FitQuality:
     superior, inferior = length(spokes)
     flipped_medial = grid_mesh(model.medial).area_vectors[:, 2] <= 0
     return FitQuality(
-        dice(voxelise(model.boundary_surface(), mask.grid).data, mask.data != 0),
+        dice(voxelise(model.boundary_surface(), label.grid).data, label.data),
         int(flipped_medial.sum() + flipped_triangles(boundary).sum()),
         int(intersecting_triangles(boundary).sum()),
         float(model.rectangle.angular_distortion_degrees(model.medial).mean()),
         float(np.degrees(np.arccos(np.median(cosines)))),
         float(np.median(np.abs(superior - inferior) / (superior + inferior + TINY))),
-        _crossed_share(model),
+        model.crossed_share(),
     )
 
 
@@ -80,6 +71,11 @@ def check_fit(model: ShapeModel, quality: FitQuality, hemi: str, in_head: bool) 
             "flag",
             f"The shape model has {faults} flipped or intersecting cells. Check the label for "
             "slits and thin spurs.",
+        ),
+        (
+            quality.crossed_spoke_share > LARGEST_CROSSED_SHARE,
+            "flag",
+            "Many of the shape model's spokes cross. Check the label for deep clefts.",
         ),
         (
             not _AXIS_RANGE_MM[0] <= axis_mm <= _AXIS_RANGE_MM[1],
@@ -104,6 +100,12 @@ def check_fit(model: ShapeModel, quality: FitQuality, hemi: str, in_head: bool) 
             "flag",
             "The shape does not show which end is the head or which face is superior, so the "
             "unfolded maps may be reversed. Turn the image to anatomical orientation.",
+        ),
+        (
+            model.closing_mm > 0,
+            "warning",
+            f"The shape model did not fit until gaps in the label up to {2 * model.closing_mm:g} "
+            "mm wide were closed. Its thickness and its Dice include those gaps.",
         ),
         (
             model.repaired_handles > 0,

@@ -31,15 +31,19 @@ def flipped_triangles(mesh: Mesh) -> Array:
     return (dot(unit(mesh.area_vectors)[:, None], mesh.normals[mesh.triangles]) <= 0).any(axis=1)
 
 
+def faulty_triangles(mesh: Mesh) -> Array:
+    """The flipped triangles or, if there is none, the intersecting ones, which take longer."""
+    flipped = flipped_triangles(mesh)
+    return flipped if flipped.any() else intersecting_triangles(mesh)
+
+
 def rebuild_boundary(superior: Array, inferior: Array) -> Mesh:
     """Join the tips. Where straight edges cut across a fine ridge or slit, relax the tips there."""
     mesh = Mesh(join_faces(superior, inferior), BOUNDARY_TRIANGLES)
     adjacency = mesh.adjacency
     degree = adjacency.sum(axis=1)[:, None]
     for attempt in range(_UNTANGLING_ROUNDS):
-        faulty = flipped_triangles(mesh)
-        if not faulty.any():
-            faulty = intersecting_triangles(mesh)
+        faulty = faulty_triangles(mesh)
         if not faulty.any():
             break
         loose = mesh.to_vertices(faulty) > 0

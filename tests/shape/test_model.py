@@ -123,6 +123,15 @@ def test_a_real_shape_outvotes_the_header(expert_label, degrees):
     np.testing.assert_allclose(turned.to_world, motion @ upright.to_world, atol=1e-3)
 
 
+def test_a_hollow_label_is_fitted_as_a_solid_and_says_so(label, tilt):
+    x, _, z = np.moveaxis(transform_points(np.linalg.inv(tilt), label.grid.points_mm()), -1, 0)
+    hollow = label.with_data(label.data & ~((np.abs(z) < 0.9) & (np.abs(x + 1) < 3.5)))
+    model = fit_model(hollow, "R", np.eye(3))
+    assert measure_model(model).maps["thickness"][BODY, 24].mean() == pytest.approx(6, rel=0.03)
+    notes = check_fit(model, assess_fit(model, hollow), "R", in_head=True)
+    assert [note.level for note in notes] == ["warning"]
+
+
 def test_the_wrong_side_shows_in_the_bend(label):
     assert find_pose(label, "R", np.eye(3)).bend > 0.2
     assert find_pose(label, "L", np.eye(3)).bend < -0.2

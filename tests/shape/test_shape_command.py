@@ -78,6 +78,7 @@ def test_the_later_visit_keeps_the_medial_surface_in_its_own_world(derivatives, 
     change = {item.metric: item.values.reshape(129, 49)[40:100, 20:29].mean() for item in changes}
     assert change["thickness_change"] == pytest.approx(-0.6, abs=0.08)
     assert not list(derivatives.glob("ses-1/anat/*change*"))
+    assert "axis_curvature" not in only(derivatives, "ses-2/*regions_stats.tsv").read_text()
 
 
 def test_real_hippunfold_surfaces_carry_every_map(real_data, tmp_path):

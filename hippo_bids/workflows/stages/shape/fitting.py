@@ -97,7 +97,7 @@ def _describe_methods(job: Job, sides: dict[str, SideShape]) -> None:
         f"{job.settings.shape.lamella_spacing:g} mm apart along the long axis.",
         _ARMM,
     )
-    if any(side.changes for side in sides.values()):
+    if any(side.keeps_first_visit for side in sides.values()):
         job.methods(
             "The boundary of each later visit was aligned rigidly to the first visit's, whose "
             "medial surface was kept while the spokes were refitted."

@@ -41,7 +41,7 @@ def _write_surfaces(job: Job, side: SideShape, metadata: Mapping[str, Any]) -> N
             "Description": f"The inscribed medial surface. {_GRID}",
             "ConformalRows": model.rectangle.rows.round(6),
             "ModelToWorld": model.pose.to_world,
-            "KeepsFirstVisit": bool(side.changes),
+            "KeepsFirstVisit": side.keeps_first_visit,
         },
         "boundary": {
             "Description": "The superior spoke tips, in the order of the medial surface's "
@@ -107,11 +107,12 @@ def _region_values(side: SideShape, segmentation: Segmentation) -> list[RegionVa
         rows += vertex_means(side.hemi, item, subfields | regions, areas)
     scalars = {
         "axis_length": (measures.axis_length_mm, "mm"),
-        "axis_curvature": (measures.axis_curvature_per_mm.mean(), "1/mm"),
         "length_medial": (measures.lengths_mm[0], "mm"),
         "length_lateral": (measures.lengths_mm[-1], "mm"),
         "width": (measures.widths_mm.mean(), "mm"),
     }
+    if not side.keeps_first_visit:
+        scalars["axis_curvature"] = (measures.axis_curvature_per_mm.mean(), "1/mm")
     return rows + [
         RegionValue(side.hemi, WHOLE, metric, unit, float(value))
         for metric, (value, unit) in scalars.items()
@@ -123,7 +124,7 @@ def write_side(job: Job, side: SideShape, segmentation: Segmentation) -> None:
     _write_surfaces(job, side, metadata)
     _write_lamellae(job, side, metadata)
     _write_lengths(job, side, metadata)
-    if side.changes:
+    if side.keeps_first_visit:
         _write_changes(job, side, metadata)
     job.values += _region_values(side, segmentation)
 

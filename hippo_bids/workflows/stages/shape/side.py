@@ -42,6 +42,11 @@ class SideShape:
     changes: list[VertexMap]
 
     @property
+    def keeps_first_visit(self) -> bool:
+        """If so, the long axis's curvature is no measurement of this visit."""
+        return bool(self.changes)
+
+    @property
     def maps(self) -> list[VertexMap]:
         grids = self.measures.maps
         return [VertexMap(name, unit, grids[name].ravel()) for name, unit in VERTEX_UNITS.items()]

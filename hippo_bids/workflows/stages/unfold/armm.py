@@ -33,7 +33,9 @@ def _profile(side: SideShape, maps: Sequence[VertexMap]) -> list[ProfileRow]:
     voxel_counts = np.bincount(labels.data.ravel(), minlength=len(lamellae.edges_mm))[1:]
     rows = side.profile("volume", "mm^3", voxel_counts * labels.grid.voxel_volume_mm3)
     rows += side.profile("width", "mm", lamellae.means(measures.widths_mm))
-    rows += side.profile("axis_curvature", "1/mm", lamellae.means(measures.axis_curvature_per_mm))
+    if not side.keeps_first_visit:
+        curvatures = lamellae.means(measures.axis_curvature_per_mm)
+        rows += side.profile("axis_curvature", "1/mm", curvatures)
     for item in maps:
         means = lamellae.means(item.values.reshape(measures.areas_mm2.shape), measures.areas_mm2)
         rows += side.profile(item.metric, item.unit, means, item.acq)

@@ -21,7 +21,7 @@ def sample_maps(
 ) -> list[VertexMap]:
     sampler = Sampler(points_mm, segmentation.mask)
     return [
-        VertexMap(item.metric, item.unit, sampler(item.image), item.acq)
+        VertexMap(item.metric, item.unit, sampler(item.surface_image or item.image), item.acq)
         for item in maps
         if item.hemi == segmentation.hemi
     ]
