@@ -94,6 +94,15 @@ def read_bvecs(path: Path, volume_count: int, notes: list[Note]) -> Array:
     return np.where(np.isnan(vectors).any(axis=1, keepdims=True), 0.0, vectors)
 
 
+def read_world_table(path: Path, volume_count: int, notes: list[Note]) -> Array:
+    """MRtrix's table (n, 4): a direction in world RAS and a b-value."""
+    rows = _read_rows(path, 4 * volume_count, notes)
+    if len(rows) != volume_count or any(len(row) != 4 for row in rows):
+        cause = f"it lacks a line of 4 values for each of the image's {volume_count} volumes"
+        raise InputError(path, cause, _EXPORT_AGAIN)
+    return np.nan_to_num(rows)
+
+
 def _line(values: Array) -> str:
     return " ".join(f"{value + 0.0:.8g}" for value in values) + "\n"
 

@@ -7,10 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hippo_bids.core.errors import InputError
+from hippo_bids.core.gradients import GradientTable
 from hippo_bids.io.bids_index import BidsName, Inheritance, names_in
 from hippo_bids.io.encoding import GRADIENT_EXTENSIONS, TIMING_KEYS, states_btensor_shape
 from hippo_bids.io.findings import Findings
+from hippo_bids.io.gradients import read_world_table
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.scans import ScanReader
 from hippo_bids.io.visit import DiffusionScan, Scan
@@ -49,6 +53,33 @@ def _has_shapes(inheritance: Inheritance, path: Path) -> bool:
     )
 
 
+def _with_world_directions(scan: DiffusionScan, findings: Findings) -> DiffusionScan:
+    """QSIPrep's bvecs follow the axes of its LPS images, without the negation that BIDS asks for.
+
+    Read as BIDS, they would mirror every fibre. Its .b file is in world coordinates.
+    """
+    path = scan.path.with_name(scan.path.name.partition(".")[0] + ".b")
+    if not path.exists() and not path.is_symlink():
+        if (np.diag(scan.grid.affine)[:3] * [-1, -1, 1] > 0).all():
+            findings.note(
+                "warning",
+                f"{path.name} is missing, so the .bvec was read as BIDS defines it. That mirrors "
+                "the directions if QSIPrep wrote it: put QSIPrep's .b file beside the image.",
+            )
+        return scan
+    table = scan.gradients
+    rows = read_world_table(path, scan.volume_count, findings.notes)[scan.kept_volumes]
+    has_direction = np.linalg.norm(rows[:, :3], axis=1) > 0
+    agrees = np.isclose(rows[:, 3], table.bvals, rtol=0.01, atol=1)
+    if not (table.is_b0 | (agrees & (has_direction | ~table.is_linear))).all():
+        cause = "it does not describe the volumes of the .bval and .bvec beside it"
+        raise InputError(path, cause, "Copy all three again from QSIPrep's output")
+    vectors = np.where(has_direction[:, None], rows[:, :3], table.directions)
+    directions = GradientTable.create(table.bvals, vectors).directions
+    findings.note("info", f"The gradient directions were taken from {path.name}.")
+    return replace(scan, gradients=replace(table, directions=directions))
+
+
 def find_qsiprep(
     root: Path, visit: VisitId, raw: ScanReader, raw_paths: Sequence[Path]
 ) -> tuple[tuple[DiffusionScan, ...], Scan | None]:
@@ -77,4 +108,8 @@ def find_qsiprep(
         for parent in (folder, root / VisitId(visit.subject).folder)
         for path in _preprocessed(parent / "anat", ("T1w", "T2w"), ("ACPC", "", "T1w"))
     ]
-    return reader.diffusion(paths, timing), next(iter(reader.plain("dwi", anatomical[:1])), None)
+    series = []
+    for scan in reader.diffusion(paths, timing):
+        with findings.reading("dwi"):
+            series.append(_with_world_directions(scan, findings))
+    return tuple(series), next(iter(reader.plain("dwi", anatomical[:1])), None)
