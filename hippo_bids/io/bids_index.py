@@ -81,6 +81,16 @@ class Inheritance:
         self.root = root
         self._listings: dict[Path, list[BidsName]] = {}
 
+    def _is_anothers(self, name: BidsName, target: BidsName) -> bool:
+        """Whether a file describes the image of its own name, and the target has its own set."""
+        own = {".json": ".json", ".bdelta": ".bval", ".bshape": ".bval"}.get(name.extension)
+        if own is None or name.entities == target.entities:
+            return False
+        alike = [n for n in self._listings[name.path.parent] if n.suffix == name.suffix]
+        return any(n.is_image and n.entities == name.entities for n in alike) and any(
+            (n.entities, n.extension) == (target.entities, own) for n in alike
+        )
+
     def files(self, image: Path, extension: str) -> list[Path]:
         """The applicable files, the most specific last."""
         target, found = BidsName.parse(image), []
@@ -94,6 +104,7 @@ class Inheritance:
                 for name in self._listings[folder]
                 if (name.suffix, name.extension) == (target.suffix, extension)
                 and name.entities.items() <= target.entities.items()
+                and not self._is_anothers(name, target)
             ]
             found += [name.path for name in sorted(applicable, key=lambda name: len(name.entities))]
         return found

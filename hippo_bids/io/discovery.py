@@ -8,18 +8,20 @@ from pathlib import Path
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.io import validation
-from hippo_bids.io.bids_index import Inheritance, list_folder, read_filters
+from hippo_bids.io.bids_index import BidsName, Inheritance, list_folder, read_filters
 from hippo_bids.io.findings import Findings
 from hippo_bids.io.gre_series import is_after_contrast
 from hippo_bids.io.imported import Imports, find_imports
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.qsiprep import find_qsiprep
-from hippo_bids.io.scans import ScanReader, is_magnitude
+from hippo_bids.io.scans import ScanReader, is_magnitude, kinship
 from hippo_bids.io.sessions import LABEL, Session, nearest_with_t1w, sort_files
 from hippo_bids.io.sidecars import read_json
 from hippo_bids.io.text import listing, natural_key
-from hippo_bids.io.visit import Scan, Visit
+from hippo_bids.io.visit import ImportedLabels, Scan, Visit
 from hippo_bids.settings import Settings
+
+_STRUCTURAL_SPACES = ("t1w", "t2w", "native", "orig", "individual", "anat", "fsnative", "scanner")
 
 
 def _check_dataset(settings: Settings) -> None:
@@ -110,27 +112,43 @@ def _choose_reference(
         )
         findings.refuse("reference", InputError(folder, "there is no T1w image to segment", remedy))
         return None
-    if findings.has_problem("t2w"):
-        return None
-    others = sorted(filter(is_magnitude, scans["gre"] + scans["mese"]), key=is_after_contrast)
-    others += scans["dwi"]
-    reference = next(iter([*scans["t2w"], *others]), None)
-    if reference is not None:
-        text = f"There is no T1w: the labels are taken to be aligned with {reference.path.name}."
-        findings.note("assumed", text)
-    elif not findings.problems:
-        error = InputError(folder, "there is no image to measure", "Add the labelled image")
-        findings.refuse("reference", error)
-    return reference
+    for fields in (("t2w",), ("gre", "mese"), ("dwi",)):
+        usable = [scan for field in fields for scan in scans[field] if is_magnitude(scan)]
+        problems = [message for field, message in findings.problems if field in fields]
+        if problems and (not usable or "t2w" in fields):
+            # Also when the stage of that kind of image is left out, this must be an error.
+            findings.problems += [("reference", message) for message in problems]
+            return None
+        if usable:
+            chosen = min(usable, key=is_after_contrast)
+            text = f"There is no T1w: the labels are taken to be aligned with {chosen.path.name}."
+            findings.note("assumed", text)
+            return chosen
+    error = InputError(folder, "there is no image to measure", "Add the labelled image")
+    findings.refuse("reference", error)
+    return None
 
 
-def _is_drawn_on_t2w(imports: Imports, scans: dict[str, tuple[Scan, ...]]) -> bool:
-    def on_grid_of(name: str) -> bool:
-        return any(scan.grid.matches(grid) for scan in scans[name] for grid in imports.grids)
-
-    names = [path.name for path in imports.labels.images] if imports.labels else []
-    is_named = any(re.search(r"_space-(crop)?T2w_", name) for name in names)
-    return (is_named or on_grid_of("t2w")) and not on_grid_of("t1w")
+def _placed(
+    labels: ImportedLabels, imports: Imports, scans: dict[str, tuple[Scan, ...]], findings: Findings
+) -> ImportedLabels:
+    """Tell on which image the labels of a visit with a T1w were drawn."""
+    t1w, t2w = (
+        max((kinship(scan, imports.grids) for scan in scans[field]), default=0)
+        for field in ("t1w", "t2w")
+    )
+    path = labels.images[0]
+    space = BidsName.parse(path).entities.get("space", "").removeprefix("crop")
+    if (space == "T2w" and t1w < 2) or (space != "T1w" and t2w > t1w):
+        return replace(labels, drawn_on_t2w=True)
+    # ASHS draws on the T2w, or with an atlas for T1w alone on an upsampled copy of that.
+    if not t1w and (labels.kind == "ashs" or space.casefold() not in ("", *_STRUCTURAL_SPACES)):
+        findings.note(
+            "warning",
+            f"{path.name} is on the grid of no T1w or T2w of this visit, and is placed by its "
+            "coordinates. If it was drawn on another scan, head motion since then misplaces it.",
+        )
+    return labels
 
 
 def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, Session]) -> Visit:
@@ -169,8 +187,7 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
     labels = imports.labels
     if scans["t1w"]:
         findings.carry_on_without("t2w", "error", "The other images were processed without it.")
-        if labels and _is_drawn_on_t2w(imports, scans):
-            labels = replace(labels, drawn_on_t2w=True)
+        labels = labels and _placed(labels, imports, scans, findings)
     if qsiprep or settings.steps.ex_vivo or "distortion" in settings.steps.skip:
         findings.carry_on_without("fieldmaps", "warning", "This run needs no field map.")
     return Visit(

@@ -12,8 +12,9 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
-from nibabel.freesurfer.mghformat import MGHError
+from nibabel.freesurfer.mghformat import MGHError, MGHHeader
 from nibabel.spatialimages import HeaderDataError
 
 from hippo_bids.core.errors import InputError
@@ -131,11 +132,20 @@ def _nifti_affine(path: Path, header: Any, shape: tuple[int, ...], notes: list[N
     return affine
 
 
+def _load_mgh(path: Path) -> nib.MGHImage:
+    """Recent FreeSurfer keeps an intent above the version's lowest byte, which nibabel refuses."""
+    with _open(path) as stream:
+        header = MGHHeader.from_fileobj(stream, check=False)
+    header["version"] &= 0xFF
+    header.check_fix()
+    return nib.MGHImage(ArrayProxy(str(path), header), header.get_affine(), header)
+
+
 def _load(path: Path, notes: list[Note]) -> tuple[Any, Grid, int]:
     """nibabel's description of the stored array, the grid and the number of volumes."""
     checked_size(path)
     with _naming(path):
-        image: Any = nib.load(path)
+        image: Any = _load_mgh(path) if path.suffix == ".mgz" else nib.load(path)
         if not isinstance(image, nib.Nifti1Image | nib.MGHImage):
             raise InputError(path, "it is not a NIfTI or MGH volume", _AGAIN)
         stored: Any = image.dataobj

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from hippo_bids.core.image import Grid
 from hippo_bids.io.bids_index import BidsName, Inheritance, in_natural_order, list_folder, names_in
 from hippo_bids.io.findings import Findings
 from hippo_bids.io.images import read_header
-from hippo_bids.io.label_tables import label_meanings
+from hippo_bids.io.label_tables import label_meanings, label_protocol
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.text import listing
 from hippo_bids.io.visit import ImportedLabels
@@ -27,7 +28,10 @@ _OTHER_RELEASE = re.compile(r"[lr]h\.hippo(Amyg|Sf)Labels-[\w-]+\.v\d+\.mgz")
 
 @dataclass(frozen=True)
 class Imports:
-    """``session`` is the one whose T1w and labels serve the visit; ``grids`` are the labels'."""
+    """``session`` is the one whose T1w and labels serve the visit.
+
+    ``grids`` are the labels', and that of the tool's input if it kept one.
+    """
 
     session: str | None
     labels: ImportedLabels | None = None
@@ -167,9 +171,10 @@ _Finder = Callable[[Path, VisitId], ImportedLabels | None]
 # In order of precedence, each with what it looks for.
 _SOURCES: dict[str, tuple[_Finder, str]] = {
     "labels": (_find_labels, "{folder}/anat/*_dseg.nii.gz"),
-    "hippunfold": (_find_hippunfold, "{folder}/anat/*_desc-subfields*_dseg.nii.gz"),
     "ashs": (_find_ashs, "{visit}/final/*_lfseg_corr_usegray.nii.gz"),
     "freesurfer": (_find_freesurfer, "{visit}/mri/[lr]h.hippo*Labels*.mgz or aseg.mgz"),
+    # Last, since beside another source it still gives its surfaces.
+    "hippunfold": (_find_hippunfold, "{folder}/anat/*_desc-subfields*_dseg.nii.gz"),
 }
 
 
@@ -216,5 +221,14 @@ def find_imports(
         with findings.reading("labels"):
             grids.append(read_header(image, findings.notes)[0])
             label_meanings(labels, position, findings.notes)
+    if labels.kind == "freesurfer":
+        with suppress(InputError):  # it only helps to choose among several T1w protocols
+            grids.append(read_header(labels.images[0].with_name("rawavg.mgz"))[0])
+        if label_protocol(labels) == "aseg":
+            findings.note(
+                "assumed",
+                f"FreeSurfer's subfields were not found, so {labels.images[0].name} gives the "
+                "whole hippocampus alone. Do not pool its volumes with those of the subfields.",
+            )
     hippunfold = found["hippunfold"][0] if "hippunfold" in found else None
     return Imports(session, labels, hippunfold, tuple(grids))

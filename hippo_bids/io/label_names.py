@@ -25,7 +25,7 @@ _SYNONYMS = {
     "presubiculum": "presub",
     "parasubiculum": "parasub",
     "molecular_layer": "molecularlayerhp",
-    "HATA": "",
+    "HATA": "hippocampalamygdaloidtransitionarea hippocampusamygdalatransitionarea",
     "fimbria": "",
     "alveus": "",
     "fissure": "hippocampalfissure hippocampalsulcus",
@@ -35,9 +35,10 @@ _SYNONYMS = {
 _BACKGROUND = ("background", "clearlabel", "unknown", "bg")
 # Neighbours that hippocampal atlases label too, and that no whole hippocampus includes.
 _OUTSIDE = re.compile(
-    r"amyg|cyst|fissure|sulcus|rhinal|parahipp|cortex|ventric|vessel|mening|plexus|thalam|fornix"
+    r"amyg|cyst|fissure|sulcus|rhinal|cortex|ventric|vessel|mening|plexus|thalam|fornix"
+    r"|(para|peri|extra) ?hipp|cingul|fusiform|temporal ?pole|\b(ba|br|a) ?3[56][a-d]?\b"
     r"|indusium|putamen|caudate|pallid|accumbens|cerebell|mamm?illary|area ?3[56]|hippo ?sul"
-    r"|white ?matter|\b(erc|ec|prc|phc|ba ?3[56]|csf|cs|ots|col ?sul|ot ?sul|misc|dura|wm|pial?)\b"
+    r"|white ?matter|\b(erc|ec|prc|phc|phg|csf|cs|ots|col ?sul|ot ?sul|misc|dura|wm|pial?)\b"
 )
 
 
@@ -84,7 +85,8 @@ def interpret(name: str) -> Meaning | None:
         return Meaning(PARTS[part], hemi, part, in_whole=True)
     if standard and not part:
         region = standard
-    if _OUTSIDE.search(" ".join(words)) or standard in ("fissure", "Cyst", "ERC"):
+    is_neighbour = not standard and _OUTSIDE.search(" ".join(words))
+    if is_neighbour or standard in ("fissure", "Cyst", "ERC"):
         return Meaning(region, hemi, part, in_whole=False)
     is_hippocampal = standard or re.search(r"hippocamp|^ca$|^ca\d", structure)
     return Meaning(region, hemi, part, in_whole=True if is_hippocampal else None)

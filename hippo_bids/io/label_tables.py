@@ -88,6 +88,14 @@ def _side_of_file(kind: str, path: Path) -> str | None:
     return hemi
 
 
+def label_protocol(imported: ImportedLabels) -> str | None:
+    """Which of a tool's ways of drawing the labels this is; their volumes cannot be pooled."""
+    path = imported.images[0]
+    if imported.kind == "freesurfer":
+        return path.name[3:].removesuffix(".mgz") if _side_of_file(imported.kind, path) else "aseg"
+    return BidsName.parse(path).entities.get("atlas")
+
+
 def label_meanings(
     imported: ImportedLabels, position: int, notes: list[Note]
 ) -> tuple[dict[int, Meaning | None], str | None]:

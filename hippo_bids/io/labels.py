@@ -91,7 +91,12 @@ def _segmentation(
         raise InputError(path, cause, "Check the names of the labels")
     if guessed := [meanings[index].region for index in inside if not meanings[index].in_whole]:
         text = f"These labels are taken to be part of the hippocampus: {listing(guessed, 30)}."
-        notes.append(Note("assumed", text, hemi))
+        # In an atlas that names neighbours too, an unknown name may well be one more.
+        if any(meaning.in_whole is False for meaning in meanings.values()):
+            remedy = "If one is not, name it 'background' in the table."
+            notes.append(Note("warning", f"{text} {remedy}", hemi))
+        else:
+            notes.append(Note("assumed", text, hemi))
     if outside := [meaning.region for index, meaning in meanings.items() if index not in inside]:
         text = f"These labels do not count towards the whole hippocampus: {listing(outside, 30)}."
         notes.append(Note("info", text, hemi))

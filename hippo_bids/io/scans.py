@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Grid
@@ -19,12 +22,14 @@ from hippo_bids.io.encoding import (
     read_encoding,
 )
 from hippo_bids.io.findings import Findings
+from hippo_bids.io.gre_series import is_after_contrast
 from hippo_bids.io.sidecars import strings
 from hippo_bids.io.text import listing
 from hippo_bids.io.visit import DiffusionScan, Scan
 from hippo_bids.settings.general import InputOptions
 
 _WHOLE_HEAD_MM = 110.0
+_SAME_PLACE_VOXELS = 0.1
 
 
 def is_magnitude(name: BidsName | Scan) -> bool:
@@ -35,11 +40,35 @@ def _protocol(scan: Scan) -> tuple[str | None, ...]:
     return tuple(scan.entities.get(key) for key in ("acq", "ce", "rec"))
 
 
-def _rank(scan: Scan, label_grids: Sequence[Grid]) -> tuple[bool, bool, float]:
-    """Lowest for the image that the labels were drawn on, then a whole head, then fine voxels."""
+def _shares_voxels(grid: Grid, other: Grid) -> bool:
+    """Whether two grids have the same voxels where they meet, in whatever order of axes."""
+    change = np.linalg.solve(grid.affine, other.affine)
+    corners = grid.to_voxel(other.corners_mm()) + 0.5
+    return bool(
+        np.allclose(np.abs(change[:3, :3]).sum(axis=0), 1, atol=0.01)
+        and np.abs(corners - corners.round()).max() < _SAME_PLACE_VOXELS
+    )
+
+
+def kinship(scan: Scan, label_grids: Sequence[Grid]) -> int:
+    """2 if labels are on this scan's very grid, 1 if on a crop or reorientation of it, else 0."""
+    return max(
+        (int(scan.grid.matches(grid)) + _shares_voxels(scan.grid, grid) for grid in label_grids),
+        default=0,
+    )
+
+
+def _is_inversion(name: BidsName) -> bool:
+    """One of MP2RAGE's two source images, which many datasets call a T1w."""
+    return bool(re.search(r"(?i)inv[12]", name.entities.get("acq", "")))
+
+
+def _rank(scan: Scan, label_grids: Sequence[Grid]) -> tuple[bool, int, bool, float]:
+    """Lowest without contrast agent, then under the labels, then a whole head, then fine voxels."""
     extent_mm = scan.grid.voxel_size_mm * scan.grid.shape
     return (
-        not any(scan.grid.matches(grid) for grid in label_grids),
+        is_after_contrast(scan),
+        -kinship(scan, label_grids),
         bool(extent_mm.min() < _WHOLE_HEAD_MM),
         round(scan.grid.voxel_volume_mm3, 2),
     )
@@ -88,20 +117,15 @@ class ScanReader:
         paths = self._keep(paths, is_magnitude, "being no magnitude image")
         paths = self._prefer(paths, lambda name: name.suffix != "UNIT1", "as there is a T1w")
         paths = self._prefer(
+            paths, lambda name: not _is_inversion(name), "being one inversion of an MP2RAGE"
+        )
+        paths = self._prefer(
             paths, lambda name: "ce" not in name.entities, "as there is one without contrast agent"
         )
         paths = self._prefer(
             paths, lambda name: "echo" not in name.entities, "as there is a combined image"
         )
-        scans = []
-        for scan in self.plain(field, paths):
-            if scan.volume_count == 1:
-                scans.append(scan)
-            else:
-                cause = f"it has {scan.volume_count} volumes"
-                remedy = "Save each as a 3D image with its own run- or echo-"
-                self.findings.refuse(field, InputError(scan.path, cause, remedy))
-        if not scans:
+        if not (scans := self.plain(field, paths)):
             return ()
         best = min(scans, key=lambda scan: _rank(scan, label_grids))
         runs = [best, *(s for s in scans if s is not best and _protocol(s) == _protocol(best))]
@@ -109,9 +133,14 @@ class ScanReader:
             [scan.path for scan in scans if scan not in runs],
             f"being of another protocol than {best.path.name} (--bids-filter-file chooses)",
         )
-        if "ce" in best.entities:
+        for scan in runs:
+            if scan.volume_count > 1:
+                cause = f"it has {scan.volume_count} volumes"
+                remedy = "Save each as a 3D image with its own run- or echo-"
+                self.findings.refuse(field, InputError(scan.path, cause, remedy))
+        if is_after_contrast(best):
             self.findings.note("warning", f"{best.path.name} was acquired with a contrast agent.")
-        return tuple(runs)
+        return tuple(scan for scan in runs if scan.volume_count == 1)
 
     def _is_acquired(self, name: BidsName) -> bool:
         """False for a scanner's ADC, FA or trace map that was given the suffix dwi."""

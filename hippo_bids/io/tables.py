@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -58,7 +59,7 @@ class Table:
 
 
 def _trim(cell: str) -> str:
-    return cell.replace("\u200b", "").strip()
+    return unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
 
 
 def _find_header(lines: list[str], key_columns: Collection[str]) -> tuple[int, str]:
@@ -75,8 +76,9 @@ def _find_header(lines: list[str], key_columns: Collection[str]) -> tuple[int, s
                 continue
             several, named = len(cells) > 1, bool(keys.intersection(cells))
             # Prose has spaces too, so they separate cells only in a line that begins with a key.
+            # Even then it may be a title, such as "Participant list".
             if delimiter != " " or cells[0] in keys:
-                candidates.append(((named, several, -number), number, delimiter))
+                candidates.append(((named, several, delimiter != " ", -number), number, delimiter))
     if not candidates:
         return 0, "\t"
     return max(candidates, key=lambda candidate: candidate[0])[1:]

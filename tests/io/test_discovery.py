@@ -120,6 +120,8 @@ def test_only_acquired_magnitude_series_are_dwi(dataset):
         (["run-10_T1w", "run-2_T1w"], ["run-2_T1w", "run-10_T1w"]),
         (["ce-gad_T1w", "run-1_T1w"], ["run-1_T1w"]),
         (["ce-gad_T1w"], ["ce-gad_T1w"]),
+        (["ce-gad_T1w", "ce-none_T1w"], ["ce-none_T1w"]),
+        (["acq-inv1_T1w", "acq-inv2_T1w", "acq-uni_T1w"], ["acq-uni_T1w"]),
         (["part-mag_T1w", "part-phase_T1w"], ["part-mag_T1w"]),
         (["echo-1_T1w", "echo-2_T1w", "rec-rms_T1w"], ["rec-rms_T1w"]),
         (["UNIT1", "inv-1_MP2RAGE"], ["UNIT1"]),
@@ -194,6 +196,24 @@ def test_reference_without_a_t1w(empty):
     assert empty.visits(**options)[0].reference is None
 
 
+@pytest.mark.parametrize("name", ["T2w", "echo-1_MESE"])
+def test_a_damaged_reference_is_an_error_whatever_is_left_out(empty, name):
+    empty.dwi("sub-01/dwi/sub-01_dwi")
+    empty.write(f"{ANAT}{name}.nii.gz", "")
+    empty.image("derivatives/own/sub-01/anat/sub-01_hemi-L_dseg.nii.gz")
+    empty.write("derivatives/own/dseg.tsv", "index\tname\n1\tCA1\n")
+    (visit,) = empty.visits(derivatives=(("labels", empty.root / "derivatives/own"),))
+    assert visit.reference is None and "is empty" in dict(visit.problems)["reference"]
+
+
+def test_a_series_of_navigators_does_not_spoil_the_t1w(dataset):
+    navigators = np.ones((4, 5, 6, 3), np.int16)
+    dataset.image(f"{ANAT}acq-vnav_T1w.nii.gz", navigators, np.diag([8, 8, 8, 1]))
+    assert names(dataset.visit().t1w) == ["T1w"]
+    (dataset.root / f"{ANAT}T1w.nii.gz").unlink()
+    assert "it has 3 volumes" in dataset.problem("t1w")
+
+
 def test_every_problem_at_once(dataset, said):
     dataset.dwi("sub-01/dwi/sub-01_run-1_dwi").with_name("sub-01_run-1_dwi.bvec").unlink()
     dataset.dwi("sub-01/dwi/sub-01_run-2_dwi", sidecar='{"EchoTime": 0.09,}')
@@ -244,6 +264,19 @@ def test_qsiprep(dataset, space, anatomical):
     ]
     dataset.write("sub-01/dwi/sub-01_dwi.bdelta", "1 1 0 0")
     assert "b-tensor shapes" in dataset.problem("dwi", **options)
+
+
+def test_qsiprep_directions_come_from_its_world_table(dataset, said):
+    options = {"derivatives": (("qsiprep", dataset.root / "out"),)}
+    stem = "out/sub-01/dwi/sub-01_space-ACPC_desc-preproc_dwi"
+    bvecs = [(0, 0, 0), (0.6, 0.8, 0), (0, 0, 0), (0.6, 0, 0.8)]
+    dataset.dwi(stem, bvecs=bvecs, affine=np.diag([-2, -2, 2, 1]))
+    assert "warning: sub-01_space-ACPC_desc-preproc_dwi.b is" in said(dataset.visit(**options))
+    dataset.write(f"{stem}.b", "0 0 0 0\n-0.6 -0.8 0 1000\n0 0 0 1000\n-0.6 0 0.8 1000\n")
+    directions = dataset.visit(**options).dwi[0].gradients.directions
+    np.testing.assert_allclose(directions, [(0, 0, 0), (-0.6, -0.8, 0), (-0.6, 0, 0.8)])
+    dataset.write(f"{stem}.b", "1 0 0 2000\n" * 4)
+    assert "does not describe the volumes" in dataset.problem("dwi", **options)
 
 
 @pytest.mark.parametrize("name", ["philips", "siemens", "oasis", "liquid-crystal", "veins"])

@@ -222,3 +222,12 @@ def test_written_gradients_follow_the_sign_rule(tmp_path):
     write_gradients(tmp_path / "dwi.bval", table, np.eye(4))
     np.testing.assert_allclose(np.loadtxt(tmp_path / "dwi.bvec")[:, 1], (-0.48, 0.6, 0.64))
     assert (tmp_path / "dwi.bdelta").read_text() == "1 -0.5\n"
+
+
+def test_a_series_does_not_take_the_files_of_the_one_beside_it(dataset):
+    dataset.dwi("sub-01/dwi/sub-01_dwi", [0, 1000, 1000], sidecar={"BigDelta": 0.02})
+    dataset.write("sub-01/dwi/sub-01_dwi.bdelta", "1 1 0")
+    dataset.dwi("sub-01/dwi/sub-01_dir-PA_dwi", [0, 1000, 1000], sidecar={"EchoTime": 0.08})
+    other, plain = (scan.gradients for scan in dataset.visit().dwi)
+    assert (plain.bdeltas.tolist(), other.bdeltas.tolist()) == ([1, 1, 0], [1, 1, 1])
+    assert plain.big_delta_s[1] == 0.02 and np.isnan(other.big_delta_s[1])

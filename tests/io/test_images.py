@@ -174,3 +174,13 @@ def test_labels_may_be_floats_or_scaled_but_not_interpolated(tmp_path):
 def test_a_real_series_equals_nibabel(real_data):
     path = real_data / "siemens/sub-01/dwi/sub-01_dir-AP_dwi.nii.gz"
     np.testing.assert_allclose(read_image(path).data, nib.load(path).get_fdata(), rtol=1e-6)
+
+
+def test_an_mgz_with_an_intent_in_its_version(tmp_path):
+    path = tmp_path / "aseg.mgz"
+    nib.save(nib.MGHImage(DATA, AFFINE), path)
+    content = gzip.decompress(path.read_bytes())
+    path.write_bytes(gzip.compress((257).to_bytes(4, "big") + content[4:]))
+    image = read_label_image(path)
+    np.testing.assert_array_equal(image.data, DATA)
+    np.testing.assert_allclose(image.affine, AFFINE, atol=1e-4)

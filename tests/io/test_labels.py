@@ -11,6 +11,7 @@ from hippo_bids.io.findings import Findings
 from hippo_bids.io.images import read_image
 from hippo_bids.io.imported import find_imports
 from hippo_bids.io.label_names import interpret
+from hippo_bids.io.label_tables import label_protocol
 from hippo_bids.io.labels import load_labels
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.visit import ImportedLabels
@@ -73,6 +74,11 @@ def sizes(segmentation):
         ("CA1_head", "CA1_head", None, True),
         ("entorhinal_cortex_head", "entorhinal_cortex_head", None, False),
         ("left parahippocampal gyrus", "parahippocampal gyrus", "L", False),
+        ("Br35", "Br35", None, False),
+        ("A36", "A36", None, False),
+        ("para-hippocampal gyrus", "para-hippocampal gyrus", None, False),
+        ("Anterior_hippocampus", "Anterior_hippocampus", None, True),
+        ("hippocampal-amygdaloid transition area", "HATA", None, True),
         ("bright cleft", "bright cleft", None, None),
     ],
 )
@@ -187,6 +193,47 @@ def test_ashs_needs_and_follows_its_label_file(dataset, said):
     assert "drawn on the T2w" in said(notes)
     shift_mm = centroid_mm(moved["L"].mask) - centroid_mm(unmoved["L"].mask)
     np.testing.assert_allclose(shift_mm, [0, 3, 0], atol=1e-6)
+
+
+def test_an_unknown_name_among_neighbours_gets_a_warning(dataset, said):
+    path = dataset.image("sub-01_hemi-L_dseg.nii.gz", *blocks([1, 2, 3]))
+    table = dataset.write("dseg.tsv", dseg_table({1: "CA1", 2: "ERC", 3: "TE"}))
+    _, notes = load_labels(ImportedLabels("labels", dataset.root, (path,), (table,)), HEAD)
+    assert "warning: These labels are taken to be part of the hippocampus: TE." in said(notes)
+
+
+def test_labels_on_a_reoriented_crop_of_the_t2w_follow_it(dataset, said):
+    data, affine = blocks([1])
+    crop = nib.Nifti1Image(data, affine).slicer[:6].as_reoriented([[2, -1], [0, 1], [1, 1]])
+    name = "out/sub-01/final/x_left_lfseg_corr_usegray.nii.gz"
+    dataset.image(name, np.asarray(crop.dataobj), crop.affine)
+    dataset.write("out/dseg.tsv", dseg_table({1: "CA1"}))
+    options = {"derivatives": (("ashs", dataset.root / "out"),)}
+    visit = dataset.visit(**options)
+    assert not visit.labels.drawn_on_t2w and "placed by its coordinates" in said(visit)
+    dataset.image("sub-01/anat/sub-01_T2w.nii.gz", data, affine)
+    visit = dataset.visit(**options)
+    assert visit.labels.drawn_on_t2w and "placed by its coordinates" not in said(visit)
+
+
+def test_freesurfer_names_its_protocol_and_its_t1w(dataset, said):
+    options = {"derivatives": (("freesurfer", dataset.root / "out"),)}
+    dataset.image("sub-01/anat/sub-01_acq-fine_T1w.nii.gz", affine=np.diag([0.7, 0.7, 0.7, 1]))
+    dataset.image("out/sub-01/mri/rawavg.mgz")
+    dataset.image("out/sub-01/mri/aseg.mgz", *blocks([17], [53]))
+    visit = dataset.visit(**options)
+    assert visit.reference.path.name == "sub-01_T1w.nii.gz"
+    assert label_protocol(visit.labels) == "aseg" and "subfields were not found" in said(visit)
+    dataset.image("out/sub-01/mri/lh.hippoAmygLabels-T1.v22.mgz", *blocks([226]))
+    assert label_protocol(dataset.visit(**options).labels) == "hippoAmygLabels-T1.v22"
+
+
+def test_hippunfold_beside_another_source_gives_only_its_surfaces(dataset):
+    dataset.image("out/sub-01/mri/aseg.mgz", *blocks([17], [53]))
+    dataset.image("out/sub-01/anat/sub-01_hemi-L_space-T1w_desc-subfields_dseg.nii.gz")
+    sources = tuple((kind, dataset.root / "out") for kind in ("hippunfold", "freesurfer"))
+    visit = dataset.visit(derivatives=sources)
+    assert (visit.labels.kind, visit.hippunfold.kind) == ("freesurfer", "hippunfold")
 
 
 def test_labels_without_a_session_serve_only_one_anatomy(empty):

@@ -209,3 +209,14 @@ def test_limits_of_tables(empty, monkeypatch, limit):
 def test_unusable_sidecars(empty, content, message):
     with pytest.raises(InputError, match=message):
         read_json(empty.write("dwi.json", content))
+
+
+@pytest.mark.parametrize("delimiter", "\t,")
+def test_a_title_that_begins_like_the_header(empty, delimiter):
+    content = "Participant list\nparticipant_id\tage\nsub-01\t30\nsub-02\t40\n"
+    assert column(covariates(empty, content.replace("\t", delimiter)), "age") == [30, 40]
+
+
+def test_two_encodings_of_an_accent_are_one_category(empty):
+    content = "participant_id\tsite\nsub-01\tZ\u00fcrich\nsub-02\tZu\u0308rich\n"
+    assert column(covariates(empty, content), "site") == ["Z\u00fcrich"] * 2
