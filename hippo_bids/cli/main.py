@@ -18,11 +18,7 @@ logger = logging.getLogger(__name__)
 
 
 class _Stopped(BaseException):
-    """Raised by a signal; not an Exception, so that no library swallows it."""
-
-
-def _stop(signal_number: int, _frame: FrameType | None) -> None:
-    raise _Stopped(signal_number)
+    """Raised by a signal; not an Exception, so that a stage does not take it for its failure."""
 
 
 def _run(settings: Settings, command: str) -> int:
@@ -58,14 +54,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from hippo_bids.workflows.log import explain, log_to_console
 
     log_to_console(settings.execution.verbose)
+    received: list[int] = []
+
+    def stop(signal_number: int, _frame: FrameType | None) -> None:
+        received.append(signal_number)
+        raise _Stopped
+
     for stop_signal in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop_signal, _stop)
+        signal.signal(stop_signal, stop)
     try:
         return _run(settings, shlex.join(["hippo-bids", *arguments]))
-    except _Stopped as stopped:
-        name = signal.Signals(stopped.args[0]).name
-        logger.error("Stopped by %s. The same command resumes the run.", name)
-        return 128 + int(stopped.args[0])
-    except Exception as error:
+    except (_Stopped, Exception) as error:
+        # Nipype turns whatever is raised inside a node into an error of its own.
+        if received:
+            name = signal.Signals(received[0]).name
+            logger.error("Stopped by %s. The same command resumes the run.", name)
+            return 128 + received[0]
         logger.error("%s", explain(error))
         return 1

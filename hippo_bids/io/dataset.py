@@ -42,8 +42,9 @@ def source_roots(settings: Settings) -> dict[str, Path]:
 
 
 def _check_outside_inputs(folder: Path, role: str, settings: Settings) -> None:
-    for name, root in source_roots(settings).items():
-        allowed = name == "raw" and root / "derivatives" in folder.parents
+    derivatives = settings.bids_dir / "derivatives"
+    for root in source_roots(settings).values():
+        allowed = root in (settings.bids_dir, derivatives) and derivatives in folder.parents
         if folder.is_relative_to(root) and not allowed:
             raise InputError(
                 folder,

@@ -42,6 +42,12 @@ def withdraw_visit(output_dir: Path, visit: VisitId) -> None:
     _retire(output_dir, visit, [table, sidecar_name(table)])
 
 
+def retire_visit(output_dir: Path, record: VisitRecord) -> None:
+    withdraw_visit(output_dir, record.visit)
+    files = [Path(name) for stage in record.stages for name in stage.files]
+    _retire(output_dir, record.visit, [*files, record_name(record.visit)])
+
+
 def _copy_if_changed(source: Path, target: Path) -> None:
     if target.exists():
         new, old = source.stat(), target.stat()

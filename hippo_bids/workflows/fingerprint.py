@@ -51,6 +51,7 @@ def stage_fingerprint(stage: Stage, plan: VisitPlan, settings: Settings) -> str:
     visit, steps = plan.visit, settings.steps
     inputs = [
         _code_digest(stage.name),
+        settings.work_dir,  # cached results name their folders
         [visit.id, visit.space, plan.stages[stage.name].files],
         [getattr(visit, field) for field in (*stage.reads, *stage.optional_reads)],
         [steps.ex_vivo, steps.random_seed, [step in steps.skip for step in stage.steps]],

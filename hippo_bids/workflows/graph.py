@@ -53,6 +53,8 @@ def init_visit_wf(
         for name in before:
             workflow.connect(nodes[name], "result", nodes[stage.name], name)
 
+    if plan.is_baseline_only:
+        return workflow
     interface = RunTask(PublishVisit(plan, settings), list(nodes), threads)
     publish = Node(interface, "publish", overwrite=True, run_without_submitting=True)
     workflow.add_nodes([publish])
@@ -67,7 +69,8 @@ def init_participant_wf(plan: ParticipantPlan, settings: Settings, threads: int)
     inputs = [f"visit_{index}" for index in range(len(plan.visits))]
     interface = RunTask(WriteReport(plan.subject, settings.output_dir), inputs, threads)
     report = Node(interface, "report", overwrite=True, run_without_submitting=True)
-    baseline = baseline_wf = None
+    baseline = plan.baseline
+    baseline_wf = init_visit_wf(baseline, None, settings, threads) if baseline else None
     for visit, report_input in zip(plan.visits, inputs, strict=True):
         visit_wf = init_visit_wf(visit, baseline, settings, threads)
         workflow.connect(visit_wf, "publish.result", report, report_input)

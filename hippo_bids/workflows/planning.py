@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from hippo_bids.core.errors import HippoBidsError
 from hippo_bids.core.notes import Level, Note
 from hippo_bids.io.discovery import find_visits
 from hippo_bids.io.visit import Visit
@@ -17,8 +16,11 @@ from hippo_bids.workflows.log import explain
 
 @dataclass(frozen=True)
 class VisitPlan:
+    """``is_baseline_only`` marks a visit that later ones need, but that is not to be written."""
+
     visit: Visit
     stages: Mapping[str, Plan]
+    is_baseline_only: bool = False
 
     def texts(self, level: Level) -> list[str]:
         notes = [*self.visit.notes, *(note for plan in self.stages.values() for note in plan.notes)]
@@ -32,6 +34,7 @@ class ParticipantPlan:
     subject: str
     visits: tuple[VisitPlan, ...] = ()
     refusals: tuple[str, ...] = ()
+    baseline: VisitPlan | None = None
 
     @property
     def errors(self) -> list[str]:
@@ -68,8 +71,6 @@ def _plan_stage(stage: Stage, visit: Visit, settings: Settings) -> Plan:
         return _left_out("skipped", "There is no usable reference image.")
     try:
         plan: Plan = stage.module.plan(visit, settings)
-    except ModuleNotFoundError:  # TEMPORARY
-        return _left_out("skipped", "Not written yet.")
     except Exception as error:
         return _left_out("error", *problems, explain(error))
     return replace(plan, notes=(*plan.notes, *(Note("error", message) for message in problems)))
@@ -86,11 +87,33 @@ def plan_visit(visit: Visit, settings: Settings) -> VisitPlan:
     return VisitPlan(visit, plans)
 
 
+def _baseline_left_out(visits: tuple[VisitPlan, ...], settings: Settings) -> VisitPlan | None:
+    """The first visit if ``--session-label`` omits it, so that later shapes stay the same."""
+    needed = {
+        name
+        for stage in STAGES
+        for name in stage.baseline
+        if any(visit.stages[stage.name].runs for visit in visits)
+    }
+    if not (needed and settings.inputs.session_label):
+        return None
+    settings = replace(settings, inputs=replace(settings.inputs, session_label=()))
+    for visit in find_visits(settings, visits[0].visit.id.subject):
+        plan = plan_visit(visit, settings)
+        if plan.stages["anatomy"].runs:
+            if any(visit.id == chosen.visit.id for chosen in visits):
+                return None
+            stages = {n: p if n in needed else Plan(runs=False) for n, p in plan.stages.items()}
+            return VisitPlan(visit, stages, is_baseline_only=True)
+    return None
+
+
 def plan_participant(subject: str, settings: Settings) -> ParticipantPlan:
     try:
         visits = tuple(plan_visit(visit, settings) for visit in find_visits(settings, subject))
-    except HippoBidsError as error:
-        return ParticipantPlan(subject, refusals=(str(error),))
+        baseline = _baseline_left_out(visits, settings)
+    except Exception as error:
+        return ParticipantPlan(subject, refusals=(explain(error),))
     refusals = tuple(
         note.text
         for visit in visits
@@ -99,4 +122,4 @@ def plan_participant(subject: str, settings: Settings) -> ParticipantPlan:
         for note in visit.stages[stage.name].notes
         if note.level == "error"
     )
-    return ParticipantPlan(subject, visits, refusals)
+    return ParticipantPlan(subject, visits, refusals, baseline)

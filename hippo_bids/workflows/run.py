@@ -12,6 +12,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.io.dataset import describe_output, lock_path, locked
 from hippo_bids.io.discovery import find_participants
 from hippo_bids.io.names import record_name
+from hippo_bids.io.publish import retire_visit
 from hippo_bids.io.record import read_record, read_records
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.log import log_path
@@ -23,7 +24,8 @@ logger = logging.getLogger(__name__)
 
 # Nipype's scheduler slows with the square of the graph, so a cohort runs as several graphs.
 _PARTICIPANTS_PER_CPU = 8
-_PARTICIPANTS_ON_A_CLUSTER = 200
+# Each holds two locks open, of the usual 1,024 files.
+_MOST_PARTICIPANTS = 200
 
 
 def _rebuild_reports(settings: Settings) -> None:
@@ -53,6 +55,17 @@ def _warn_of_memory(plans: Sequence[ParticipantPlan], resources: Resources) -> N
         logger.warning(message, *max(needs), resources.memory_gb)
 
 
+def _retire_vanished_visits(plan: ParticipantPlan, settings: Settings) -> None:
+    """A session that was deleted or renamed must not reach the group level."""
+    planned = {visit.visit.id for visit in plan.visits}
+    for record in read_records(settings.output_dir, plan.subject):
+        visit = record.visit
+        is_gone = visit.session is None or not (settings.bids_dir / visit.folder).is_dir()
+        if is_gone and visit not in planned:
+            logger.warning("%s is no longer in the dataset; its results were set aside.", visit)
+            retire_visit(settings.output_dir, record)
+
+
 def _compute(plans: Sequence[ParticipantPlan], settings: Settings) -> None:
     from hippo_bids.workflows.execution import execute, read_plugin_choice
     from hippo_bids.workflows.graph import init_hippo_bids_wf, participant_work_dir
@@ -78,7 +91,9 @@ def _compute(plans: Sequence[ParticipantPlan], settings: Settings) -> None:
     limit_threads(resources.threads)
     describe_output(settings)
 
-    batch_size = _PARTICIPANTS_PER_CPU * resources.cpus if is_local else _PARTICIPANTS_ON_A_CLUSTER
+    batch_size = _MOST_PARTICIPANTS
+    if is_local:
+        batch_size = min(batch_size, _PARTICIPANTS_PER_CPU * resources.cpus)
     for start in range(0, len(plans), batch_size):
         batch = plans[start : start + batch_size]
         with ExitStack() as locks:
@@ -92,6 +107,8 @@ def _compute(plans: Sequence[ParticipantPlan], settings: Settings) -> None:
                 # A failure may have been the machine's, so it is never reused.
                 for marker in list(work.glob(f"*/*/{FAILED_MARKER}")):
                     shutil.rmtree(marker.parent)
+            for plan in batch:
+                _retire_vanished_visits(plan, settings)
             workflow = init_hippo_bids_wf(batch, settings, resources.threads)
             if options.write_graph and start == 0:
                 logger.info("Graph: %s", workflow.write_graph(graph2use="colored", format="dot"))

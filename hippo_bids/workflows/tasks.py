@@ -96,7 +96,8 @@ class RunStage:
             job.progress(f"done in {time.monotonic() - start:.0f} s")
 
     def __call__(self, before: Mapping[str, StageFolder], folder: StageFolder) -> None:
-        withdraw_visit(self.settings.output_dir, self.plan.visit.id)
+        if not self.plan.is_baseline_only:
+            withdraw_visit(self.settings.output_dir, self.plan.visit.id)
         folder.files.mkdir()
         job = self._job(before, folder)
         self._attempt(job, folder)
@@ -109,7 +110,7 @@ class RunStage:
         folder.save("record", job.record)
         folder.save("values", job.values)
         folder.save("metrics", {scalar_map.metric for scalar_map in job.maps})
-        if job.record.failed:
+        if job.record.failed and not job.record.ran:
             (folder.path / FAILED_MARKER).touch()
 
 
