@@ -51,6 +51,7 @@ class VisitFacts:
     quality: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     metric_stages: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[StageNote] = ()
+    borrows_t1w: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +139,7 @@ def _read_facts(visit: VisitId, path: Path) -> VisitFacts:
             {stage: dict(items) for stage, items in content.get("Quality", {}).items()},
             {metric: str(stage) for metric, stage in content.get("MetricStages", {}).items()},
             notes,
+            content.get("BorrowsT1w") is True,
         )
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(path, f"it is not a sidecar of ours ({error!r})", _RERUN) from error

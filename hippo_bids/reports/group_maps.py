@@ -11,7 +11,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hippo_bids.core.image import Array
-from hippo_bids.io.surface_maps import VertexLabels
 from hippo_bids.reports.group_plots import ALPHA, metric_label, unit_label
 from hippo_bids.reports.slices import plain
 from hippo_bids.reports.unfolded import UnfoldedView
@@ -75,7 +74,6 @@ def correlation_matrix(title: str, labels: Sequence[str], r: Array) -> str:
 
 def unfolded_maps(
     view: UnfoldedView,
-    labels: VertexLabels | None,
     title: str,
     unit: str,
     mean: Array,
@@ -95,8 +93,6 @@ def unfolded_maps(
     for index, (name, values, bar_label, style) in enumerate(panels):
         axes = figure.add_axes(((index + 0.04) / count, 0.09, 0.74 / count, 0.66))
         drawn = view.show(axes, values, name, directions=index == 0, interpolation="none", **style)
-        if style and labels is not None:
-            view.outline(axes, labels.values, "0.45", 0.7)  # white is lost where r is near zero
         if style and effect is not None:
             corrected = "p_fwe" if name.startswith("t") and "p_fwe" in effect else "p_fdr"
             view.outline(axes, effect[corrected] < ALPHA, "black", 1.0)

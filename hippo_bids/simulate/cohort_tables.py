@@ -39,8 +39,7 @@ class CohortPlan:
     people: int = 72
     metrics: int = 3
     rescanned: int = 0
-    grid: tuple[int, int] | None = (67, 27)
-    space: str = ARMM
+    grid: tuple[int, int] | None = (129, 49)
     lamellae: bool = True
     seed: int = 0
 
@@ -115,9 +114,7 @@ class _Simulator:
                 is_size = metric == "volume"
                 item = VertexMap("thickness", "mm", values / 250) if is_size else None
                 maps.append(item or VertexMap(metric, unit, values))
-            surface_maps.write_unfolded(
-                outputs, hemi, self.plan.space, self.flat, maps, self.labels, {}
-            )
+            surface_maps.write_unfolded(outputs, hemi, ARMM, self.flat, maps, self.labels, {})
             for item in maps if self.plan.lamellae else ():
                 means = item.values.reshape(self.grid).mean(axis=1)
                 along = np.interp(u, np.linspace(0, 1, self.grid[0]), means).tolist()

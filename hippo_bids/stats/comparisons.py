@@ -33,6 +33,23 @@ def mad_outliers(values: Array, limit: float = 3.0) -> Array:
     return np.abs(values - np.median(known)) > limit * spread
 
 
+def carried_over(values: Array, people: Array) -> Array:
+    """Values (visits, measures) that only repeat the same person's at an earlier visit.
+
+    A measure that is copied from visit to visit would prove that nothing changes with age. Ties
+    count as copies only where most of a measure's repeats tie, and zeros never do.
+    """
+    copies, repeats = np.zeros(values.shape, bool), np.zeros(values.shape, bool)
+    earlier: dict[object, list[int]] = {}
+    for row, person in enumerate(people.tolist()):
+        if rows := earlier.setdefault(person, []):
+            counted = np.isfinite(values[row]) & (values[row] != 0)
+            repeats[row] = counted & np.isfinite(values[rows]).any(axis=0)
+            copies[row] = counted & (values[rows] == values[row]).any(axis=0)
+        rows.append(row)
+    return copies & (2 * copies.sum(axis=0) > repeats.sum(axis=0))
+
+
 def person_means(values: Array, people: Array) -> Array:
     """Average each person's known visits: (people, measures), in the order of the sorted labels."""
     order = np.argsort(people, kind="stable")

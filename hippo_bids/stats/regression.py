@@ -51,7 +51,8 @@ class Fit:
     @property
     def margin(self) -> Array:
         """Half the width of the 95% confidence interval."""
-        return special.stdtrit(self.df, 0.975) * self.se
+        distinct, places = np.unique(self.df, return_inverse=True)
+        return special.stdtrit(distinct, 0.975)[places] * self.se
 
 
 def number_people(people: Array | None, visit_count: int) -> Array:

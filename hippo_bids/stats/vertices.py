@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippo_bids.core.image import Array
-from hippo_bids.stats.comparisons import benjamini_hochberg, person_means
+from hippo_bids.stats.comparisons import benjamini_hochberg, carried_over, person_means
 from hippo_bids.stats.design import Design
 from hippo_bids.stats.permutation import familywise_p
 from hippo_bids.stats.regional import coefficient_columns
@@ -35,9 +35,9 @@ def analyse_map(
     n = known.sum(axis=0)
     sd = np.sqrt(np.einsum("nm,nm->m", centred, centred) / np.where(n > 1, n - 1, np.nan))
     sparse = 2 * n < max(known.any(axis=1).sum(), 1)
-    if sparse.any():
-        values = np.where(sparse, np.nan, values)
-        mean[sparse] = sd[sparse] = np.nan
+    mean[sparse] = sd[sparse] = np.nan
+    if (unusable := carried_over(values, people) | sparse).any():
+        values = np.where(unusable, np.nan, values)
     terms = {}
     if len(design.names) > 1:
         fit = fit_model(design.matrix, values, people)

@@ -209,7 +209,7 @@ def test_values_are_left_out_cell_by_cell_and_listed(tmp_path, caplog):
 
 def test_rescans_are_not_more_people(tmp_path):
     study = small(tmp_path, people=11, rescanned=3)
-    study.describe(3, Quality={"anatomy": {"borrowed_t1w": 1}})
+    study.describe(3, BorrowsT1w=True)
     study.run("--formula", "age + icv")
     table = study.table("regions")
     assert set(zip(table.metric, table.n, table.n_visits, table.model, strict=True)) == {
@@ -221,6 +221,21 @@ def test_rescans_are_not_more_people(tmp_path):
     assert pairs == {"icv": 2, "tensor_md": 3, "volume": 2}
     study.run("--session-label", "1", "--participant-label", *(f"{i:04d}" for i in range(1, 9)))
     assert set(study.table("regions")[["n", "model"]].itertuples(index=False)) == {(8, "ols")}
+
+
+def test_values_copied_between_visits_do_not_hide_the_effect_of_age(tmp_path):
+    study = small(tmp_path, metrics=1, rescanned=12)
+    for first in study.out.glob("sub-*/ses-1/*.tsv"):
+        shutil.copy(first, str(first).replace("ses-1", "ses-2"))
+    study.edit(
+        study.bids / "participants.tsv",
+        lambda t: pd.concat([t.assign(session_id="1"), t.assign(session_id="2", age=t.age + 3)]),
+    )
+    study.run()
+    both = study.table("regions")
+    assert len(study.table("exclusions")) == 12
+    study.run("--session-label", "1")
+    np.testing.assert_allclose(both.t, study.table("regions").t, rtol=1e-7)
 
 
 def test_bare_tables_of_one_side_and_two_acquisitions_are_enough(tmp_path):

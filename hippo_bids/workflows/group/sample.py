@@ -13,7 +13,7 @@ from hippo_bids.io.cohort import Cohort, read_cohort
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.participants import Covariates, read_participants
 from hippo_bids.settings import Settings
-from hippo_bids.stats.comparisons import mad_outliers
+from hippo_bids.stats.comparisons import carried_over, mad_outliers
 from hippo_bids.stats.design import Design, build_design
 from hippo_bids.stats.formula import parse_formula
 from hippo_bids.stats.regional import CELL, MEAN, NONE, Regional
@@ -24,6 +24,7 @@ from hippo_bids.workflows.group.screening import (
     screen_values,
 )
 
+_COPIED = "exactly the value of an earlier visit, so counted once"
 _FEW_PEOPLE = 20
 _MOST_CODES = 10
 _NAMES_OF_CATEGORIES = ("site", "scanner", "centre", "center", "group", "diagnosis", "dx", "batch")
@@ -135,6 +136,10 @@ def prepare_sample(settings: Settings) -> Sample:
         reasons = "; ".join(exclusions.table().reason.unique()[:3])
         remedy = "See the participants' reports, or use --keep-flagged or --min-coverage"
         raise InputError(settings.output_dir, f"every value was left out ({reasons})", remedy)
+    copies, cells = carried_over(values, people), cohort.cells[CELL].to_numpy(str)
+    for row in np.flatnonzero(copies.any(axis=1)).tolist():
+        exclusions.add_cells(visits[row], _COPIED, cells, copies[row])
+    values[copies] = np.nan
     data = _in_reading_order(Regional(cohort.cells, values, people).with_side_means())
 
     read = _read_covariates(settings, visits)

@@ -74,10 +74,9 @@ def flag_reason(
 
 def find_borrowers(visits: Sequence[VisitFacts]) -> set[VisitId]:
     """Visits whose T1w is already in the cohort, and would pass for a perfect rescan."""
-    borrows = {visit.id: visit.quality.get("anatomy", {}).get("borrowed_t1w") for visit in visits}
-    counted = {visit.subject for visit, borrowed in borrows.items() if not borrowed}
+    counted = {visit.id.subject for visit in visits if not visit.borrows_t1w}
     borrowers = set()
-    for visit in (visit for visit, borrowed in borrows.items() if borrowed):
+    for visit in (visit.id for visit in visits if visit.borrows_t1w):
         if visit.subject in counted:
             borrowers.add(visit)
         counted.add(visit.subject)
@@ -85,8 +84,9 @@ def find_borrowers(visits: Sequence[VisitFacts]) -> set[VisitId]:
 
 
 def is_anatomical(visit: VisitFacts, metric: str) -> bool:
-    """Maps that are in no regions table are the surface's own."""
-    return visit.metric_stages.get(metric, "unfold") in ("anatomy", "shape", "unfold")
+    """Whether the T1w alone gives the metric. Maps in no regions table are the surface's own."""
+    stage = visit.metric_stages.get(metric, "unfold")
+    return stage in ("anatomy", "shape", "unfold") and metric != "t1w_t2w_ratio"
 
 
 def screen_values(cohort: Cohort, options: GroupOptions, exclusions: Exclusions) -> Array:

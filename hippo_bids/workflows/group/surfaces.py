@@ -160,7 +160,7 @@ class MapAnalyses:
                 title, analysis = f"{result.title} in {space}", result.analysis
                 effect = analysis.terms.get(self._effect or "")
                 svg = group_maps.unfolded_maps(
-                    view, maps.labels, title, result.unit, analysis.mean, self._effect, effect
+                    view, title, result.unit, analysis.mean, self._effect, effect
                 )
                 self._outputs.figure(svg, "unfolded", title, "unfolded")
         for hemi, results in by_side.items():
@@ -212,7 +212,7 @@ class MapAnalyses:
         kinds = {"means": ("mean maps", [result.analysis.mean for result in results])}
         if self._effect is not None:
             effects = [result.analysis.terms[self._effect]["r"] for result in results]
-            kinds["effects"] = (f"r maps of {self._effect}", effects)
+            kinds["effects"] = (f"maps of r with {self._effect}", effects)
         labels = [result.label for result in results]
         for desc, (what, arrays) in kinds.items():
             r = correlate_maps(np.array(arrays))
@@ -220,7 +220,7 @@ class MapAnalyses:
             description = f"Pearson's r across vertices between the metrics' {what}."
             self._outputs.table(table, "relmat", desc, description, hemi=hemi, space=space)
             if any(result.leads for result in results):
-                title = f"{what.capitalize()} in {space}, {SIDES[hemi]}"
+                title = f"{what[0].upper() + what[1:]} in {space}, {SIDES[hemi]}"
                 svg = group_maps.correlation_matrix(title, labels, r)
                 self._outputs.figure(svg, "matrices", title, "relmat")
 

@@ -52,8 +52,8 @@ def write_cohort_table(outputs: GroupOutputs, sample: Sample) -> None:
         table.set_axis(names, axis=1),
         "stats",
         "cohort",
-        "Covariates and every regional measure, a row a visit. Flagged values and those of low "
-        "coverage are n/a; outliers are kept.",
+        "Covariates and every regional measure, a row a visit. Flagged, copied and low-coverage "
+        "values are n/a; outliers are kept.",
         dict(zip(names[len(_IDS) :], entries, strict=True)),
     )
 
