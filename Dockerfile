@@ -36,7 +36,8 @@ FROM builder AS application
 COPY pyproject.toml requirements.lock README.md LICENSE NOTICE /source/
 COPY hippo_bids /source/hippo_bids
 RUN PIP_CONSTRAINT=/source/requirements.lock \
-        /opt/hippo-bids/bin/pip install --quiet --no-deps --root /staged /source \
+        /opt/hippo-bids/bin/pip install --quiet --no-deps --no-warn-script-location \
+        --root /staged /source \
     && sed -i '1s|.*|#!/opt/hippo-bids/bin/python -I|' /staged/opt/hippo-bids/bin/hippo-bids*
 
 FROM python

@@ -17,16 +17,21 @@ _DEVELOPMENT_TOOLS = ("pytest", "mypy", "ruff", "hypothesis", "pingouin", "torch
 _PLANTED_SLOPE = 2e-6
 
 
+def _output(*command: str) -> str:
+    return subprocess.run(command, capture_output=True, text=True).stdout
+
+
 def check_restrictions(most_megabytes: str) -> None:
     """That the engine really imposes them, and that the image is whole and small."""
     assert os.getuid() != 0, "running as root"
     assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en"))] == []
-    for folder in ("/", "/data"):
-        assert os.statvfs(folder).f_flag & os.ST_RDONLY, f"{folder} is writable"
+    assert os.statvfs("/data").f_flag & os.ST_RDONLY, "the inputs are writable"
+    writable = [Path(path) for path in _output("find", "/", "-xdev", "-writable").splitlines()]
+    in_root = [path for path in writable if path.stat().st_dev == Path("/").stat().st_dev]
+    assert not in_root, f"{in_root[0]} is writable"
     assert not any(map(find_spec, _DEVELOPMENT_TOOLS)), "development tools are installed"
 
-    usage = subprocess.run(["du", "-sxb", "/"], capture_output=True, text=True).stdout
-    megabytes = int(usage.split()[0]) / 1e6
+    megabytes = int(_output("du", "-sxb", "/").split()[0]) / 1e6
     print(f"The image unpacks to {megabytes:.0f} MB.")
     assert megabytes < int(most_megabytes)
 

@@ -67,7 +67,7 @@ def describe() -> dict[str, Any]:
         "container-image": {"type": "docker", "image": f"hippo-bids:{__version__}"},
         "inputs": inputs,
         "output-files": [
-            {"id": "derivatives", "name": "derivatives", "path-template": "[OUTPUT_DIR]"}
+            {"id": "results", "name": "derivatives", "path-template": "[OUTPUT_DIR]"}
         ],
         "error-codes": [
             {"code": 1, "description": "Unusable input, or some participant failed."},
