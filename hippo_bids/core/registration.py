@@ -26,7 +26,7 @@ def _at_resolution(image: sitk.Image, resolution_mm: float) -> sitk.Image:
         max(1, min(int(resolution_mm / spacing + 0.01), size // 12))
         for spacing, size in zip(image.GetSpacing(), image.GetSize(), strict=True)
     ]
-    return sitk.DiscreteGaussian(sitk.BinShrink(image, factors), (0.35 * resolution_mm) ** 2)
+    return sitk.DiscreteGaussian(sitk.BinShrink(image, factors), [(0.35 * resolution_mm) ** 2] * 3)
 
 
 def register_rigid(
@@ -40,6 +40,9 @@ def register_rigid(
 
     A local search from ``initial`` (by default the headers' alignment). It runs on one thread,
     since ITK's threads sum the metric in an order that changes from run to run.
+
+    Check the result. Between plain images of different contrast, such as a b=0 image and a whole
+    head's T1w, the optimum can lie far from the truth; their local detail registers far better.
     """
     start = np.eye(4) if initial is None else initial
     centre = fixed.grid.corners_mm().mean(axis=0) if fixed_mask is None else centroid_mm(fixed_mask)

@@ -18,7 +18,7 @@ def receive_bias(b0: Image) -> Image | None:
 
     None for an object under ``SMALLEST_OBJECT_MM`` or one of uniform brightness.
     """
-    b0 = reduced(b0, 5.0).canonical()
+    b0 = reduced(b0, 6.0).canonical()
     mask = signal_mask(b0).data & (b0.data > 0)
     if not mask.any() or min(b0.grid.shape) < 2:
         return None

@@ -9,6 +9,7 @@ from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image
 
 _FEWEST_VOXELS = 16
+_BRAIN_DEPTH_MM = 55.0
 
 
 def along_axes(matrices: list[Array], volume: Array) -> Array:
@@ -54,11 +55,11 @@ def reduced(image: Image, voxel_size_mm: float) -> Image:
     return Image(reducer(data), reducer.grid.affine)
 
 
-def signal_mask(b0: Image) -> Image:
+def signal_mask(b0: Image, share: float = 0.14) -> Image:
     """The brain, or the specimen: the large connected parts that stand clear of the noise."""
     smooth = ndimage.gaussian_filter(np.nan_to_num(b0.data), 0.8)
-    bright = np.percentile(smooth[smooth >= smooth.mean()], 90)
-    above = smooth > 0.14 * bright
+    bright = np.percentile(smooth[smooth >= min(smooth.mean(), smooth.max())], 90)
+    above = smooth > share * bright
     # Erosion cuts the bridges to the scalp and the eyes.
     core = ndimage.binary_erosion(above, iterations=2, border_value=1)
     parts, count = ndimage.label(core)
@@ -67,6 +68,33 @@ def signal_mask(b0: Image) -> Image:
     sizes = np.bincount(parts.ravel())[1:]
     kept = np.concatenate([[False], sizes > 0.2 * sizes.max()])[parts]
     return b0.with_data(ndimage.binary_fill_holes(ndimage.binary_dilation(kept, iterations=2)))
+
+
+def brain_mask(b0: Image) -> Image:
+    """A tighter mask, without the scalp that lies bright under a surface coil."""
+    values, head = np.nan_to_num(b0.data), signal_mask(b0).data
+    shading = np.maximum(local_mean(values, head, b0.grid, 20.0), 1e-30)
+    return signal_mask(b0.with_data(head * values / shading), 0.33)
+
+
+def interior(mask: Image, depth_mm: float) -> Array:
+    """The voxels this deep in a mask, or in a small one those of its inner part.
+
+    Where the field of view cuts the mask, that is no surface.
+    """
+    if mask.data.all():
+        return mask.data
+    depth = ndimage.distance_transform_edt(mask.data, mask.grid.voxel_size_mm)
+    return mask.data & (depth >= depth_mm * min(1.0, depth.max() / _BRAIN_DEPTH_MM))
+
+
+def detail(image: Image, sigma_mm: float) -> Image:
+    """The image relative to its surroundings, from −1 to 1: free of shading, and of outliers."""
+    known = np.isfinite(image.data)
+    values = np.where(known, image.data, 0).astype(np.float32)
+    around = local_mean(values, known, image.grid, sigma_mm)
+    floor = 0.3 * np.abs(values).mean() + 1e-30
+    return image.with_data(known * (values - around) / (np.abs(values) + np.abs(around) + floor))
 
 
 def working_grid(volume: Image, most_voxels: int = 800_000) -> Grid:

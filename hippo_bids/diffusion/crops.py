@@ -98,7 +98,7 @@ def clean_crops(
         members = [series[number] for number in block]
         window = _window(members, distortion, points_mm)
         data = np.concatenate([one.image.data[window] * np.float32(one.gain) for one in members], 3)
-        measured, noise_sd = data.any(axis=3), None
+        measured, noise_sd = np.asarray(data.any(axis=3)), None
         if estimate_noise and data.shape[3] >= denoising.FEWEST_VOLUMES:
             denoised, noise_sd = denoising.denoise(data, threads)
             # Real-valued data, a sizeable share of which is negative, have no Rician floor.

@@ -30,7 +30,7 @@ def denoise(data: Array, threads: int = 1) -> tuple[Array, Array]:
     if data.ndim != 4 or data.shape[3] < FEWEST_VOLUMES:
         raise ValueError(f"MP-PCA needs a 4D array of at least {FEWEST_VOLUMES} volumes")
     data = np.ascontiguousarray(data, dtype=np.float32)
-    measured = data.any(axis=3)
+    measured = np.asarray(data.any(axis=3))
     sizes = np.minimum(patch_size(data.shape[3]), data.shape[:3])
     along_axes = [
         [slice(start, start + size) for start in _starts(length, size)]

@@ -54,7 +54,7 @@ def find_dropouts(
         if seen.sum() < 3 * _FEWEST_POINTS:
             return []
         lost = _lost_slices(volumes, signals[:, seen], slices[:, seen])
-        return [(*volumes.members[row], int(index)) for row, index in np.argwhere(lost)]
+        return [(*volumes.members[int(row)], int(index)) for row, index in np.argwhere(lost)]
 
     sets = [volumes for volumes in volume_sets(series) if len(volumes) >= _FEWEST_VOLUMES]
     return {dropout for found in ordered_map(search, sets, threads) for dropout in found}

@@ -11,7 +11,7 @@ from hippo_bids.diffusion.coarse import filled, reduced, signal_mask
 from hippo_bids.diffusion.coregister import coregister
 from hippo_bids.diffusion.field_fit import View
 from hippo_bids.diffusion.geometry import Distortion
-from hippo_bids.diffusion.susceptibility import agreement, unwarped
+from hippo_bids.diffusion.susceptibility import unwarped
 
 
 def field_from_phase(difference_rad: Array, magnitude: Image, echo_gap_s: float) -> Image:
@@ -35,10 +35,10 @@ def regularised_field(field_hz: Image, magnitude: Image) -> Image:
     return field_hz.with_data(ndimage.gaussian_filter(np.where(mask, values, beyond), sigma))
 
 
-def in_head_frame(field_hz: Image, magnitude: Image | None, view: View, refine: bool) -> Image:
+def in_head_frame(field_hz: Image, magnitude: Image | None, view: View) -> Image:
     """A field map on the view's grid, placed by registering its magnitude if it has one.
 
-    With ``refine``, the magnitude is registered again to the image that the field has corrected.
+    The magnitude is then registered again, to the image that the field has corrected.
     """
     grid, measured = view.image.grid, Distortion(field_hz)
 
@@ -50,22 +50,7 @@ def in_head_frame(field_hz: Image, magnitude: Image | None, view: View, refine: 
         return placed(np.eye(4))
     voxel_mm = float(field_hz.grid.voxel_size_mm.min())
     transform = coregister(reduced(view.image, voxel_mm), magnitude).transform
-    for _ in range(2 if refine else 0):
+    for _ in range(2):
         corrected = reduced(unwarped(view, placed(transform), grid), voxel_mm)
         transform = coregister(corrected, magnitude, transform).transform
     return placed(transform)
-
-
-def agreement_by_sign(
-    field_hz: Image, view: View, anatomy: Image, to_anatomy: Array
-) -> tuple[float, float, float]:
-    """How well the view fits the anatomy with the field, with its negative, and with none.
-
-    ``to_anatomy`` was fitted without the field, and so has taken up its mean.
-    """
-    centred = field_hz.data - np.median(field_hz.data[signal_mask(view.image).data])
-    plus, minus, neither = (
-        agreement(view, field_hz.with_data(sign * centred), anatomy, to_anatomy)
-        for sign in (1, -1, 0)
-    )
-    return plus, minus, neither

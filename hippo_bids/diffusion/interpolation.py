@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numba
 import numpy as np
 from scipy import ndimage
@@ -38,7 +40,7 @@ def is_inside(indices: Array, shape: tuple[int, ...], margin: float = 0.0) -> Ar
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def _taps(position: float, padded_size: int) -> tuple:
+def _taps(position: Any, padded_size: int) -> tuple:
     position = min(max(position, np.float32(-0.5)), np.float32(padded_size - 2 * _PAD - 0.5))
     first = np.uint64(position + np.float32(_PAD - 1))
     after = np.float32(position + np.float32(_PAD - 1) - np.float32(first))

@@ -7,13 +7,19 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from hippo_bids.diffusion import shell_offsets
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.diffusion import shell_offsets
 from hippo_bids.diffusion.coarse import Reducer, reduced, signal_mask
 from hippo_bids.diffusion.coregister import coregister
 from hippo_bids.diffusion.field_fit import View
-from hippo_bids.diffusion.geometry import (HEAD_RADIUS_MM, Distortion, Sampler, rigid_matrices, rigid_parameters)
+from hippo_bids.diffusion.geometry import (
+    HEAD_RADIUS_MM,
+    Distortion,
+    Sampler,
+    rigid_matrices,
+    rigid_parameters,
+)
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
 from hippo_bids.diffusion.motion_fit import PARAMETERS, Lattice, Samples, align_within
 from hippo_bids.diffusion.series import Series
@@ -23,7 +29,7 @@ from hippo_bids.diffusion.threads import ordered_map
 WORKING_VOXEL_MM = 4.0
 _FEWEST_POINTS = 500
 _MOST_ITERATIONS = 15
-_SETTLED_MM = 0.02
+_SETTLED_MM = 0.05
 _FD_RADIUS_MM = 50.0
 
 

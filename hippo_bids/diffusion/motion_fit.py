@@ -3,19 +3,22 @@
 Diffusion contrast looks like movement to a registration. Here the signal at each point is a
 Gaussian process over directions whose amplitude is that point's own. In the process's
 eigenvectors ("modes") the volumes separate: rough modes hold little but noise and misalignment,
-and in the smooth ones the anisotropic points get little weight. Uncertainties come from how much
-parts of the brain disagree, and what the data cannot support is shrunk to no movement.
+and in the smooth ones the anisotropic points get little weight and local changes of brightness
+none. Uncertainties come from how much parts of the brain disagree, and what the data cannot
+support is shrunk to no movement.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.diffusion.coarse import interior
 from hippo_bids.diffusion.geometry import rigid_derivatives
 from hippo_bids.diffusion.series import EDDY_TERMS
 from hippo_bids.diffusion.shells import VolumeSet
@@ -23,10 +26,13 @@ from hippo_bids.diffusion.shells import VolumeSet
 PARAMETERS = 6 + EDDY_TERMS - 1  # the constant eddy term cannot be told from a translation
 # The numbers of even spherical harmonics up to degrees 2, 4 and 6, less the constant.
 _BAND_EDGES = (5, 14, 27)
+# Fibres that are arranged alike all over the brain bias the smoothest band without any scatter.
+_MODEL_ERRORS = (3, 1, 1, 1)
 _LARGEST_STEP_MM = 10.0
 # Usual sizes of the translation, the linear terms and the quadratic terms, per unit gradient.
 _EDDY_PRIOR_MM = np.array([2.0] * 4 + [0.4] * 5)
 _DEEP_MM = 22.0
+_CELL_VOXELS = 3
 
 
 class Lattice:
@@ -37,16 +43,15 @@ class Lattice:
         used = ndimage.binary_dilation(mask.data)
         indices = np.argwhere(ndimage.binary_dilation(used, iterations=2))
         block_size = int(np.clip((len(indices) / 200) ** (1 / 3), 3, 8))
-        blocks = np.ravel_multi_index(tuple(indices.T // block_size), self.grid.shape)
+        blocks: Any = np.ravel_multi_index(tuple(indices.T // block_size), self.grid.shape)
         order = np.argsort(blocks, kind="stable")
         self.where = tuple(indices[order].T)
         edges = [*np.unique(blocks[order], return_index=True)[1], len(order)]
         self.blocks = [slice(start, stop) for start, stop in pairwise(edges)]
+        cells: Any = np.ravel_multi_index(tuple(indices[order].T // _CELL_VOXELS), self.grid.shape)
+        self._cells = np.unique(cells, return_inverse=True)[1]
         self.used = used[self.where]
-        depth = np.full(len(order), np.inf)
-        if not mask.data.all():
-            depth = ndimage.distance_transform_edt(mask.data, self.grid.voxel_size_mm)[self.where]
-        self.deep = depth >= min(_DEEP_MM, 0.4 * depth.max(initial=0))
+        self.deep = interior(mask, _DEEP_MM)[self.where]
         self.points_mm = self.grid.to_world(indices[order])
         self.centre_mm = self.points_mm.mean(axis=0)
 
@@ -71,13 +76,32 @@ class Lattice:
         variance = self.smoothed(squared_residuals, valid, 0.8)
         return valid / (variance + 0.3 * np.median(variance[valid]) + (0.002 * signal) ** 2)
 
-    def regress(self, design: Array, targets: Array, weights: Array) -> tuple[Array, Array]:
+    def _local_basis(self, root: Array, image: Array) -> sparse.csr_array:
+        """Orthonormal rows for an offset and a multiple of ``image`` in each small cell."""
+        cells, count = self._cells, self._cells.max() + 1
+
+        def unit(values: Array) -> Array:
+            return values / np.sqrt(np.bincount(cells, values**2) + 1e-30)[cells]
+
+        offset = unit(root)
+        gain = unit(root * image - offset * np.bincount(cells, offset * root * image)[cells])
+        places = (np.concatenate([cells, cells + count]), np.tile(np.arange(len(cells)), 2))
+        return sparse.csr_array((np.concatenate([offset, gain]).astype(np.float32), places))
+
+    def regress(
+        self, design: Array, targets: Array, weights: Array, ignored: Array | None = None
+    ) -> tuple[Array, Array]:
         """Coefficients (targets, columns) of targets (targets, n), and their covariance.
 
         The covariance is scaled to the scatter between blocks, since residuals are correlated.
+        Any local change in the brightness or contrast of the image ``ignored`` is disregarded.
         """
         root = np.sqrt(weights).astype(np.float32)
         design, targets = design * root[:, None], targets * root
+        if ignored is not None:
+            basis = self._local_basis(root.astype(float), ignored)
+            design = design - basis.T @ (basis @ design)
+            targets = targets - (basis.T @ (basis @ targets.T)).T
         normal = design.T @ design
         inverse = np.linalg.inv(normal + np.eye(len(normal)) * (1e-10 * np.trace(normal) + 1e-3))
         single = design.astype(np.float32)
@@ -117,15 +141,15 @@ def align_within(lattice: Lattice, volumes: VolumeSet, samples: Samples, current
     eddy = samples.eddy_terms * (gradient @ samples.phase_direction)[:, None]
     eddy = (eddy + samples.eddy_slopes * mean[:, None])[:, :-1] * (volumes.bval > 0)
     rigid = rigid_derivatives(gradient, lattice.points_mm - lattice.centre_mm)
-    design = np.column_stack([rigid, eddy, mean])  # the last column takes up signal drift
+    design = np.column_stack([rigid, eddy])
     bands, estimates, covariances = _mode_bands(volumes), [], []
-    for modes in bands:
+    for band, modes in enumerate(bands):
         residuals = modes.astype(np.float32) @ (samples.values - mean)
         squares = np.mean(residuals**2, axis=0)
         weights = lattice.weights(squares, samples.valid, mean[samples.valid].mean())
-        steps, covariance = lattice.regress(design, residuals, weights)
-        estimates.append(modes @ current - steps[:, :-1])
-        covariances.append(covariance[:-1, :-1])
+        steps, covariance = lattice.regress(design, residuals, weights, mean)
+        estimates.append(modes @ current - steps)
+        covariances.append(covariance * (1 if volumes.is_isotropic else _MODEL_ERRORS[band]))
 
     # Eddy currents, with the translation that they cause, are close to linear in the gradient.
     driven = np.eye(PARAMETERS)[:, 5:]

@@ -64,7 +64,10 @@ def registered_offset(
         for image in (nearest, blurred(nearest, 1.5))
     ]
     rough.append(detail(nearest))
-    columns = [*map(detail, guides), *(part - blurred(part) for part in rough), np.ones(len(mean))]
+    columns = [detail(nearest), *(part - blurred(part) for part in rough), np.ones(len(mean))]
+    # Over the target's own shading, the guides mix as linearly as the tissues do.
+    shading = np.maximum(blurred(moved(lattice, mean, start)), 1e-3 * np.abs(mean[valid]).mean())
+    columns += [(guide - blurred(guide)) / shading for guide in guides]
 
     offset, weights = start, valid * 1e3
     for iteration in range(12):

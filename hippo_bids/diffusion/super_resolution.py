@@ -32,7 +32,7 @@ def super_resolve(image: Image, guide: Image, threads: int = 1) -> Image:
     p² where their software multiplies). The two grids may have any orientation and voxel shape.
     """
     volumes = image.data.reshape(*image.grid.shape, -1)
-    footprints = Footprints(image.grid, np.isfinite(volumes).all(axis=3), guide.grid)
+    footprints = Footprints(image.grid, np.isfinite(volumes.sum(axis=3)), guide.grid)
     covered = footprints.covered
     result = np.full((volumes.shape[3], *covered.shape), np.nan, np.float32)
     anatomy = np.nan_to_num(filled(guide.data, np.isfinite(guide.data)))
@@ -52,8 +52,16 @@ def super_resolve(image: Image, guide: Image, threads: int = 1) -> Image:
         for sharpness in SHARPNESS:
             padded = np.pad(fine.take(nearest_covered) if has_gaps else fine, _PADDING, mode="edge")
             total, weight = padded.copy(), np.ones_like(padded)
-            flat = (array.ravel() for array in (padded, anatomy, total, weight))
-            _add_neighbours(*flat, rows * row, row, forward_offsets, np.float32(sharpness**2))
+            _add_neighbours(
+                padded.ravel(),
+                anatomy.ravel(),
+                total.ravel(),
+                weight.ravel(),
+                rows * row,
+                row,
+                forward_offsets,
+                np.float32(sharpness**2),
+            )
             steps = 14 if sharpness == SHARPNESS[-1] else 4
             fine = footprints.make_consistent(total[_INTERIOR] / weight[_INTERIOR], measured, steps)
         np.multiply(fine, scale, out=result[index], where=covered)
@@ -76,7 +84,7 @@ def _add_neighbours(
     plane: int,
     row: int,
     offsets: Array,
-    sharpness: float,
+    sharpness: np.float32,
 ) -> None:
     """Each weight is computed once and serves both voxels of its pair."""
     halo = plane + row
@@ -115,7 +123,12 @@ def _sum_three(values: Array, step: int, sums: Array) -> None:
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def _weigh(
-    squares: Array, plane: int, guide: Array, other_guide: Array, sharpness: float, weights: Array
+    squares: Array,
+    plane: int,
+    guide: Array,
+    other_guide: Array,
+    sharpness: np.float32,
+    weights: Array,
 ) -> None:
     middle, last = squares[plane:], squares[2 * plane :]
     for i in range(len(weights)):

@@ -5,18 +5,24 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.resample import resample
-from hippo_bids.diffusion.coarse import filled, local_mean, reduced, signal_mask
-from hippo_bids.diffusion.coregister import Similarity, without_shading
+from hippo_bids.diffusion.coarse import (
+    brain_mask,
+    filled,
+    interior,
+    local_mean,
+    reduced,
+    signal_mask,
+)
 from hippo_bids.diffusion.field_fit import Estimate, Level, View, refine_field
 from hippo_bids.diffusion.geometry import Distortion, corrected_mean
 from hippo_bids.diffusion.series import Series
 
 _TISSUE_CLASSES = 8
+_DEPTH_MM = 4.0
 
 
 def unwarped(view: View, field_hz: Image | None, grid: Grid) -> Image:
@@ -24,13 +30,6 @@ def unwarped(view: View, field_hz: Image | None, grid: Grid) -> Image:
     image = view.image.with_data(filled(view.image.data, np.isfinite(view.image.data)))
     series = Series.of_volume(image, view.pose, view.shift_mm_per_hz)
     return corrected_mean([(series, np.zeros(1, int))], Distortion(field_hz), grid)
-
-
-def agreement(view: View, field_hz: Image | None, anatomy: Image, to_anatomy: Array) -> float:
-    """The mutual information of a corrected view and an undistorted image."""
-    mask = signal_mask(view.image)
-    corrected = without_shading(unwarped(view, field_hz, view.image.grid), mask)
-    return Similarity(corrected, mask)(anatomy, to_anatomy)
 
 
 def field_from_pair(
@@ -74,10 +73,11 @@ def field_from_anatomy(view: View, anatomy: View) -> tuple[Image, Array]:
     corners = grid.corners_mm() @ anatomy.pose[:3, :3].T + anatomy.pose[:3, 3]
     image = anatomy.image.canonical()
     image = image.crop(window_around(image.grid, corners))
-    mask = signal_mask(unwarped(view, None, grid)).data
+    mask = interior(brain_mask(view.image), _DEPTH_MM)
     seen = resample(image, grid, anatomy.pose).data
-    mask &= np.isfinite(seen)
-    knots = np.linspace(*np.percentile(seen[mask], [0.5, 99.5]), _TISSUE_CLASSES)
+    mask = mask & np.isfinite(seen)
+    darkest, brightest = np.percentile(seen[mask], [0.5, 99.5])
+    knots = np.linspace(darkest, brightest, _TISSUE_CLASSES)
     position = np.interp(image.data, knots, np.arange(_TISSUE_CLASSES)).astype(np.float32)
     voxel_mm = view.image.grid.voxel_volume_mm3 ** (1 / 3)
     classes = [
@@ -86,10 +86,10 @@ def field_from_anatomy(view: View, anatomy: View) -> tuple[Image, Array]:
     ]
     field, pose = Image(np.zeros(grid.shape, np.float32), grid.affine), anatomy.pose
     for level in (
-        Level(6.0, 30.0, 0.3, 4, True),
-        Level(4.0, 16.0, 0.3, 4, True),
-        Level(3.0, 10.0, 0.3, 3, True),
-        Level(3.0, 10.0, 0.3, 3),
+        Level(6.0, 30.0, 0.01, 4, True),
+        Level(4.0, 16.0, 0.01, 4, True),
+        Level(3.0, 10.0, 0.004, 3, True),
+        Level(3.0, 10.0, 0.004, 3, True),
     ):
         corrected = unwarped(view, field, grid)
         fractions = np.stack([resample(c, grid, pose, fill=0.0).data for c in classes], axis=-1)
@@ -104,7 +104,7 @@ def field_from_anatomy(view: View, anatomy: View) -> tuple[Image, Array]:
 def _imitate(epi: Image, fractions: Array) -> tuple[Image, Image]:
     """The EPI image as the tissue fractions predict it, and how far to trust each voxel."""
     known = np.isfinite(epi.data) & (fractions.sum(axis=-1) > 0.5)
-    mask = ndimage.binary_dilation(signal_mask(epi).data) & known
+    mask = interior(brain_mask(epi), _DEPTH_MM) & known
     values, grid = np.nan_to_num(epi.data), epi.grid
     shading = local_mean(values, mask, grid, 25.0)
     trust = mask.astype(np.float32)

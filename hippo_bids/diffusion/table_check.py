@@ -83,7 +83,7 @@ def check_gradient_table(series: Series, bvec_axes: Array) -> BetterReading | No
     if image is None:
         return None
     strength = np.linalg.norm(image.data, axis=3)
-    count = min(_SEEDS, np.count_nonzero(strength) // 4)
+    count = min(_SEEDS, int(np.count_nonzero(strength)) // 4)
     if count < _FEWEST_SEEDS:
         return None
     strong = np.argwhere(strength >= np.percentile(strength[strength > 0], 75))

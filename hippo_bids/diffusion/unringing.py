@@ -63,7 +63,9 @@ def _unring_lines(lines: Array, window: slice) -> Array:
 
 
 @numba.njit(cache=True, nogil=True)
-def _keep_smoothest(shifted: Array, row: int, shift: float, least: Array, result: Array) -> None:
+def _keep_smoothest(
+    shifted: Array, row: int, shift: np.float32, least: Array, result: Array
+) -> None:
     """Where this shift oscillates less than any before it, take its value, shifted back."""
     a, b, c, d = shifted[0:], shifted[row:], shifted[2 * row :], shifted[3 * row :]
     e, f, g, h = shifted[5 * row :], shifted[6 * row :], shifted[7 * row :], shifted[8 * row :]

@@ -21,12 +21,14 @@ def group_series(scans: Sequence[DiffusionScan]) -> dict[str | None, tuple[Diffu
     """The series to merge, under the ``acq`` label of their outputs (None if there is one group).
 
     Runs, polarities, b-tensor shapes and shells belong together. Two ``acq`` labels stay apart
-    when one repeats the other's shells, as a shortened protocol does. A series with hardly any
-    diffusion weighting, such as a reverse-polarity b=0, serves every group.
+    when one repeats the other's shells, as a shortened protocol does, and so do two ``rec``
+    labels. A series with hardly any weighting, such as a reverse b=0, serves every group.
     """
     families: dict[str, list[DiffusionScan]] = {}
+    is_repeated = len({scan.entities.get("rec") for scan in scans}) > 1
     for scan in scans:
-        families.setdefault(_protocol_label(scan), []).append(scan)
+        reconstruction = scan.entities.get("rec", "") if is_repeated else ""
+        families.setdefault(_protocol_label(scan) + reconstruction, []).append(scan)
     complete = {label: family for label, family in families.items() if _is_weighted(family)}
     shared = [scan for label in families if label not in complete for scan in families[label]]
 
@@ -61,7 +63,7 @@ def _table(family: Sequence[DiffusionScan]) -> GradientTable:
 
 
 def _is_weighted(family: Sequence[DiffusionScan]) -> bool:
-    return np.count_nonzero(~_table(family).is_b0) >= _FEWEST_WEIGHTED_VOLUMES
+    return int(np.sum(~_table(family).is_b0)) >= _FEWEST_WEIGHTED_VOLUMES
 
 
 def _repeats(first: Sequence[DiffusionScan], second: Sequence[DiffusionScan]) -> bool:

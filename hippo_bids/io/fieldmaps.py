@@ -194,7 +194,7 @@ def choose_field_map(
             unusable.append(f"{name} was not used for the distortion: {reason}.")
             continue
         opposition = read_readout(files["epi"], []).direction @ direction if "epi" in files else 1
-        usable.append((pairing, round(opposition, 1), found))
+        usable.append((pairing, round(float(opposition), 1), found))
     notes += [Note("skipped" if usable else "warning", text) for text in unusable]
 
     known = {

@@ -30,7 +30,9 @@ _ECHO_TIMES_S = (0.00492, 0.00738)
 def reference_acquisition(seed: int = 0) -> Acquisition:
     """Ma et al.'s 104 × 104 × 66 × 416 series of a restless person, at an SNR of about 33."""
     rng, table = np.random.default_rng(seed), reference_protocol()
-    poses = restless_poses(len(table), 1.0, rng) @ pose(np.array([2, -3, 1.5]), np.array([3, -1, 2]))
+    poses = restless_poses(len(table), 1.0, rng) @ pose(
+        np.array([2, -3, 1.5]), np.array([3, -1, 2])
+    )
     spoilt = rng.choice(np.flatnonzero(table.bvals > 500), 12, replace=False)
     dropouts = {int(volume): int(rng.integers(18, 45)) for volume in spoilt}
     grid = scanner_grid((104, 104, 66), 2.0, tilt_degrees=-10)
@@ -53,7 +55,9 @@ def write_participant(
     write_dataset(root)
     step = max(1, int(brain.grid.voxel_size_mm.min() // 2))
     t1w = Brain.t1w()
-    t1w = replace(t1w, data=t1w.data[::step, ::step, ::step], affine=t1w.affine * [step, step, step, 1])
+    t1w = replace(
+        t1w, data=t1w.data[::step, ::step, ::step], affine=t1w.affine * [step, step, step, 1]
+    )
     write_scan(root, _VISIT, "anat", "T1w", t1w.with_data(np.rint(t1w.data).astype(np.int16)))
     near = t1w.crop(tuple(slice(a // step, b // step) for a, b in ((54, 142), (86, 138), (38, 80))))
     names = {1: "Left-Hippocampus", 2: "Right-Hippocampus"}
@@ -90,7 +94,9 @@ def _write_gradient_echo(
     voxel_mm = max(3.0, float(brain.grid.voxel_size_mm.min()))
     across, up = int(216 / voxel_mm), int(168 / voxel_mm)
     grid = scanner_grid((across, across, up), voxel_mm)
-    first, second = (echo.data for echo in gradient_echo(brain, grid, to_scanner, _ECHO_TIMES_S, rng))
+    first, second = (
+        echo.data for echo in gradient_echo(brain, grid, to_scanner, _ECHO_TIMES_S, rng)
+    )
     difference = np.angle(second * first.conj())
     first_s, second_s = _ECHO_TIMES_S
     scans: dict[str, tuple[Array, dict[str, str | float]]]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -22,14 +23,18 @@ _COSINES = (np.arange(32) + 0.5) / 32
 @cache
 def _template(kind: str) -> Image:
     name = f"datasets/data/mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
-    nifti = nib.Nifti1Image.load(str(files("nilearn") / name))
+    nifti: Any = nib.load(str(files("nilearn") / name))
     data = nifti.get_fdata(dtype=np.float32)
     return Image(data / data.max(), nifti.affine)
 
 
 def _averaged(image: Image, grid: Grid) -> Array:
     width = int(grid.voxel_size_mm.mean() // 2 * 2 + 1)
-    smooth = ndimage.uniform_filter(image.data, width) if width > 3 else ndimage.gaussian_filter(image.data, 0.5)
+    smooth = (
+        ndimage.uniform_filter(image.data, width)
+        if width > 3
+        else ndimage.gaussian_filter(image.data, 0.5)
+    )
     matrix = np.linalg.solve(image.affine, grid.affine)
     return ndimage.affine_transform(smooth, matrix, output_shape=grid.shape, order=1)
 

@@ -111,9 +111,13 @@ class Acquisition:
         shading = (1 + self.shading * (radius**2 - 0.3)).astype(np.float32)
         for volume, to_scanner in enumerate(self.poses):
             direction = to_scanner[:3, :3].T @ table.directions[volume]
-            truth = brain.signal(float(table.bvals[volume]), float(table.bdeltas[volume]), direction)
+            truth = brain.signal(
+                float(table.bvals[volume]), float(table.bdeltas[volume]), direction
+            )
             matrix = np.linalg.solve(to_scanner @ truth.affine, self.grid.affine)
-            signal = shading * ndimage.affine_transform(truth.data, matrix, output_shape=shape, order=1)
+            signal = shading * ndimage.affine_transform(
+                truth.data, matrix, output_shape=shape, order=1
+            )
             if self.field_scale or self.eddy_mm:
                 to_head = np.linalg.inv(to_scanner).astype(np.float32)
                 head_mm = np.tensordot(to_head[:3, :3], scanner_mm, 1) + to_head[:3, 3:, None, None]
@@ -140,7 +144,11 @@ def _push(signal: Array, shift: Array, axis: int) -> Array:
 
 
 def gradient_echo(
-    brain: Brain, grid: Grid, to_scanner: Array, echo_times_s: tuple[float, ...], rng: np.random.Generator
+    brain: Brain,
+    grid: Grid,
+    to_scanner: Array,
+    echo_times_s: tuple[float, ...],
+    rng: np.random.Generator,
 ) -> list[Image]:
     """The complex echoes of a field-map scan, with a coil phase and noise."""
     density = np.zeros(brain.grid.shape, np.float32)

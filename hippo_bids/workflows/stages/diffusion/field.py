@@ -26,6 +26,7 @@ from hippo_bids.workflows.stages.diffusion.recipe import Recipe
 from hippo_bids.workflows.stages.diffusion.reference import Reference
 
 _CLEARLY_BETTER = 1.02
+_LEAST_INFORMATION = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +128,10 @@ def _read_map(job: Job, field_map: FieldMap, b0: Image) -> tuple[Image, Image]:
     return field_maps.field_from_phase(difference, magnitude, field_map.scale), magnitude
 
 
+def _fit_to_reference(view: View, hz: Image, reference: Reference, start: Array) -> float:
+    return reference.register(susceptibility.unwarped(view, hz, view.image.grid), start).information
+
+
 def _from_map(
     job: Job, recipe: Recipe, field_map: FieldMap, views: Sequence[View], reference: Reference
 ) -> Field:
@@ -134,24 +139,28 @@ def _from_map(
     measured, magnitude = _read_map(job, field_map, view.image)
     measured = field_maps.regularised_field(measured, magnitude)
     landmark = None if field_map.magnitude is None else magnitude
-    hz = field_maps.in_head_frame(measured, landmark, view, refine=False)
-    rough = reference.register(view.image).transform
-    as_given, reversed_, without = field_maps.agreement_by_sign(hz, view, reference.coarse, rough)
-    if reversed_ > _CLEARLY_BETTER * as_given and reversed_ > without:
-        measured = measured.with_data(-measured.data)
+    rough = reference.register(view.image)
+
+    def tried(sign: int) -> tuple[Image, float]:
+        hz = field_maps.in_head_frame(measured.with_data(sign * measured.data), landmark, view)
+        return hz, _fit_to_reference(view, hz, reference, rough.transform)
+
+    (hz, as_given), (opposite, reversed_) = job.in_threads(tried, (1, -1))
+    is_clear = reversed_ > max(_CLEARLY_BETTER * as_given, rough.information, _LEAST_INFORMATION)
+    if is_clear:
+        hz = opposite
         job.note(
             "warning" if field_map.kind == "fieldmap" else "assumed",
             f"The sign of {field_map.name} was reversed, since the DWI then fits the anatomy "
             "better. Either it follows the other convention, or the sign of "
             f"PhaseEncodingDirection of {recipe.scans[recipe.anchor].path.name} is wrong.",
         )
-    elif without > 1.1 * as_given:
+    elif rough.information > 1.1 * as_given:
         job.note(
             "warning",
             f"With {field_map.name} the DWI fits the anatomy worse than without. Check its echo "
             "times and Units, and the series' TotalReadoutTime and PhaseEncodingDirection.",
         )
-    hz = field_maps.in_head_frame(measured, landmark, view, refine=True)
     return Field(hz, [other.pose for other in views], (view,))
 
 
@@ -164,11 +173,7 @@ def _from_anatomy(
     if rough.outcome != "unverified":
         anatomy = View(reference.fine(), rough.transform, np.zeros(3))
         hz, pose = susceptibility.field_from_anatomy(view, anatomy)
-        before, after = (
-            susceptibility.agreement(view, field, reference.coarse, transform)
-            for field, transform in ((None, rough.transform), (hz, pose))
-        )
-        if after > _CLEARLY_BETTER * before:
+        if _fit_to_reference(view, hz, reference, pose) > _CLEARLY_BETTER * rough.information:
             return Field(hz, [other.pose for other in views], (view,), pose)
         reason = "no smooth displacement makes them agree clearly better"
     text = f"Registration of the DWI to the {job.visit.space} corrected no distortion: {reason}."

@@ -137,6 +137,7 @@ def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
     placement = reference.place(recipe, series, b0, field.to_reference if field else None)
     bias = receive_bias(b0) if "bias" in recipe.active else None
     if bias is None and "bias" in recipe.active:
-        text = f"No receive bias was estimated: the object is uniform or under {SMALLEST_OBJECT_MM:g} mm."
+        reason = f"the object is uniform or under {SMALLEST_OBJECT_MM:g} mm"
+        text = f"No receive bias was estimated: {reason}."
         job.note("skipped", text)
     return Head(series, distortion, field, dropouts, b0, bias, placement)

@@ -230,8 +230,8 @@ def make_recipes(visit: Visit, settings: Settings, notes: list[Note]) -> list[Re
             recipe = _plan_upsampling(visit, recipe, notes)
         _note_limits(recipe, notes)
         recipes.append(recipe)
-    if "distortion" not in active or isinstance(visit.reference, DiffusionScan):
-        if visit.fieldmaps:
-            names = listing([scan.path.name for scan in visit.fieldmaps])
-            notes.append(Note("skipped", f"Not used, as distortion is not corrected: {names}."))
+    is_uncorrected = "distortion" not in active or isinstance(visit.reference, DiffusionScan)
+    if is_uncorrected and visit.fieldmaps:
+        names = listing([scan.path.name for scan in visit.fieldmaps])
+        notes.append(Note("skipped", f"Not used, as distortion is not corrected: {names}."))
     return recipes

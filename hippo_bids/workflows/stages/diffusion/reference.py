@@ -10,9 +10,9 @@ import numpy as np
 
 from hippo_bids.core.image import Array, Grid, Image, centroid_mm, transform_points
 from hippo_bids.core.products import Anatomy
-from hippo_bids.diffusion.coarse import reduced, signal_mask
+from hippo_bids.diffusion.coarse import reduced
 from hippo_bids.diffusion.coil import Coil
-from hippo_bids.diffusion.coregister import Alignment, coregister
+from hippo_bids.diffusion.coregister import CONVINCING_INFORMATION, Alignment, coregister
 from hippo_bids.diffusion.series import Series
 from hippo_bids.io.images import read_reference
 from hippo_bids.io.visit import DiffusionScan
@@ -69,10 +69,8 @@ class Reference:
     def register(self, image: Image, start: Array | None = None) -> Alignment:
         if start is not None:
             return coregister(image, self.coarse, start)
-        brain = self._anatomy.brain_mask or signal_mask(reduced(self.coarse, 2 * self._voxel_mm))
-        return coregister(
-            image, self.coarse, None, centroid_mm(brain) if brain.data.any() else None
-        )
+        brain = self._anatomy.brain_mask
+        return coregister(image, self.coarse, None, None if brain is None else centroid_mm(brain))
 
     def place(
         self, recipe: Recipe, series: Sequence[Series], b0: Image, start: Array | None
@@ -105,6 +103,9 @@ class Reference:
             job.note("flag" if is_elsewhere else "warning", recipe.titled(text))
         else:
             text = f"Coregistration to the {space} moved the hippocampi by {moved_mm:.1f} mm."
-            is_odd = moved_mm > _FAR_MM and not is_elsewhere
-            advice = " That is far for one session: check the overlay." if is_odd else ""
-            job.note("warning" if is_odd else "info", recipe.titled(text + advice))
+            doubt = ""
+            if alignment.information < CONVINCING_INFORMATION:
+                doubt = " The images agree only weakly: check the overlay."
+            elif moved_mm > _FAR_MM and not is_elsewhere:
+                doubt = " That is far for one session: check the overlay."
+            job.note("warning" if doubt else "info", recipe.titled(text + doubt))

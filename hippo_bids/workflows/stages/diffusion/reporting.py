@@ -37,7 +37,7 @@ _METHODS = {
         "Veraart et al. 2016. Denoising of diffusion MRI using random matrix theory. NeuroImage.",
     ),
     "unring": (
-        "Gibbs ringing was removed by local sub-voxel shifts, without allowing for partial Fourier.",
+        "Gibbs ringing was removed by local sub-voxel shifts, not allowing for partial Fourier.",
         "Kellner et al. 2016. Gibbs-ringing artifact removal based on local subvoxel-shifts. "
         "Magnetic Resonance in Medicine.",
     ),
@@ -190,7 +190,7 @@ def report_head(job: Job, recipe: Recipe, head: Head, anatomy: Anatomy) -> None:
             centre = transform_points(head.placement.to_head, centroid_mm(segmentation.mask))
             text = (
                 f"Gradient non-linearity displaced the hippocampus by "
-                f"{np.linalg.norm(coil(centre[None])):.2f} mm, which was corrected. It also changes "
-                f"the b-values there by up to {coil.b_value_error(centre):.1%}, which was not."
+                f"{np.linalg.norm(coil(centre[None])):.2f} mm, which was corrected. It changes "
+                f"b-values there by up to {coil.b_value_error(centre):.1%}, which was not."
             )
             job.note("info", text, hemi)

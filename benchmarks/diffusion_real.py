@@ -1,0 +1,64 @@
+"""Real reverse-polarity pairs: agreement round the hippocampi, beside PyHySCO if installed."""
+
+from __future__ import annotations
+
+import shutil
+import subprocess
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from common import real_data, show
+from diffusion_common import diffusion_job, head_of
+from scipy import ndimage
+
+from hippo_bids.core.image import Array, Image
+from hippo_bids.core.resample import resample_labels
+from hippo_bids.diffusion.susceptibility import unwarped
+from hippo_bids.io.images import read_image
+from hippo_bids.io.outputs import write_nifti
+
+
+def pyhysco(pair: list[Image], work: Path) -> list[Array] | None:
+    if not shutil.which("pyhysco"):
+        return None
+    for name, image in zip("ab", pair, strict=True):
+        write_nifti(work / f"{name}.nii.gz", image.with_data(np.nan_to_num(image.data)))
+    command = ["pyhysco", "a.nii.gz", "b.nii.gz", "2", "--output_dir", "peer"]
+    subprocess.run(command, cwd=work, check=True, stdout=subprocess.DEVNULL)
+    return [read_image(next(work.glob(f"peer*im{n}Corrected*"))).data for n in (1, 2)]
+
+
+def measure(name: str, work: Path) -> None:
+    bids = real_data() / name
+    job = diffusion_job(bids, bids / "derivatives/reference", work, "--no-bias-correction")
+    head = head_of(job)
+    assert head.field is not None
+    field, views, grid = head.field.hz, head.field.views, head.b0.grid
+    raw = [unwarped(replace(view, pose=np.eye(4)), None, grid) for view in views]
+    pairs = {
+        "uncorrected": [image.data for image in raw],
+        "hippo-bids": [unwarped(view, field, grid).data for view in views],
+        "PyHySCO": pyhysco(raw, work) if name == "siemens" else None,
+    }
+    regions = [
+        ndimage.binary_dilation(resample_labels(segmentation.mask, grid).data)
+        for segmentation in job.product("anatomy").segmentations.values()
+    ]
+    rows: list[list[object]] = [[name, "L", "R"]]
+    for title, pair in pairs.items():
+        if pair is not None:
+            rows.append([title, *(np.corrcoef(pair[0][r], pair[1][r])[0, 1] for r in regions)])
+    show(rows)
+    step = np.linalg.solve(grid.affine[:3, :3], views[0].shift_mm_per_hz)
+    slope = np.abs(np.tensordot(step, np.gradient(field.data), 1))
+    near = slope[regions[0] | regions[1]].max()
+    print(f"Steepest slope (1 folds): {slope.max():.2f}; round the hippocampi {near:.2f}")
+    print(f"Coregistration: {head.placement.information:.2f} nat\n")
+
+
+if __name__ == "__main__":
+    for dataset in ("siemens", "philips"):
+        with tempfile.TemporaryDirectory() as folder:
+            measure(dataset, Path(folder))

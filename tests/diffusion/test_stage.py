@@ -1,0 +1,224 @@
+"""The stage on a simulated brain of 4 mm voxels, whose true geometry is known."""
+
+import shutil
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from benchmarks.diffusion_common import (
+    diffusion_job,
+    head_of,
+    hippocampus_points,
+    motion_errors,
+    position_errors_mm,
+    rms,
+    run_stage,
+)
+from hippo_bids.core import GradientTable, Image
+from hippo_bids.core.gradients import bvecs_to_world
+from hippo_bids.core.resample import resample, sample
+from hippo_bids.diffusion.coarse import reduced
+from hippo_bids.diffusion.coregister import coregister
+from hippo_bids.diffusion.series import Series
+from hippo_bids.diffusion.table_check import check_gradient_table
+from hippo_bids.io.images import read_image
+from hippo_bids.io.names import VisitId
+from hippo_bids.simulate.bids import write_dwi, write_scan
+from hippo_bids.simulate.diffusion import write_participant
+from hippo_bids.simulate.diffusion_head import Brain
+from hippo_bids.simulate.diffusion_scanner import Acquisition, pose, restless_poses, scanner_grid
+from hippo_bids.simulate.protocols import multi_shell
+from hippo_bids.workflows.job import Job
+from hippo_bids.workflows.stages import diffusion
+
+GRID = scanner_grid((44, 52, 42), 4.0, tilt_degrees=-10)
+TILTED = pose(np.array([2, -3, 1.5]), np.array([4, -2, 8]))
+VISIT = VisitId("01")
+QUICK = ("--no-bias-correction", "--output-resolution", "2")
+
+
+@pytest.fixture(autouse=True)
+def without_figures(monkeypatch):
+    """They take longer than the corrections; the tests of the whole command draw them."""
+    monkeypatch.setattr(Job, "figure", lambda *_, **__: None)
+    for name in ("coregistration", "distortion", "motion"):
+        monkeypatch.setattr(f"hippo_bids.reports.diffusion.{name}_figure", lambda *_: None)
+    monkeypatch.setattr(f"{diffusion.__name__}.boxes.box_figure", lambda *_: None)
+
+
+@pytest.fixture(scope="module")
+def brain():
+    return Brain.create(4.0)
+
+
+def still(table, **faults):
+    return Acquisition(GRID, table, np.array([TILTED] * len(table)), noise_sd=8, **faults)
+
+
+def job_for(root, *flags, threads=1):
+    return diffusion_job(
+        root, root / "derivatives/labels", root.parent / "work", *flags, threads=threads
+    )
+
+
+def said(job, text):
+    notes = (*diffusion.plan(job.visit, job.settings).notes, *job.record.notes)
+    return any(text in note.text for note in notes)
+
+
+def true_box(brain, box, volume):
+    table = box.gradients
+    signal = brain.signal(table.bvals[volume], table.bdeltas[volume], table.directions[volume])
+    return resample(signal, box.image.grid).data
+
+
+def test_a_restless_participant_is_corrected_in_any_storage_orientation(brain, tmp_path):
+    table = GradientTable.concatenate(
+        [multi_shell({1000.0: 12}, 2), multi_shell({1500.0: 6}, bdeltas=0.0)]
+    )
+    poses = restless_poses(len(table), 1.5, np.random.default_rng(5)) @ TILTED
+    truth = replace(still(table, readout_s=0.09, eddy_mm=1.0, dropouts={5: 15}), poses=poses)
+    root = tmp_path / "bids"
+    write_participant(root, brain, truth, "epi")
+    job = job_for(root, *QUICK, threads=2)
+    head, (left, _) = run_stage(job)
+    assert max(map(rms, motion_errors(head, truth))) < 0.4
+    assert rms(position_errors_mm(head, truth, hippocampus_points(job))) < 0.3 * 4
+    assert head.dropouts == {(0, 5, 15)}
+    seen_by_head = np.einsum("vji,vj->vi", poses[:, :3, :3], table.directions)
+    assert np.abs(left.gradients.directions - seen_by_head).max() < 0.015
+    errors = [np.std(left.image.data[..., v] - true_box(brain, left, v)) for v in (4, 5, 6)]
+    assert errors[1] < 1.5 * max(errors[0], errors[2]), "the lost slice was not replaced"
+    written = next(job.outputs.root.rglob("*hemi-L*desc-preproc_dwi.nii.gz"))
+    assert nib.load(written).get_fdata() == pytest.approx(left.image.data, abs=0.1)
+    bvecs = np.loadtxt(str(written).replace(".nii.gz", ".bvec")).T
+    assert bvecs_to_world(bvecs, left.image.affine) == pytest.approx(
+        left.gradients.directions, abs=1e-5
+    )
+    confounds = next(job.outputs.root.rglob("*confounds_timeseries.tsv")).read_text().splitlines()
+    assert len(confounds) == 1 + len(table)
+    assert confounds[6].endswith("\t1")
+
+    stored = read_image(root / "sub-01/dwi/sub-01_dwi.nii.gz")
+    to_stored = np.array([[0, 0, 1, 0], [-1, 0, 0, 51], [0, 1, 0, 0], [0, 0, 0, 1]])
+    turned = Image(stored.data[:, ::-1].transpose(1, 2, 0, 3), stored.affine @ to_stored)
+    write_dwi(root, VISIT, turned, table, truth.sidecar | {"PhaseEncodingDirection": "i"})
+    again, _ = diffusion.run(job_for(root, *QUICK))
+    assert np.std(again.image.data - left.image.data) < 0.003 * left.image.data.mean()
+    assert again.gradients.directions == pytest.approx(left.gradients.directions, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "direction"), [("phasediff", "i"), ("two-phase", "k-"), (None, "j")]
+)
+def test_each_source_of_the_field_undoes_the_distortion(brain, tmp_path, kind, direction):
+    truth = still(multi_shell({1000.0: 1}), phase_encoding=direction, readout_s=0.09)
+    root = tmp_path / "bids"
+    write_participant(root, brain, truth, kind)
+    if kind == "phasediff":
+        path = root / "sub-01/fmap/sub-01_phasediff.nii.gz"
+        stored = nib.load(path)
+        nib.save(nib.Nifti1Image(-stored.get_fdata(), stored.affine), path)
+    job = job_for(root, *QUICK, "--skip", "motion")
+    head = head_of(job)
+    assert head.field is not None
+    assert rms(position_errors_mm(head, truth, hippocampus_points(job))) < 0.3 * 4
+    assert said(job, "was reversed") == (kind == "phasediff")
+
+
+def test_gains_are_matched_but_not_across_echo_times_and_a_slab_has_no_zeros(brain, tmp_path):
+    root, table = tmp_path / "bids", multi_shell({1000.0: 7}, echo_time_s=0.03)
+    truth = replace(still(table, field_scale=0), poses=np.array([np.eye(4)] * len(table)))
+    write_participant(root, brain, truth, None)
+    image = read_image(root / "sub-01/dwi/sub-01_dwi.nii.gz")
+    image.data[:, :, :16] = 0
+    shutil.rmtree(root / "sub-01/dwi")
+    for run, (gain, time_s) in enumerate([(1, 0.03), (3, 0.03), (0.5, 0.06)], start=1):
+        scaled = image.with_data(gain * image.data)
+        write_dwi(root, VISIT, scaled, table, {"EchoTime": time_s}, run=str(run))
+    job = job_for(root, *QUICK, "--ex-vivo", "--skip", "denoise", "unring", "super-resolution")
+    left, _ = diffusion.run(job)
+    first, second, third = np.nanmean(left.image.data[..., ::8], axis=(0, 1, 2))
+    assert (second / first, third / first) == pytest.approx((1, 0.5), rel=0.01)
+    assert 0.2 < np.isnan(left.image.data).mean() < 0.8
+    assert np.nanmin(left.image.data[..., 0]) > 0.1 * first
+    assert said(job, "its EchoTime differs")
+    assert said(job, "With --ex-vivo")
+
+
+def test_qsiprep_series_are_only_placed_and_upsampled(brain, tmp_path):
+    root, table = tmp_path / "bids", multi_shell({1000.0: 2})
+    truth = replace(still(table, field_scale=0), poses=np.array([np.eye(4)] * len(table)))
+    write_participant(root, brain, truth, None)
+    to_acpc, qsiprep = pose(np.array([5, 30, -35]), np.array([12, 0, 3])), tmp_path / "qsiprep"
+    image, t1w = read_image(root / "sub-01/dwi/sub-01_dwi.nii.gz"), reduced(Brain.t1w(), 2.0)
+    image, t1w = (Image(each.data, to_acpc @ each.affine) for each in (image, t1w))
+    names = {"space": "ACPC", "desc": "preproc"}
+    write_dwi(qsiprep, VISIT, image, table.rotated(to_acpc[:3, :3]), **names)
+    write_scan(qsiprep, VISIT, "anat", "T1w", t1w, **names)
+    left, _ = diffusion.run(job_for(root, f"qsiprep={qsiprep}", *QUICK))
+    assert left.noise_sd is None
+    assert left.gradients.directions == pytest.approx(table.directions, abs=0.01)
+    assert (
+        np.corrcoef(left.image.data[..., 0].ravel(), true_box(brain, left, 0).ravel())[0, 1] > 0.9
+    )
+
+
+def test_gradient_non_linearity_is_undone(brain, tmp_path):
+    root, table = tmp_path / "bids", multi_shell({1000.0: 1})
+    truth = replace(still(table, field_scale=0), poses=np.array([np.eye(4)] * len(table)))
+    write_participant(root, brain, truth, None)
+    (tmp_path / "coeff.grad").write_text("0.25 m = R0\n1 A( 2, 0) 0.3 z\n")
+
+    def imaged(points):
+        x, y, z = np.moveaxis(points, -1, 0)
+        return points - np.multiply.outer(0.3 * (2 * z * z - x * x - y * y) / 500, [0, 0, 1])
+
+    origins = GRID.points_mm()
+    for _ in range(8):
+        origins = origins + GRID.points_mm() - imaged(origins)
+    volumes = [
+        sample(brain.signal(b, 1, table.directions[1]), origins, fill=0) for b in table.bvals
+    ]
+    write_dwi(root, VISIT, Image(np.stack(volumes, axis=-1), GRID.affine), table)
+    flags = ("--gradient-coefficients", str(tmp_path / "coeff.grad"), "--skip", "motion")
+    head = head_of(job_for(root, *QUICK, *flags))
+    points = np.array([[-27.0, -22, -14], [0, -70, 0], [0, -10, 50]])
+    errors = position_errors_mm(head, truth, points)[0] - (imaged(points) - points)
+    assert rms(imaged(points) - points) > 2
+    assert rms(errors) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("change", "rows"),
+    [(np.eye(3), None), (np.diag([1, -1, 1]), "x -y z"), (np.eye(3)[[0, 2, 1]], "x z y")],
+)
+def test_a_flipped_or_swapped_table_is_noticed(real_data, change, rows):
+    stem = real_data / "siemens/sub-01/dwi/sub-01_dir-AP_dwi"
+    image = read_image(stem.with_suffix(".nii.gz"))
+    bvals, bvecs = (np.loadtxt(stem.with_suffix(suffix)) for suffix in (".bval", ".bvec"))
+    table = GradientTable.create(bvals, bvecs_to_world((change @ bvecs).T, image.affine))
+    found = check_gradient_table(
+        Series.create("", image, table), bvecs_to_world(np.eye(3), image.affine)
+    )
+    assert (found and found.rows) == rows
+
+
+def test_a_distorted_real_b0_is_not_registered_far_from_its_header(real_data):
+    folder = real_data / "siemens/sub-01"
+    series = read_image(folder / "dwi/sub-01_dir-AP_dwi.nii.gz", volumes=[0])
+    b0, t1w = series.with_data(series.data[..., 0]), read_image(folder / "anat/sub-01_T1w.nii.gz")
+    alignment = coregister(b0.canonical(), t1w)
+    assert alignment.outcome == "registered"
+    assert np.linalg.norm(alignment.transform[:3, 3]) < 4
+
+
+def test_images_that_share_nothing_keep_their_headers():
+    one, other = (
+        Image(data, np.eye(4)) for data in np.random.default_rng(0).normal(100, 5, (2, 20, 20, 20))
+    )
+    alignment = coregister(one, other)
+    assert alignment.outcome == "unverified"
+    assert np.array_equal(alignment.transform, np.eye(4))
