@@ -68,6 +68,10 @@ class _LocalPlugin(plugins.MultiProcPlugin):
         else:
             wait(self._task_obj.values(), timeout=5, return_when=FIRST_COMPLETED)
 
+    def _sort_jobs(self, jobids: Any, scheduler: str | None = None) -> list[int]:
+        """Visit by visit, so that the first reports come early; in each, the largest step first."""
+        return sorted(jobids, key=lambda job: (self.procs[job]._hierarchy, -self.procs[job].mem_gb))
+
     def stop(self) -> None:
         for worker in multiprocessing.active_children():
             worker.kill()
