@@ -32,6 +32,7 @@ MOTION = rigid_motion(np.array([40, -70, 100]), np.array([13.0, -24, 5]))
 HEAD_TURN = rigid_motion(np.array([9, -6, 12]), np.array([13.0, -24, 5]))
 MIRROR = np.diag([-1.0, 1, 1, 1])
 UPRIGHT = np.eye(3)
+MNI_LABEL = "mni-subfields/tpl-MNI152NLin2009aSym_hemi-R_space-T1w_desc-subfields_dseg.nii.gz"
 Case = tuple[str, str, Image]
 
 
@@ -155,7 +156,11 @@ def dent() -> None:
         ("label", "face", "lamella", "found", "lamella", "change, mm")
     ]
     _, hemi, expert = next(oasis_labels())
-    for name, side, mask in (("Penn", "R", penn_label()), ("OASIS", hemi, expert)):
+    for name, side, mask in (
+        ("Penn, 0.3 mm", "R", penn_label()),
+        ("MNI, 1 mm", "R", one_label(real_data() / MNI_LABEL)),
+        ("OASIS, 1 mm", hemi, expert),
+    ):
         baseline = fit_model(mask, side, UPRIGHT)
         lamellae = Lamellae.of(baseline, 2.0)
         for face, lamella in itertools.product(("superior", "inferior"), (8, 13, 18)):

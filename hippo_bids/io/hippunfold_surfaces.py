@@ -13,6 +13,7 @@ from nibabel.gifti import GiftiImage
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
+from hippo_bids.core.notes import Note
 from hippo_bids.io.bids_index import BidsName
 from hippo_bids.io.surface_maps import VertexLabels, VertexMap
 from hippo_bids.io.visit import ImportedLabels
@@ -21,6 +22,7 @@ METRIC_UNITS = {"thickness": "mm", "curvature": "1/mm", "gyrification": "1"}
 _PREFERRED_DENSITIES = ("0p5mm", "8k")
 _FLAT_SPACES = ("unfold", "unfolded")
 _SUBFIELD_NAMES = {"Subiculum": "Sub"}
+_CLEAR_MAJORITY = 1.5
 _REMEDY = "Run HippUnfold again, or remove the file"
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, AttributeError, ExpatError, zlib.error)
 
@@ -36,6 +38,7 @@ class HippUnfoldSurface:
     subfields: VertexLabels | None
     unfolded_points: Array | None
     sources: list[Path]
+    notes: list[Note]
 
 
 def _load(path: Path) -> GiftiImage:
@@ -75,6 +78,14 @@ def _read_subfields(path: Path, vertex_count: int) -> VertexLabels:
     return VertexLabels(values, {key: _SUBFIELD_NAMES.get(n, n) for key, n in names.items()})
 
 
+def _is_inside_out(curvature: Array) -> bool:
+    """The sheet is a roll, so its curvature has one sign overall: that of the triangles' order.
+
+    HippUnfold's two sides are mirror images, whose opposite signs would cancel in an average.
+    """
+    return bool(np.sum(curvature < 0) > _CLEAR_MAJORITY * np.sum(curvature > 0))
+
+
 def read_midthickness(imported: ImportedLabels, hemi: str) -> HippUnfoldSurface | None:
     """The surface in the space of the imported labels; None if this side has none."""
     labels = BidsName.parse(imported.images[0]).entities
@@ -101,9 +112,17 @@ def read_midthickness(imported: ImportedLabels, hemi: str) -> HippUnfoldSurface 
         return None
     points, triangles = _read_mesh(surface)
     sources, maps, subfields, unfolded_points = [surface], [], None, None
+    notes = []
     for metric, unit in METRIC_UNITS.items():
         if path := find(metric, density, (native_space, None)):
             values = _vertex_values(path, _load(path).darrays[0].data, len(points))
+            if metric == "curvature" and _is_inside_out(values):
+                values = -values
+                text = (
+                    f"The sign of {path.name} was reversed, so that the roll of the hippocampus "
+                    "is positive on both sides."
+                )
+                notes.append(Note("assumed", text, hemi))
             maps.append(VertexMap(f"hippunfold_{metric}", unit, values))
             sources.append(path)
     if path := find("subfields", density, (native_space, None)):
@@ -113,4 +132,6 @@ def read_midthickness(imported: ImportedLabels, hemi: str) -> HippUnfoldSurface 
         unfolded_points = _read_mesh(path)[0]
         _vertex_values(path, unfolded_points[:, 0], len(points))
     space = "hippunfold" + re.sub("[^A-Za-z0-9]", "", density)
-    return HippUnfoldSurface(space, points, triangles, maps, subfields, unfolded_points, sources)
+    return HippUnfoldSurface(
+        space, points, triangles, maps, subfields, unfolded_points, sources, notes
+    )

@@ -124,7 +124,8 @@ def write_vertex_labels(path: Path, hemi: str, labels: VertexLabels) -> None:
     for key, name in ({0: "???"} | dict(labels.names)).items():
         # Steps of the golden ratio keep neighbouring keys apart in colour.
         colour = 0.5 + 0.5 * np.cos(2 * np.pi * (0.618 * key + np.arange(3) / 3))
-        entry = GiftiLabel(int(key), *colour.round(3).tolist(), float(key != 0))
+        red, green, blue = colour.round(3).tolist()
+        entry: Any = GiftiLabel(int(key), red, green, blue, float(key != 0))
         entry.label = name
         table.labels.append(entry)
     _save(path, hemi, [_array(labels.values, "LABEL", np.int32)], labeltable=table)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -52,7 +53,8 @@ def _draw_boundary(axes: Axes, drawing: ModelDrawing, view: Array) -> None:
     order = facing[np.argsort(corners[facing, :, 2].sum(axis=1))]
     light = (normals[order] @ _LIGHT / np.linalg.norm(normals[order], axis=1)).clip(0, 1)
     colours = _LAMELLA_COLOURS[drawing.lamellae[order] % 2] * (0.35 + 0.65 * light[:, None])
-    faces = PolyCollection(corners[order, :, :2], facecolors=colours, lw=0, antialiased=False)
+    polygons: Any = corners[order, :, :2]  # one array is much faster than a list
+    faces = PolyCollection(polygons, facecolors=colours, lw=0, antialiased=False)
     axes.add_collection(faces, autolim=False)
 
 
@@ -77,7 +79,7 @@ def model_figure(drawings: Mapping[str, ModelDrawing]) -> Figure:
     return figure
 
 
-def _colour_scale(maps: Sequence[VertexMap], is_signed: bool) -> dict[str, object]:
+def _colour_scale(maps: Sequence[VertexMap], is_signed: bool) -> dict[str, Any]:
     values = np.concatenate([item.values for item in maps])
     known = values[np.isfinite(values)]
     low, high = np.percentile(known, [2, 98]) if known.size else (0, 1)

@@ -6,7 +6,10 @@ import numpy as np
 from numba import njit
 
 from hippo_bids.core.image import Array
-from hippo_bids.shape.mesh import Mesh, dot
+from hippo_bids.shape.mesh import Mesh, dot, unit
+
+# Neighbouring tips are often coplanar, and rounding must not make them cross.
+_IN_PLANE_MM = 1e-9
 
 
 @njit(cache=True, nogil=True)
@@ -42,11 +45,13 @@ def intersecting_triangles(mesh: Mesh) -> Array:
     """True for each triangle that an edge of another pierces, or that pierces another."""
     corners = mesh.points[mesh.triangles]
     pairs = _neighbouring_pairs(corners)
+    normals = unit(mesh.area_vectors)
     found = np.zeros(len(corners), bool)
     for piercing, pierced in (pairs.T, pairs.T[::-1]):
-        heights = dot(corners[piercing] - corners[pierced, :1], mesh.area_vectors[pierced, None])
+        heights = dot(corners[piercing] - corners[pierced, :1], normals[pierced, None])
         is_shared = mesh.triangles[piercing, :, None] == mesh.triangles[pierced, None, :]
         heights[is_shared[..., 0] | is_shared[..., 1] | is_shared[..., 2]] = 0
+        heights[np.abs(heights) < _IN_PLANE_MM] = 0
         pair, start = np.nonzero(heights * np.roll(heights, -1, axis=1) < 0)
         origin = corners[piercing[pair], start]
         direction = corners[piercing[pair], (start + 1) % 3] - origin

@@ -28,7 +28,7 @@ def join_faces(superior: Array, inferior: Array) -> Array:
 
 def flipped_triangles(mesh: Mesh) -> Array:
     """True for each triangle that faces against the surface at one of its corners."""
-    return (dot(unit(mesh.area_vectors)[:, None], mesh.normals[mesh.triangles]) <= 0).any(axis=1)
+    return dot(unit(mesh.area_vectors)[:, None], mesh.normals[mesh.triangles]).min(axis=1) <= 0
 
 
 def faulty_triangles(mesh: Mesh) -> Array:

@@ -90,6 +90,13 @@ def test_intersections_of_two_triangles(other, crosses):
     assert intersecting_triangles(mesh).tolist() == [crosses, crosses]
 
 
+def test_a_tilted_plane_does_not_intersect_itself():
+    rng = np.random.default_rng(0)
+    plane = np.moveaxis(np.indices((rectangle.ROWS, rectangle.COLUMNS, 1)), 0, -1)
+    points = (plane + rng.uniform(-0.2, 0.2, plane.shape) * [1, 1, 0]) @ rng.normal(size=(3, 3))
+    assert not intersecting_triangles(rectangle.grid_mesh(points + 30)).any()
+
+
 def test_tangled_tips_are_found_and_relaxed(model):
     tips = model.tips.copy()
     tips[SUPERIOR[60, 20]] = tips[INFERIOR[60, 20]] - [0.1, 0.1, 1]

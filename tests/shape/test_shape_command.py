@@ -12,6 +12,7 @@ from hippo_bids.core.image import transform_points
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.regions import Segmentation
 from hippo_bids.io import surface_maps
+from hippo_bids.io.hippunfold_surfaces import read_midthickness
 from hippo_bids.io.images import read_label_image
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.outputs import Outputs
@@ -107,6 +108,8 @@ def test_real_hippunfold_surfaces_carry_every_map(real_data, tmp_path):
     assert np.abs(maps["z"] - points[:, 2]).mean() < 0.15
     (row,) = (v for v in job.values if (v.region, v.metric) == ("CA1", "hippunfold_thickness"))
     assert row.value == pytest.approx(np.nanmean(thickness[subfields == 2]), rel=1e-5)
+    right = {item.metric: item.values for item in read_midthickness(imported, "R").maps}
+    assert np.corrcoef(maps["hippunfold_curvature"], right["hippunfold_curvature"])[0, 1] > 0.7
     flat = surface_maps.read_flat_surface(files.flat).points
     assert np.corrcoef(flat[:, 0], points[:, 1])[0, 1] < -0.8
     assert np.corrcoef(flat[:, 1], subfields)[0, 1] > 0.7

@@ -56,6 +56,7 @@ def _unfold_side(
             f"only {inside.mean():.0%} of the surface lies inside the hippocampus",
             "Give HippUnfold's output for this very scan",
         )
+    job.add_notes(surface.notes)
     sampled = sample_maps(maps, points[None], segmentation)
     for item in sampled:
         item.values[~is_placed] = np.nan
