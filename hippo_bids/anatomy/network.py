@@ -63,13 +63,14 @@ class View:
     logits: Array
     grid: Grid
 
-    def logits_at(self, points_mm: Array, channel: int) -> Array:
+    def logits_at(self, points_mm: Array, channel: int, order: int = 1) -> Array:
         """Outside the box there is no hippocampus."""
         voxels = self.grid.to_voxel(points_mm).T
-        return ndimage.map_coordinates(self.logits[channel], voxels, order=1, cval=-20)
+        return ndimage.map_coordinates(self.logits[channel], voxels, order=order, cval=-20)
 
-    def probability_at(self, points_mm: Array, channel: int = WHOLE_CHANNEL) -> Array:
-        return special.expit(self.logits_at(points_mm, channel))
+    def probability_at(self, points_mm: Array) -> Array:
+        """Of the whole hippocampus. Linear interpolation would shrink it by 1.5%."""
+        return special.expit(self.logits_at(points_mm, WHOLE_CHANNEL, order=3))
 
 
 def box_grid(box_to_world: Array) -> Grid:

@@ -10,6 +10,7 @@ _LEAST_AGREEMENT = 0.88
 _LEAST_MATCH = 0.35
 _LEAST_COVERAGE = 0.97
 _MOST_DETACHED = 0.1
+_LEAST_BRIGHTNESS = 0.33
 # From severe atrophy to the largest healthy hippocampi.
 _VOLUME_RANGE_MM3 = (1200, 6500)
 _NOTABLE_ASYMMETRY = 0.25
@@ -22,20 +23,23 @@ class Quality:
 
     ``agreement`` is the mean Dice of the network's single views with their consensus, ``match``
     the correlation of the neighbourhood with the template, ``coverage`` the share of the expected
-    hippocampus that was scanned, and ``detached`` the share of the network's answer that lay
-    apart from the rest and was dropped.
+    hippocampus that was scanned, ``detached`` the share of the network's answer that lay
+    apart from the rest and was dropped, and ``brightness`` its median intensity over that of
+    the white matter nearby: the network also outlines a cavity of the right shape.
     """
 
     agreement: float
     match: float
     coverage: float
     detached: float
+    brightness: float
 
     @property
     def score(self) -> float:
-        """1 at best. The template match counts only when it is too low for a sound localisation."""
+        """1 at best. Match and brightness count only when they are too low to be sound."""
         localised = min(1.0, max(0.0, self.match / _LEAST_MATCH))
-        return self.agreement * localised * self.coverage * (1 - self.detached)
+        is_tissue = min(1.0, self.brightness / _LEAST_BRIGHTNESS)
+        return self.agreement * localised * is_tissue * self.coverage * (1 - self.detached)
 
 
 def asymmetry(left: float, right: float) -> float:
@@ -55,6 +59,9 @@ def judge_hippocampus(hemi: str, quality: Quality, volume_mm3: float) -> list[No
             quality.agreement >= _LEAST_AGREEMENT
         ),
         f"{quality.detached:.0%} of it lay in separate pieces": quality.detached <= _MOST_DETACHED,
+        f"it is as dark as fluid, {quality.brightness:.2f} of white matter": (
+            quality.brightness >= _LEAST_BRIGHTNESS
+        ),
         f"its volume of {volume_mm3:.0f} mm³ is outside {low} to {high}": low <= volume_mm3 <= high,
     }
     reasons = "; ".join(reason for reason, passed in checks.items() if not passed)

@@ -147,10 +147,12 @@ def segment_box(t1w: Image, box_to_world: Array, hemi: str) -> Hippocampus | Non
     subfields, parts = divide(SUBFIELD_CHANNELS, SUBFIELDS), divide(PART_CHANNELS, PARTS)
     agreement = float(np.mean([dice(answer > 0.5, mask) for answer in answers]))
     detached = float(1 - mask[probability > 0.5].mean())
+    values = sample(t1w, points_mm, fill=0)
+    brightness = float(np.median(values[mask]) / max(np.percentile(values, 90), 1e-12))
     return Hippocampus(
         Segmentation(hemi, Image(mask, grid.affine), subfields, SUBFIELDS, parts),
         volumes_mm3,
-        Quality(agreement, match=1.0, coverage=1.0, detached=detached),
+        Quality(agreement, match=1.0, coverage=1.0, detached=detached, brightness=brightness),
     )
 
 

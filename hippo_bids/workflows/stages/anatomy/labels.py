@@ -16,6 +16,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import HEMISPHERES, PARTS, WHOLE, Segmentation
+from hippo_bids.io.label_tables import label_protocol
 from hippo_bids.io.labels import load_labels
 from hippo_bids.io.tsv import write_tsv
 from hippo_bids.io.visit import ImportedLabels
@@ -91,6 +92,8 @@ def _import(job: Job, imported: ImportedLabels, head: Head) -> dict[str, Segment
         volumes_mm3 = {name: float(v.sum() * voxel_mm3) for name, v in side.regions().items()}
         _add_volumes(job, side, volumes_mm3)
     job.record.parameters["LabelSource"] = imported.kind
+    if protocol := label_protocol(imported):
+        job.record.parameters["LabelProtocol"] = protocol
     job.methods(f"Labels were imported ({imported.kind}); volumes are their voxel counts.")
     return sides
 
