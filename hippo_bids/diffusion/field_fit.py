@@ -35,7 +35,9 @@ class View:
 
 @dataclass(frozen=True)
 class Level:
-    """One step from coarse to fine. With ``rigid``, the second view's pose is fitted too.
+    """One step from coarse to fine; a ``voxel_mm`` of 0 keeps the images' own voxels.
+
+    With ``rigid``, the second view's pose is fitted too.
 
     ``stiffness`` weighs the field's squared slope, and its squared curvature over ``knot_mm``,
     against the squared difference of the images relative to their local brightness.

@@ -26,13 +26,12 @@ from hippo_bids.diffusion.shells import VolumeSet
 PARAMETERS = 6 + EDDY_TERMS - 1  # the constant eddy term cannot be told from a translation
 # The numbers of even spherical harmonics up to degrees 2, 4 and 6, less the constant.
 _BAND_EDGES = (5, 14, 27)
-# Fibres that are arranged alike all over the brain bias the smoothest band without any scatter.
-_MODEL_ERRORS = (3, 1, 1, 1)
 _LARGEST_STEP_MM = 10.0
 # Usual sizes of the translation, the linear terms and the quadratic terms, per unit gradient.
 _EDDY_PRIOR_MM = np.array([2.0] * 4 + [0.4] * 5)
 _DEEP_MM = 22.0
-_CELL_VOXELS = 3
+# Above this b-value anisotropy rivals the mean signal, and is disregarded in smaller cells.
+_STRONG_WEIGHTING_S_MM2 = 3000
 
 
 class Lattice:
@@ -48,8 +47,6 @@ class Lattice:
         self.where = tuple(indices[order].T)
         edges = [*np.unique(blocks[order], return_index=True)[1], len(order)]
         self.blocks = [slice(start, stop) for start, stop in pairwise(edges)]
-        cells: Any = np.ravel_multi_index(tuple(indices[order].T // _CELL_VOXELS), self.grid.shape)
-        self._cells = np.unique(cells, return_inverse=True)[1]
         self.used = used[self.where]
         self.deep = interior(mask, _DEEP_MM)[self.where]
         self.points_mm = self.grid.to_world(indices[order])
@@ -76,9 +73,11 @@ class Lattice:
         variance = self.smoothed(squared_residuals, valid, 0.8)
         return valid / (variance + 0.3 * np.median(variance[valid]) + (0.002 * signal) ** 2)
 
-    def _local_basis(self, root: Array, image: Array) -> sparse.csr_array:
+    def _local_basis(self, root: Array, image: Array, cell_voxels: int) -> sparse.csr_array:
         """Orthonormal rows for an offset and a multiple of ``image`` in each small cell."""
-        cells, count = self._cells, self._cells.max() + 1
+        corners: Any = np.ravel_multi_index([i // cell_voxels for i in self.where], self.grid.shape)
+        cells = (np.cumsum(np.bincount(corners) > 0) - 1)[corners]
+        count = cells.max() + 1
 
         def unit(values: Array) -> Array:
             return values / np.sqrt(np.bincount(cells, values**2) + 1e-30)[cells]
@@ -89,7 +88,12 @@ class Lattice:
         return sparse.csr_array((np.concatenate([offset, gain]).astype(np.float32), places))
 
     def regress(
-        self, design: Array, targets: Array, weights: Array, ignored: Array | None = None
+        self,
+        design: Array,
+        targets: Array,
+        weights: Array,
+        ignored: Array | None = None,
+        cell_voxels: int = 3,
     ) -> tuple[Array, Array]:
         """Coefficients (targets, columns) of targets (targets, n), and their covariance.
 
@@ -99,7 +103,7 @@ class Lattice:
         root = np.sqrt(weights).astype(np.float32)
         design, targets = design * root[:, None], targets * root
         if ignored is not None:
-            basis = self._local_basis(root.astype(float), ignored)
+            basis = self._local_basis(root.astype(float), ignored, cell_voxels)
             design = design - basis.T @ (basis @ design)
             targets = targets - (basis.T @ (basis @ targets.T)).T
         normal = design.T @ design
@@ -143,13 +147,14 @@ def align_within(lattice: Lattice, volumes: VolumeSet, samples: Samples, current
     rigid = rigid_derivatives(gradient, lattice.points_mm - lattice.centre_mm)
     design = np.column_stack([rigid, eddy])
     bands, estimates, covariances = _mode_bands(volumes), [], []
-    for band, modes in enumerate(bands):
+    cell_voxels = 2 if volumes.bval > _STRONG_WEIGHTING_S_MM2 else 3
+    for modes in bands:
         residuals = modes.astype(np.float32) @ (samples.values - mean)
         squares = np.mean(residuals**2, axis=0)
         weights = lattice.weights(squares, samples.valid, mean[samples.valid].mean())
-        steps, covariance = lattice.regress(design, residuals, weights, mean)
+        steps, covariance = lattice.regress(design, residuals, weights, mean, cell_voxels)
         estimates.append(modes @ current - steps)
-        covariances.append(covariance * (1 if volumes.is_isotropic else _MODEL_ERRORS[band]))
+        covariances.append(covariance)
 
     # Eddy currents, with the translation that they cause, are close to linear in the gradient.
     driven = np.eye(PARAMETERS)[:, 5:]

@@ -89,7 +89,7 @@ def field_from_anatomy(view: View, anatomy: View) -> tuple[Image, Array]:
         Level(6.0, 30.0, 0.01, 4, True),
         Level(4.0, 16.0, 0.01, 4, True),
         Level(3.0, 10.0, 0.004, 3, True),
-        Level(3.0, 10.0, 0.004, 3, True),
+        Level(0.0, 8.0, 0.002, 4, True),
     ):
         corrected = unwarped(view, field, grid)
         fractions = np.stack([resample(c, grid, pose, fill=0.0).data for c in classes], axis=-1)
