@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import platform
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -39,15 +40,29 @@ def _cache_choices(settings: Settings) -> Iterator[Path]:
     yield settings.work_dir / "cache"
 
 
-def _kernel_folder_name(cpu_info: Path = Path("/proc/cpuinfo")) -> str:
-    """One folder for each kind of CPU.
+def _kernel_sources(package: Path) -> bytes:
+    """The modules that hold kernels, and those of ours that they import."""
+    sources = {path: path.read_bytes() for path in package.rglob("*.py")}
+    chosen = set()
+    for path, source in sources.items():
+        if re.search(rb"^(from|import) numba", source, re.MULTILINE):
+            modules = re.findall(r"from hippo_bids\.([\w.]+) import", source.decode())
+            chosen |= {path, *(package / f"{name.replace('.', '/')}.py" for name in modules)}
+    return b"".join(sources.get(path, b"") for path in sorted(chosen))
+
+
+def _kernel_folder_name(
+    cpu_info: Path = Path("/proc/cpuinfo"), package: Path = Path(__file__).parents[1]
+) -> str:
+    """One folder for each kind of CPU and each state of the kernels' code.
 
     Numba tells CPUs apart, but numbers its files without a lock, so that nodes of two kinds
-    which compile at once could be handed each other's code.
+    which compile at once could be handed each other's code. It also freezes the constants that a
+    kernel imports, and does not notice when they change.
     """
     lines = cpu_info.read_text().splitlines() if os.access(cpu_info, os.R_OK) else []
     traits = {line for line in lines if line.startswith(("model name", "flags", "Features"))}
-    digest = hashlib.sha256("\n".join(sorted(traits)).encode())
+    digest = hashlib.sha256("\n".join(sorted(traits)).encode() + _kernel_sources(package))
     return f"{__version__}-{platform.machine()}-{digest.hexdigest()[:12]}"
 
 

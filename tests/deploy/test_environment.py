@@ -44,6 +44,16 @@ def test_each_kind_of_cpu_has_its_own_kernels(tmp_path):
     assert name("avx2", 2000) == name("avx2", 3100) != name("avx2 avx512f", 2000)
 
 
+def test_a_changed_constant_of_a_kernel_compiles_it_again(tmp_path):
+    def name(constant, other):
+        (tmp_path / "kernel.py").write_text("import numba\nfrom hippo_bids.table import STEP")
+        (tmp_path / "table.py").write_text(f"STEP = {constant}")
+        (tmp_path / "other.py").write_text(other)
+        return _kernel_folder_name(package=tmp_path)
+
+    assert name(1, "a") == name(1, "b") != name(2, "b")
+
+
 def test_a_default_plan_needs_no_templateflow_and_forbids_telemetry(small_study, tmp_path):
     script = (
         "import os, sys; from hippo_bids.cli.main import main; assert main() == 0;"
