@@ -84,7 +84,7 @@ def _unknown(root: Path, space: Space) -> InputError:
 
 
 def _narrow(candidates: list[Template], space: Space) -> list[Template]:
-    """Those of the cohort and resolution. The default never depends on what has been fetched."""
+    """Those of the cohort and resolution. By default that is the first one that is cached."""
     source = f"--output-spaces {space}"
     cohorts = {candidate.space.cohort for candidate in candidates}
     if space.cohort not in cohorts:
@@ -94,7 +94,9 @@ def _narrow(candidates: list[Template], space: Space) -> list[Template]:
         raise InputError(source, cause, remedy)
     candidates = [candidate for candidate in candidates if candidate.space.cohort == space.cohort]
     resolutions = sorted({c.space.resolution for c in candidates}, key=lambda index: index or 0)
-    resolution = resolutions[0] if space.resolution is None else space.resolution
+    cached = {candidate.space.resolution for candidate in candidates if _is_fetched(candidate.t1w)}
+    default = next((index for index in resolutions if index in cached), resolutions[0])
+    resolution = default if space.resolution is None else space.resolution
     if resolution not in resolutions:
         choices = [f":res-{index}" for index in resolutions if index is not None]
         remedy = f"Choose from {listing(choices)}" if choices else "Leave the resolution out"

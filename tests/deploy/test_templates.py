@@ -36,11 +36,11 @@ def test_wrong_spellings(text):
         spaces(text)
 
 
-def test_the_grid_does_not_depend_on_what_happens_to_be_cached(tmp_path):
+def test_a_named_resolution_is_never_replaced_by_a_cached_one(tmp_path):
     coarse = put(tmp_path, f"tpl-{MNI}_res-02_T1w.nii.gz")
-    assert find_template(tmp_path, Space(MNI, resolution=2)).t1w == coarse
+    assert find_template(tmp_path, Space(MNI)).t1w == coarse
     with pytest.raises(InputError, match=f"templateflow get {MNI} --suffix T1w --res 1"):
-        find_template(tmp_path, Space(MNI))
+        find_template(tmp_path, Space(MNI, resolution=1))
 
 
 def test_placeholders_are_not_cached(tmp_path):

@@ -33,7 +33,11 @@ def plan(visit: Visit, settings: Settings) -> Plan:
             "a template can be reached only from a T1w of a living head, and this visit has none",
             "Run this participant without --output-spaces",
         )
-    notes: list[Note] = []
+    notes = [
+        Note("assumed", f"No resolution was named, so {item.space} is used: the first one cached.")
+        for item in templates
+        if item.space not in settings.spaces.output_spaces
+    ]
     voxels = max(math.prod(read_header(template.t1w, notes)[0].shape) for template in templates)
     scan_voxels = math.prod(visit.reference.grid.shape)
     needed = _BYTES_PER_TEMPLATE_VOXEL * voxels + _BYTES_PER_SCAN_VOXEL * scan_voxels
