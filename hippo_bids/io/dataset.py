@@ -31,7 +31,7 @@ _IGNORED_BY_VALIDATOR = (
     *("*_medial.*", "*_boundary.*", "*_flat.*", "*_midthickness.*", "*_maps.*"),
     # BIDS allows hemi- on surfaces, and not yet on volumes.
     *("*_hemi-*_mask.*", "*_hemi-*_dwi.*", "*_hemi-*map.*", "*_hemi-*_angio.*"),
-    "*_hemi-*_T2starw.*",
+    *("*_hemi-*_T2starw.*", "*_dwiref.*"),
     *(f"*_hemi-*_desc-{desc}_dseg.*" for desc in ("subfields", "parts", "lamellae", "nodes")),
 )
 

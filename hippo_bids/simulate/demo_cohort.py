@@ -89,7 +89,8 @@ def write_person(
     shells = {800.0: 12, 1500: 12, 2400: 16, 3450: 20, 6000: 28}
     gradients = multi_shell(shells, b0_count=4, big_delta_s=0.019, small_delta_s=0.008)
     dwi = scan_dwi(head, gradients, DIFFUSIVITY.factor(person.age, rng), rng)
-    write_dwi(root, person.visit, posed(dwi), gradients.rotated(pose[:3, :3]))
+    readout = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.03}
+    write_dwi(root, person.visit, posed(dwi), gradients.rotated(pose[:3, :3]), readout)
 
     loss = VESSEL_LOSS.factor(person.age, rng)
     densities = {i: _VESSEL_DENSITY * (loss if n == "CA1" else 1) for i, n in SUBFIELDS.items()}

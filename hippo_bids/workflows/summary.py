@@ -72,7 +72,7 @@ def describe_run(
         for record in records:
             for stage, note in record.notes(level):
                 side = f" {note.hemi}" if note.hemi else ""
-                lines[f"{heading}, {stage.name}{side}: {note.text}"].append(str(record.visit))
+                lines[f"{heading}, {stage.name}: {note.text}"].append(f"{record.visit}{side}")
     for record in records:
         for stage in record.stages:
             if stage.failed:
