@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test lint image container slurm boutiques
+.PHONY: install demo test lint benchmarks image container slurm boutiques
 
 install: $(INSTALLED)
 
@@ -24,6 +24,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+benchmarks: install
+	$(BIN)/pip install --quiet --no-deps --requirement benchmarks/peers.txt
+	$(BIN)/python benchmarks/run_all.py
 
 # ENGINE=docker|podman|buildah, IMAGE and BASE_IMAGE are passed on; see scripts/container.
 image:
