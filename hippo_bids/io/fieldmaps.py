@@ -210,7 +210,7 @@ def choose_field_map(
     text = f"The distortion of {anchor.path.name} is from {best.name}, {_PAIRINGS[pairing]}."
     notes.append(Note("assumed" if pairing == _UNPAIRED else "info", text))
     notes += [
-        Note("skipped", f"{other.name} was not used for the distortion, since {best.name} was.")
+        Note("skipped", f"Not used for the distortion, as {best.name} was: {other.name}.")
         for other_pairing, _, other in others
         if other_pairing != _OWN_POLARITIES
     ]

@@ -26,6 +26,8 @@ from hippo_bids.workflows.stages.diffusion.recipe import Recipe
 from hippo_bids.workflows.stages.diffusion.reference import Reference
 
 _CLEARLY_BETTER = 1.02
+# A field that is fitted to the reference gains a little even where there is no distortion.
+_WORTH_A_FIELD = 1.05
 _LEAST_INFORMATION = 0.1
 
 
@@ -173,7 +175,7 @@ def _from_anatomy(
     if rough.outcome != "unverified":
         anatomy = View(reference.fine(), rough.transform, np.zeros(3))
         hz, pose = susceptibility.field_from_anatomy(view, anatomy)
-        if _fit_to_reference(view, hz, reference, pose) > _CLEARLY_BETTER * rough.information:
+        if _fit_to_reference(view, hz, reference, pose) > _WORTH_A_FIELD * rough.information:
             return Field(hz, [other.pose for other in views], (view,), pose)
         reason = "no smooth displacement makes them agree clearly better"
     text = f"Registration of the DWI to the {job.visit.space} corrected no distortion: {reason}."
