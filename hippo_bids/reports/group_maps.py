@@ -57,7 +57,12 @@ def _heat_map(
 
 
 def effect_heat_map(title: str, rows: pd.DataFrame) -> str:
-    """Metrics by regions, from one term's rows of the regression table, one row a cell."""
+    """Metrics by regions, from one term's rows of the regression table, one row a cell.
+
+    Beside regions with several metrics, those with one (connectome nodes) would be empty columns.
+    """
+    is_shared = rows.groupby("region").metric.transform("nunique") > 1
+    rows = rows[is_shared | (rows.metric == "volume")] if is_shared.any() else rows
     rows = rows.assign(label=list(map(metric_label, rows.metric, rows.acq)))
     order = {"index": rows.label.unique(), "columns": rows.region.unique()}
     t, p = (

@@ -38,11 +38,11 @@ def _tokens(value: Any) -> Iterator[str]:
 
 
 @cache
-def _code_digest(stage_name: str) -> str:
+def _code_digest() -> str:
     """Installs from git share a version number, so the code itself is part of the key."""
     digest = hashlib.sha256()
     for path in sorted(Path(hippo_bids.__file__).parent.rglob("*")):
-        if path.is_file() and "__pycache__" not in path.parts and stage_name in str(path):
+        if path.is_file() and "__pycache__" not in path.parts:
             digest.update(path.read_bytes())
     return digest.hexdigest()
 
@@ -50,7 +50,7 @@ def _code_digest(stage_name: str) -> str:
 def stage_fingerprint(stage: Stage, plan: VisitPlan, settings: Settings) -> str:
     visit, steps = plan.visit, settings.steps
     inputs = [
-        _code_digest(stage.name),
+        _code_digest(),
         settings.work_dir,  # cached results name their folders
         [visit.id, visit.space, plan.stages[stage.name].files],
         [getattr(visit, field) for field in (*stage.reads, *stage.optional_reads)],

@@ -15,6 +15,8 @@ from hippo_bids.workflows.planning import ParticipantPlan, VisitPlan
 from hippo_bids.workflows.tasks import BASELINE_PREFIX, PublishVisit, RunStage, WriteReport
 
 _ROOT_NAME = "hippo_bids_wf"
+# A worker keeps the libraries and kernels of the stages that it ran before.
+_WORKER_GB = 0.3
 
 
 def _workflow_name(entity: str, label: str | None) -> str:
@@ -47,7 +49,7 @@ def init_visit_wf(
             threads,
             fingerprint=stage_fingerprint(stage, plan, settings),
         )
-        memory_gb = plan.stages[stage.name].memory_gb
+        memory_gb = plan.stages[stage.name].memory_gb + _WORKER_GB
         nodes[stage.name] = Node(interface, stage.name, n_procs=threads, mem_gb=memory_gb)
         workflow.add_nodes([nodes[stage.name]])
         for name in before:
