@@ -18,11 +18,11 @@ from nibabel.affines import from_matvec
 
 from hippo_bids.anatomy import segment_hippocampi
 from hippo_bids.anatomy.localise import clean_intensities, locate_brain, locate_hippocampus
-from hippo_bids.anatomy.segment import dice, segment_box, segment_side
+from hippo_bids.anatomy.segment import segment_box, segment_side
 from hippo_bids.core.box import window_around
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Image, transform_points
-from hippo_bids.core.regions import HEMISPHERES, WHOLE
+from hippo_bids.core.regions import HEMISPHERES, WHOLE, dice
 from hippo_bids.core.resample import resample
 from hippo_bids.io.images import read_image, read_label_image
 from hippo_bids.simulate import anatomy as simulate

@@ -26,7 +26,7 @@ from hippo_bids.anatomy.quality import Quality, judge_hippocampus
 from hippo_bids.core.box import box_around, window_around
 from hippo_bids.core.image import Array, Grid, Image, nearest_rotation
 from hippo_bids.core.notes import Note
-from hippo_bids.core.regions import HEMISPHERES, PARTS, SUBFIELDS, WHOLE, Segmentation
+from hippo_bids.core.regions import HEMISPHERES, PARTS, SUBFIELDS, WHOLE, Segmentation, dice
 from hippo_bids.core.resample import sample
 
 # The training crops' mean axes (mean_pose.json of training/prepare.py), scaled so that a typical
@@ -58,10 +58,6 @@ class Hippocampus:
     @property
     def flags(self) -> list[Note]:
         return judge_hippocampus(self.segmentation.hemi, self.quality, self.volumes_mm3[WHOLE])
-
-
-def dice(first: Array, second: Array) -> float:
-    return 2 * int((first & second).sum()) / max(int(first.sum() + second.sum()), 1)
 
 
 def _place_box(template_to_world: Array) -> Array:

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
-from importlib.resources import files
-from typing import Any
 
-import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
 from hippo_bids.anatomy.matching import AffineMatcher, coarsen, local_contrast
 from hippo_bids.core.image import Array, Image
+from hippo_bids.core.template import read_bundled_template
 
 LEVELS_MM = (6.0, 4.0, 2.5)
 _BOUNDS_MM = np.array([[-105, -140, -90], [105, 105, 115]])
@@ -21,11 +19,8 @@ _BOUNDS_MM = np.array([[-105, -140, -90], [105, 105, 115]])
 @cache
 def load_template() -> Image:
     """The brain-only template, with white matter near 1."""
-    # Importing nilearn.datasets for its loader would take longer than the whole localisation.
-    name = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
-    nifti: Any = nib.load(str(files("nilearn") / name))
-    data = nifti.get_fdata(dtype=np.float32)
-    return Image(data / np.percentile(data[::3, ::3, ::3], 99), nifti.affine)
+    t1w = read_bundled_template("t1")
+    return t1w.with_data(t1w.data / np.percentile(t1w.data[::3, ::3, ::3], 99))
 
 
 def template_mask() -> Image:

@@ -65,7 +65,7 @@ def find_phase_scale(
     if abs(span / _TURN - 1) < 0.01:
         return PhaseScale()
     if _wraps_round(phases, low, high):
-        nearest_code = 2.0 ** np.round(np.log2(span))
+        nearest_code = 2.0 ** round(float(np.log2(span)))
         if whole_numbers and abs(span / nearest_code - 1) < 0.01:
             return PhaseScale(nearest_code / 2 if low >= 0 else 0.0, nearest_code)
         return PhaseScale((low + high) / 2, span)

@@ -5,13 +5,22 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from hippo_bids.core.image import Array, Image
 
 HEMISPHERES = ("L", "R")
+SIDE_NAMES = {"L": "left", "R": "right"}
 WHOLE = "hippocampus"
 # Numbers and names as HippUnfold's.
 SUBFIELDS = {1: "Sub", 2: "CA1", 3: "CA2", 4: "CA3", 5: "CA4", 6: "DG", 7: "SRLM"}
 PARTS = {1: "head", 2: "body", 3: "tail"}
+
+
+def dice(first: Array, second: Array) -> float:
+    """Overlap of two boolean arrays, from 0 to 1."""
+    sizes = np.count_nonzero(first) + np.count_nonzero(second)
+    return float(2 * np.count_nonzero(first & second) / max(sizes, 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import numpy as np
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Image, centroid_mm
 from hippo_bids.core.notes import Note
+from hippo_bids.core.regions import SIDE_NAMES
 from hippo_bids.core.resample import sample
 
-_SIDE_NAMES = {"L": "left", "R": "right"}
 _SIDE_REMEDY = "Correct the side in the names, or the orientation in the image's header"
 _MOST_POINTS = 20_000
 _SIGNAL_FRACTION = 0.04
@@ -48,7 +48,7 @@ def check_overlap(path: Path, hemi: str, mask: Image, reference: Image) -> list[
     values = sample(reference, _points_mm(mask), order=0)
     in_view = np.isfinite(values)
     on_signal = values > _level(_coarse(reference), _SIGNAL_FRACTION)
-    side = _SIDE_NAMES[hemi]
+    side = SIDE_NAMES[hemi]
     # A slab may be padded with zeros, so labels need only partly lie on signal.
     if on_signal.mean() < 0.2:
         raise InputError(
@@ -107,6 +107,6 @@ def check_lone_side(path: Path, hemi: str, mask: Image, reference: Image) -> Non
     if wrong_side_mm > _OFF_MIDLINE_MM:
         cause = (
             f"the side of the labels contradicts their position: they are called "
-            f"{_SIDE_NAMES[hemi]} but lie {wrong_side_mm:.0f} mm on the other side of the midline"
+            f"{SIDE_NAMES[hemi]} but lie {wrong_side_mm:.0f} mm on the other side of the midline"
         )
         raise InputError(path, cause, _SIDE_REMEDY)

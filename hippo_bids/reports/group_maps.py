@@ -44,8 +44,8 @@ def _heat_map(
     axes.invert_yaxis()
     axes.set_yticks(np.arange(rows) + 0.5, list(map(plain, cells.index)), fontsize=9)
     names = list(map(plain, cells.columns))
-    slant = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
-    axes.set_xticks(np.arange(columns) + 0.5, names, fontsize=9, **slant)
+    places = np.arange(columns) + 0.5
+    axes.set_xticks(places, names, fontsize=9, rotation=50, ha="right", rotation_mode="anchor")
     axes.set_title(plain(title), fontsize=11, loc="left", y=1.0, pad=10)
     if stars is not None:
         down, across = np.nonzero(stars)

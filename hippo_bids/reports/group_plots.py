@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from hippo_bids.core.image import Array
+from hippo_bids.core.regions import SIDE_NAMES
 from hippo_bids.io.tsv import MISSING
 from hippo_bids.reports.group_panels import Mark, Panel
 
 ALPHA = 0.05
-SIDES = {"mean": "mean of both sides", "L": "left", "R": "right", MISSING: "no side"}
+SIDES = {"mean": "mean of both sides", **SIDE_NAMES, MISSING: "no side"}
 
 
 def metric_label(metric: str, acq: str) -> str:

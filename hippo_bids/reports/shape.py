@@ -12,11 +12,11 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from hippo_bids.core.image import Array
+from hippo_bids.core.regions import SIDE_NAMES
 from hippo_bids.io.surface_maps import VertexMap
 from hippo_bids.reports.slices import plain
 from hippo_bids.reports.unfolded import UnfoldedView
 
-SIDES = {"L": "left", "R": "right"}
 _LAMELLA_COLOURS = np.array([[0.95, 0.80, 0.45], [0.40, 0.62, 0.85]])
 _LIGHT = np.array([-0.3, 0.4, 0.87])
 # From the model's frame (posterior, lateral, superior) to right, up and towards the viewer.
@@ -68,11 +68,11 @@ def model_figure(drawings: Mapping[str, ModelDrawing]) -> Figure:
     for row, (hemi, drawing) in zip(panels, drawings.items(), strict=True):
         for axes, (name, (view, bottom, top)) in zip(row[:2], _VIEWS.items(), strict=True):
             _draw_boundary(axes, drawing, view)
-            _finish(axes, f"{SIDES[hemi]}, {name}", bottom, top)
+            _finish(axes, f"{SIDE_NAMES[hemi]}, {name}", bottom, top)
         for grid in (drawing.medial, drawing.medial.swapaxes(0, 1)):
             row[2].plot(*grid[::_GRID_LINE_STEP, :, :2].T, color="0.4", lw=0.4)
         row[2].plot(*drawing.medial[:, drawing.medial.shape[1] // 2, :2].T, color="crimson")
-        _finish(row[2], f"{SIDES[hemi]}, medial surface and long axis", "medial", "lateral")
+        _finish(row[2], f"{SIDE_NAMES[hemi]}, medial surface and long axis", "medial", "lateral")
         for axes in row:
             axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         row[1].set_ylim(np.array([-0.5, 0.5]) * (high[1] - low[1]))
@@ -103,7 +103,7 @@ def unfolded_figure(panels: Mapping[str, Sequence[tuple[VertexMap, UnfoldedView]
         scale = _colour_scale([item for item, _ in sides.values()], is_signed)
         for hemi, (item, view) in sides.items():
             axes = figure.add_axes((left + 0.21 * (hemi == "R"), bottom, 0.193, 0.68 / rows))
-            title = f"{metric}{f' ({acq})' if acq else ''}, {SIDES[hemi]}"
+            title = f"{metric}{f' ({acq})' if acq else ''}, {SIDE_NAMES[hemi]}"
             drawn = view.show(axes, item.values, title, directions=True, aspect="auto", **scale)
         bar = figure.colorbar(drawn, figure.add_axes((left + 0.408, bottom, 0.007, 0.68 / rows)))
         bar.set_ticks(list(drawn.get_clim()), labels=[f"{end:.2g}" for end in drawn.get_clim()])

@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 from skimage.measure import marching_cubes
 
 from hippo_bids.core.image import Array, Image, transform_points
-from hippo_bids.shape.mesh import Mesh, ShapeError, length, unit
+from hippo_bids.shape.mesh import Mesh, ShapeError, length
 
 _BLUR_VOXELS = 0.8
 _SPACING_RANGE_MM = (0.2, 0.55)
@@ -32,12 +32,6 @@ class Boundary:
     def level(self, points: Array) -> Array:
         indices = self.field.grid.to_voxel(points).T
         return ndimage.map_coordinates(self.field.data, indices, order=1, mode="nearest")
-
-    def outward(self, points: Array) -> Array:
-        steps = np.eye(3) * self.field.grid.voxel_size_mm / 2
-        return unit(
-            np.column_stack([self.level(points - s) - self.level(points + s) for s in steps])
-        )
 
 
 def _repeats(data: Array, axis: int) -> float:

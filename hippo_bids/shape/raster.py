@@ -53,7 +53,3 @@ def voxelise(surface: Mesh, grid: Grid) -> Image:
     crossings = np.zeros((len(rows), len(columns), grid.shape[2] + 1), np.uint8)
     np.add.at(crossings, (row, column, depth.clip(0, grid.shape[2]).astype(int)), 1)
     return Image(np.cumsum(crossings, axis=2, dtype=np.uint8)[..., :-1] % 2 == 1, grid.affine)
-
-
-def dice(first: Array, second: Array) -> float:
-    return float(2 * np.sum(first & second) / (first.sum() + second.sum()))

@@ -36,11 +36,6 @@ def _grid_triangles() -> Array:
     return quads[..., [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
 
 
-def rim_of(grid: Array) -> Array:
-    """The border of a grid, anticlockwise from its anterior medial corner."""
-    return np.concatenate([grid[:-1, 0], grid[-1, :-1], grid[:0:-1, -1], grid[0, :0:-1]])
-
-
 GRID_TRIANGLES = _grid_triangles()
 
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib.resources import files
-from pathlib import Path
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -17,8 +15,8 @@ from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Grid, Image, transform_points
 from hippo_bids.core.regions import Segmentation
 from hippo_bids.core.resample import resample, sample
-from hippo_bids.io.images import read_image
 from hippo_bids.microstructure import Sandi
+from hippo_bids.simulate.diffusion_head import unit_template
 from hippo_bids.simulate.microstructure import add_rician_noise
 
 _WARP_REACH_MM = 12.0
@@ -27,12 +25,6 @@ _DWI_GRID = Grid((76, 92, 30), from_matvec(np.diag([-2.0, 2, 2]), [75, -107, -42
 _B0_SIGNALS = {"fluid": 2000.0, "grey": 1100.0, "white": 800.0}
 _DWI_NOISE_SD = 22.0
 _T1W_NOISE_SHARE = 0.02
-
-
-def _nilearn_image(kind: str) -> Image:
-    name = f"datasets/data/mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
-    image = read_image(Path(str(files("nilearn") / name)))
-    return image.with_data(image.data / image.data.max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +38,7 @@ class Head:
 
     @classmethod
     def from_template(cls) -> Head:
-        return cls(*map(_nilearn_image, ("t1", "gm", "wm")))
+        return cls(unit_template("t1"), unit_template("gm"), unit_template("wm"))
 
 
 def _towards_the_outside(side: Image, points_mm: Array) -> Array:

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
-from importlib.resources import files
-from typing import Any
 
-import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.core.template import read_bundled_template
 
 HIPPOCAMPUS_CENTRES_MM = {"L": np.array([-27.0, -22, -14]), "R": np.array([27.0, -22, -14])}
 _LONG_AXIS = np.array([0.0, 0.85, -0.527])
@@ -21,11 +19,10 @@ _COSINES = (np.arange(32) + 0.5) / 32
 
 
 @cache
-def _template(kind: str) -> Image:
-    name = f"datasets/data/mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
-    nifti: Any = nib.load(str(files("nilearn") / name))
-    data = nifti.get_fdata(dtype=np.float32)
-    return Image(data / data.max(), nifti.affine)
+def unit_template(kind: str) -> Image:
+    """A bundled template image, scaled to a maximum of 1."""
+    image = read_bundled_template(kind)
+    return image.with_data(image.data / image.data.max())
 
 
 def _averaged(image: Image, grid: Grid) -> Array:
@@ -83,14 +80,14 @@ class Brain:
         grid = Grid(tuple(int(size / voxel_mm) + 1 for size in (160, 194, 164)), affine)
         t1w = cls.t1w()
         brain = _averaged(t1w.with_data((t1w.data > 0).astype(np.float32)), grid)
-        white, grey = (_averaged(_template(kind), grid) for kind in ("wm", "gm"))
+        white, grey = (_averaged(unit_template(kind), grid) for kind in ("wm", "gm"))
         fractions = np.array([white, grey, np.maximum(brain - white - grey, 0)])
         inside = fractions.sum(axis=0) > 1e-3
         return cls(grid, inside, fractions[:, inside], _fibres(grid.to_world(np.argwhere(inside))))
 
     @staticmethod
     def t1w() -> Image:
-        template = _template("t1")
+        template = unit_template("t1")
         return template.with_data(1000 * template.data)
 
     def signal(self, bval: float, bdelta: float, direction: Array) -> Image:

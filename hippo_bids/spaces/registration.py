@@ -87,7 +87,7 @@ def _deform(fixed: Array, moving: Array) -> tuple[Array, Array]:
 
     metric = CCMetric(3, sigma_diff=_STEP_SMOOTHING_VOXELS, radius=_WINDOW_RADIUS_VOXELS)
     method = SymmetricDiffeomorphicRegistration(metric, level_iters=list(_ITERATIONS), inv_iter=5)
-    method.verbosity = VerbosityLevels.NONE
+    method.verbosity = VerbosityLevels.NONE  # type: ignore[attr-defined]
     mapping = method.optimize(
         fixed, moving, static_grid2world=np.eye(4), moving_grid2world=np.eye(4)
     )

@@ -38,7 +38,7 @@ class Warp:
     def least_jacobian(self) -> float:
         """The smallest determinant of the deformation; at zero or below, it folds."""
         field = self.displacement_mm
-        by_voxel = np.stack(np.gradient(field.data, axis=(0, 1, 2)), axis=-1)
+        by_voxel = np.stack(list(np.gradient(field.data, axis=(0, 1, 2))), axis=-1)
         return float(
             np.linalg.det(np.eye(3) + by_voxel @ np.linalg.inv(field.affine[:3, :3])).min()
         )

@@ -220,6 +220,7 @@ def collinearity(matrix: Array, names: Sequence[str]) -> str | None:
         earlier, unit = centred[:, :column] / lengths[:column], centred[:, column] / lengths[column]
         weights = np.linalg.lstsq(earlier, unit)[0]
         if np.linalg.norm(unit - earlier @ weights) < 1e-5:
-            others = ", ".join(f"'{names[j + 1]}'" for j in np.flatnonzero(np.abs(weights) > 1e-3))
+            involved = np.flatnonzero(np.abs(weights) > 1e-3).tolist()
+            others = ", ".join(f"'{names[j + 1]}'" for j in involved)
             return f"'{name}' is collinear with {others}"
     return None

@@ -58,8 +58,8 @@ def collect_strata(design: Array, values: Array, known: Array, people: Array) ->
     sizes[1] = weight.sum(axis=0)
 
     for count in np.unique(visits_of_person[visits_of_person > 1]):
-        repeats = np.flatnonzero(visits_of_person[people] == count)
-        repeats = repeats[np.argsort(people[repeats], kind="stable")].reshape(-1, count)
+        rows = np.flatnonzero(visits_of_person[people] == count)
+        repeats = rows[np.argsort(people[rows], kind="stable")].reshape(-1, count)
         seen = np.moveaxis(known[repeats], -1, 0)
         data = np.empty((*seen.shape, columns + 1))
         data[..., :-1] = design[repeats] * seen[..., None]

@@ -31,7 +31,7 @@ def displacement_mm(transform: Array, points_mm: Array) -> float:
 
 def _gauss_newton(fixed: Image, moving: Image, points: Array, transform: Array) -> Array:
     """Least squares on the intensities at ``points``, with a gain and Tukey's weights."""
-    gradients = np.stack(np.gradient(fixed.data), axis=-1)[tuple(points.T)]
+    gradients = np.stack(list(np.gradient(fixed.data)), axis=-1)[tuple(points.T)]
     gradients = gradients @ np.linalg.inv(fixed.affine[:3, :3])
     target, points_mm = fixed.data[tuple(points.T)], fixed.grid.to_world(points)
     centre = points_mm.mean(axis=0)

@@ -169,10 +169,10 @@ def vesselness(
     """
     if not np.isfinite(image.data).all():
         raise ValueError("the image has voxels that are not finite")
-    best = np.zeros(image.data.shape, np.float32)
+    best: Array = np.zeros(image.data.shape, np.float32)
 
     def filter_planes(space: _ScaleSpace, c: float, first: int) -> None:
-        response = np.empty((best.shape[1], space.row), np.float32)
+        response: Array = np.empty((best.shape[1], space.row), np.float32)
         for plane in range(first, len(best), threads):
             _respond(space.hessian(plane), float(alpha), float(beta), c, response.ravel())
             np.maximum(best[plane], response[:, : best.shape[2]], out=best[plane])

@@ -106,6 +106,7 @@ def _combined_swi(box: _Box, cutoff_per_mm: Array | float, margin_mm: float) -> 
     combined = np.mean(before, axis=0) if before else None
     if doses:
         combined = swi.combine_adaptively(combined, doses, box.grid.voxel_size_mm, margin_mm)
+    assert combined is not None  # every scan is either before contrast or a dose
     return np.where(tissue, combined, np.nan).astype(np.float32)
 
 

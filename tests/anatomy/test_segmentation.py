@@ -5,9 +5,9 @@ from scipy import ndimage
 from hippo_bids.anatomy import Quality, segment_hippocampi
 from hippo_bids.anatomy.network import WEIGHTS
 from hippo_bids.anatomy.quality import judge_asymmetry, judge_hippocampus
-from hippo_bids.anatomy.segment import dice, harden, segment_side
+from hippo_bids.anatomy.segment import harden, segment_side
 from hippo_bids.core.image import Image, centroid_mm
-from hippo_bids.core.regions import PARTS, SUBFIELDS, WHOLE
+from hippo_bids.core.regions import PARTS, SUBFIELDS, WHOLE, dice
 from hippo_bids.core.resample import resample_labels
 from hippo_bids.io.images import read_image, read_label_image
 

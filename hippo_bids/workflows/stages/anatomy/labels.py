@@ -15,7 +15,7 @@ from hippo_bids.anatomy.segment import segment_side
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.core.products import Anatomy
-from hippo_bids.core.regions import HEMISPHERES, PARTS, WHOLE, Segmentation
+from hippo_bids.core.regions import HEMISPHERES, PARTS, SIDE_NAMES, WHOLE, Segmentation
 from hippo_bids.io.label_tables import label_protocol
 from hippo_bids.io.labels import load_labels
 from hippo_bids.io.tsv import write_tsv
@@ -24,7 +24,6 @@ from hippo_bids.reports.anatomy import labels_figure, overview_figure
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.anatomy.scans import Head
 
-_SIDE_NAMES = {"L": "Left", "R": "Right"}
 _COARSE_VOXEL_MM = 1.5
 _SUBFIELD_CAVEAT = (
     "Subfields are model-labelled, learned from HippUnfold's labels of a template. A T1w at 1 mm "
@@ -55,7 +54,7 @@ def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
     sides = {}
     for hemi, found in zip(HEMISPHERES, results, strict=True):
         if found is None:
-            cause = f"no {_SIDE_NAMES[hemi].lower()} hippocampus was found"
+            cause = f"no {SIDE_NAMES[hemi]} hippocampus was found"
             job.note("error", str(InputError(head.sources[0], cause, remedy)), hemi)
             job.note("flag", "No hippocampus was found.", hemi)
             continue
@@ -142,7 +141,9 @@ def _draw(job: Job, anatomy: Anatomy) -> None:
             score = job.record.quality[f"segmentation_score_{hemi}"]
             caption += f" Quality score {score:.2f}, of 1 at best. {_SUBFIELD_CAVEAT}"
         figure = labels_figure(anatomy.reference, side)
-        job.figure(figure, f"{_SIDE_NAMES[hemi]} hippocampus", caption, hemi=hemi, desc="labels")
+        job.figure(
+            figure, f"{SIDE_NAMES[hemi].title()} hippocampus", caption, hemi=hemi, desc="labels"
+        )
 
 
 def label_hippocampi(job: Job, head: Head) -> Anatomy:

@@ -11,7 +11,7 @@ import numpy as np
 
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.maps import ScalarMap
-from hippo_bids.core.regions import Segmentation
+from hippo_bids.core.regions import SIDE_NAMES, Segmentation
 from hippo_bids.core.resample import resample_labels
 from hippo_bids.reports.vessels import Projections, draw_maps, draw_projections
 from hippo_bids.vessels import VesselMaps
@@ -124,7 +124,7 @@ def publish(job: Job, reference: Image, sides: Sequence[Side], sources: Sequence
             segmentation.names,
             {"micro-vessels": maps.microvessels, "veins": maps.veins, "arteries": maps.arteries},
         )
-        name = {"L": "left", "R": "right"}[segmentation.hemi]
+        name = SIDE_NAMES[segmentation.hemi]
         job.figure(
             draw_projections(projections),
             f"Vessels, {name}",
