@@ -26,7 +26,8 @@ from hippo_bids.spaces import Warp, carry_labels, carry_map, register_to_templat
 from hippo_bids.spaces.registration import Registration
 from hippo_bids.workflows.job import Job
 
-_LEAST_MATCH = 0.6
+# Real scans reach about 0.94, and 0.74 by the affine alone.
+_LEAST_MATCH = 0.8
 _SUFFIXES = {
     "t1w_t2w_ratio": "T1wT2wratio",
     "t2": "T2map",
