@@ -12,6 +12,7 @@ from hippo_bids.core.image import Array, Image
 from hippo_bids.core.phase import find_phase_scale, wrap
 from hippo_bids.core.resample import resample
 from hippo_bids.diffusion import field_maps, susceptibility
+from hippo_bids.diffusion.coregister import CONVINCING_INFORMATION
 from hippo_bids.diffusion.field_fit import View
 from hippo_bids.diffusion.geometry import Distortion, mean_b0
 from hippo_bids.diffusion.motion import rough_pose, steadied
@@ -26,6 +27,7 @@ from hippo_bids.workflows.stages.diffusion.recipe import Recipe
 from hippo_bids.workflows.stages.diffusion.reference import Reference
 
 _CLEARLY_BETTER = 1.02
+_CLEARLY_WORSE = 1.1
 # A field that is fitted to the reference gains a little even where there is no distortion.
 _WORTH_A_FIELD = 1.05
 _LEAST_INFORMATION = 0.1
@@ -136,7 +138,7 @@ def _fit_to_reference(view: View, hz: Image, reference: Reference, start: Array)
 
 def _from_map(
     job: Job, recipe: Recipe, field_map: FieldMap, views: Sequence[View], reference: Reference
-) -> Field:
+) -> Field | None:
     view = views[recipe.anchor]
     measured, magnitude = _read_map(job, field_map, view.image)
     measured = field_maps.regularised_field(measured, magnitude)
@@ -157,12 +159,14 @@ def _from_map(
             "better. Either it follows the other convention, or the sign of "
             f"PhaseEncodingDirection of {recipe.scans[recipe.anchor].path.name} is wrong.",
         )
-    elif rough.information > 1.1 * as_given:
+    elif rough.information > max(_CLEARLY_WORSE * as_given, CONVINCING_INFORMATION):
         job.note(
             "warning",
-            f"With {field_map.name} the DWI fits the anatomy worse than without. Check its echo "
-            "times and Units, and the series' TotalReadoutTime and PhaseEncodingDirection.",
+            f"Susceptibility distortion is not corrected: with {field_map.name} the DWI fits the "
+            "anatomy worse than without. Check that both had the same shim, the map's echo times "
+            "and Units, and the series' TotalReadoutTime and PhaseEncodingDirection.",
         )
+        return None
     return Field(hz, [other.pose for other in views], (view,))
 
 
