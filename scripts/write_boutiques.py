@@ -66,9 +66,7 @@ def describe() -> dict[str, Any]:
         "command-line": " ".join([parser.prog, *(entry["value-key"] for entry in inputs)]),
         "container-image": {"type": "docker", "image": f"hippo-bids:{__version__}"},
         "inputs": inputs,
-        "output-files": [
-            {"id": "results", "name": "derivatives", "path-template": "[OUTPUT_DIR]"}
-        ],
+        "output-files": [{"id": "results", "name": "derivatives", "path-template": "[OUTPUT_DIR]"}],
         "error-codes": [
             {"code": 1, "description": "Unusable input, or some participant failed."},
             {"code": 2, "description": "Wrong usage."},
