@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +19,8 @@ PARTS = {1: "head", 2: "body", 3: "tail"}
 
 def dice(first: Array, second: Array) -> float:
     """Overlap of two boolean arrays, from 0 to 1."""
-    sizes = np.count_nonzero(first) + np.count_nonzero(second)
-    return float(2 * np.count_nonzero(first & second) / max(sizes, 1))
+    sizes = int(np.count_nonzero(first) + np.count_nonzero(second))
+    return 2 * int(np.count_nonzero(first & second)) / max(sizes, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,13 @@ class Segmentation:
         if self.parts is not None:
             regions |= {name: self.parts.data == index for index, name in PARTS.items()}
         return {name: voxels for name, voxels in regions.items() if voxels.any()}
+
+    def divisions(self) -> Iterator[tuple[str, Image, Mapping[int, str]]]:
+        """The label images that it has, ``subfields`` and ``parts``, each with its names."""
+        if self.names:
+            yield "subfields", self.labels, self.names
+        if self.parts is not None:
+            yield "parts", self.parts, PARTS
 
     @property
     def extent(self) -> Image:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from importlib.resources import files
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -14,5 +15,5 @@ def read_bundled_template(kind: str) -> Image:
     """The brain-only ``t1``, or its ``gm`` or ``wm`` map, as stored."""
     # Importing nilearn.datasets for its loader would take longer than the whole localisation.
     name = f"datasets/data/mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
-    nifti = nib.Nifti1Image.load(str(files("nilearn") / name))
+    nifti: Any = nib.load(str(files("nilearn") / name))
     return Image(nifti.get_fdata(dtype=np.float32), nifti.affine)

@@ -31,6 +31,13 @@ def write_nifti(path: Path, image: Image, dtype: type | None = None) -> None:
         nib.save(nifti, partial)
 
 
+def write_label_names(image_path: Path, names: Mapping[int, str]) -> None:
+    """The table of names beside a label image."""
+    write_tsv(
+        sidecar_name(image_path).with_suffix(".tsv"), ["index", "name"], sorted(names.items())
+    )
+
+
 @dataclass(frozen=True)
 class Outputs:
     """Files of one visit under ``root``, which mirrors the output folder."""

@@ -12,8 +12,7 @@ import numpy as np
 
 from hippo_bids.core.image import Array, Image
 from hippo_bids.io.atomic import atomic_path
-from hippo_bids.io.outputs import Outputs
-from hippo_bids.io.tsv import write_tsv
+from hippo_bids.io.outputs import Outputs, write_label_names
 
 _TCK_HEADER_BYTES = 128
 
@@ -69,6 +68,5 @@ def write_nodes(
 ) -> Path:
     """The image whose value i is row i of the matrices, and its table of names."""
     path = outputs.image(image, "dwi", "dseg", metadata, None, desc="nodes", **entities)
-    table = outputs.path("dwi", "dseg", ".tsv", space=outputs.space, desc="nodes", **entities)
-    write_tsv(table, ["index", "name"], enumerate(names, start=1))
+    write_label_names(path, dict(enumerate(names, start=1)))
     return path

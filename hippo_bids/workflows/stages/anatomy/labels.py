@@ -15,10 +15,10 @@ from hippo_bids.anatomy.segment import segment_side
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.core.products import Anatomy
-from hippo_bids.core.regions import HEMISPHERES, PARTS, SIDE_NAMES, WHOLE, Segmentation
+from hippo_bids.core.regions import HEMISPHERES, SIDE_NAMES, WHOLE, Segmentation
 from hippo_bids.io.label_tables import label_protocol
 from hippo_bids.io.labels import load_labels
-from hippo_bids.io.tsv import write_tsv
+from hippo_bids.io.outputs import write_label_names
 from hippo_bids.io.visit import ImportedLabels
 from hippo_bids.reports.anatomy import labels_figure, overview_figure
 from hippo_bids.workflows.job import Job
@@ -114,17 +114,11 @@ def _write_side(job: Job, side: Segmentation, sources: list[Path]) -> None:
     metadata = {"Sources": sources, **job.record.parameters}
     mask_metadata = {"Type": "ROI", **metadata}
     job.outputs.image(side.mask, "anat", "mask", mask_metadata, hemi=side.hemi, desc="hippocampus")
-    for desc, labels, names in (
-        ("subfields", side.labels, side.names),
-        ("parts", side.parts, PARTS),
-    ):
-        if labels is None or not names:
-            continue
+    for desc, labels, names in side.divisions():
         is_modelled = desc == "subfields" and not job.visit.labels
         described = metadata | ({"Description": _SUBFIELD_CAVEAT} if is_modelled else {})
         path = job.outputs.image(labels, "anat", "dseg", described, hemi=side.hemi, desc=desc)
-        table = path.with_name(path.name.replace(".nii.gz", ".tsv"))
-        write_tsv(table, ["index", "name"], sorted(names.items()))
+        write_label_names(path, names)
 
 
 def _draw(job: Job, anatomy: Anatomy) -> None:

@@ -15,11 +15,11 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Grid, Image
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.products import Anatomy
-from hippo_bids.core.regions import PARTS, Segmentation
+from hippo_bids.core.regions import Segmentation
 from hippo_bids.io.images import read_header, read_image
+from hippo_bids.io.outputs import write_label_names
 from hippo_bids.io.templates import Template
 from hippo_bids.io.transforms import write_transform
-from hippo_bids.io.tsv import write_tsv
 from hippo_bids.reports.spaces import template_figure
 from hippo_bids.settings.microstructure import MODEL_NAMES
 from hippo_bids.spaces import Warp, carry_labels, carry_map, register_to_template
@@ -75,15 +75,10 @@ class _Writer:
             cause = f"the hippocampus ({side.hemi}) falls outside this template's grid"
             raise InputError(self.template.t1w, cause, "Check the labels in the report")
         self._write(mask, "anat", "mask", {"Type": "ROI"}, hemi=side.hemi, desc="hippocampus")
-        for desc, labels, names in (
-            ("subfields", side.labels, side.names),
-            ("parts", side.parts, PARTS),
-        ):
-            if labels is not None and names:
-                carried = carry_labels(labels, self.warp, self.grid)
-                path = self._write(carried, "anat", "dseg", {}, hemi=side.hemi, desc=desc)
-                table = path.with_name(path.name.replace(".nii.gz", ".tsv"))
-                write_tsv(table, ["index", "name"], sorted(names.items()))
+        for desc, labels, names in side.divisions():
+            carried = carry_labels(labels, self.warp, self.grid)
+            path = self._write(carried, "anat", "dseg", {}, hemi=side.hemi, desc=desc)
+            write_label_names(path, names)
         return mask
 
     def write_map(self, item: ScalarMap) -> None:
