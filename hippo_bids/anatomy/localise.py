@@ -68,13 +68,13 @@ def clean_intensities(t1w: Image) -> Image:
     return t1w.with_data(np.clip(scaled, 0, 2, dtype=np.float32))
 
 
-def _search(levels: list[Image]) -> BrainPose:
+def _search(levels: list[Image], threads: int) -> BrainPose:
     """Try each size and kind of head until one fits beyond doubt."""
     head, stripped = head_models()
     best = BrainPose(np.eye(4), -1.0)
     for scale, model in product(_SEARCH_SCALES, (head, stripped)):
         coarse, middle, _ = model.matchers
-        for start in search_poses(levels[0], model.pattern, scale, _STARTS):
+        for start in search_poses(levels[0], model.pattern, scale, _STARTS, threads):
             pose = middle.refine(levels[1], coarse.refine(levels[0], start), 6)
             if (match := model.interior.correlation(levels[1], pose)) > best.match:
                 best = BrainPose(pose, match)
@@ -87,7 +87,7 @@ def _search(levels: list[Image]) -> BrainPose:
     return BrainPose(pose, stripped.interior.correlation(levels[1], pose))
 
 
-def locate_brain(t1w: Image, source: str = "T1w") -> BrainPose:
+def locate_brain(t1w: Image, source: str = "T1w", threads: int = 1) -> BrainPose:
     """Search all positions and tilts for a brain; ``source`` names the image in an error."""
     if not t1w.data.any():
         cause = "no brain was found: the image is blank"
@@ -104,7 +104,7 @@ def locate_brain(t1w: Image, source: str = "T1w") -> BrainPose:
     fine = coarsen(t1w, corners_mm, LEVELS_MM[-1])
     coarser = [coarsen(fine, corners_mm, voxel_mm) for voxel_mm in LEVELS_MM[:-1]]
     levels = [local_contrast(level) for level in (*coarser, fine)]
-    best = _search(levels)
+    best = _search(levels, threads)
     scales = np.linalg.svd(best.mni_to_world[:3, :3], compute_uv=False)
     plausible = scales.min() > _SCALE_RANGE[0] and scales.max() < _SCALE_RANGE[1]
     if not (best.match >= _LEAST_MATCH and plausible and np.linalg.det(best.mni_to_world) > 0):

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image, centroid_mm, nearest_rotation
+from hippo_bids.core.threads import ordered_map
 
 _SEARCH_STEP_DEGREES = 15
 # People nod further than they roll or turn.
@@ -55,7 +56,9 @@ def _read(image: Image, points_mm: Array, transform: Array) -> Array:
     return ndimage.map_coordinates(image.data, voxels, order=1)
 
 
-def search_poses(scan: Image, template: Image, scale: float, count: int) -> list[Array]:
+def search_poses(
+    scan: Image, template: Image, scale: float, count: int, threads: int = 1
+) -> list[Array]:
     """The best template-to-world poses over a grid of rotations and, by FFT, all translations."""
     voxel_mm = scan.affine[0, 0]
     side = 2 * int(_SEARCH_RADIUS_MM / voxel_mm) + 1
@@ -65,11 +68,9 @@ def search_poses(scan: Image, template: Image, scale: float, count: int) -> list
     in_ball = np.linalg.norm(offsets_mm, axis=1) < _SEARCH_RADIUS_MM
     offsets_mm = offsets_mm[in_ball]
     centre_mm = centroid_mm(template)
-    turned = np.zeros(side**3, np.float32)
-    scored = []
-    for degrees in _SEARCH_STEP_DEGREES * np.array(list(product(range(-5, 6), repeat=3))):
-        if np.linalg.norm(degrees / _SEARCH_RANGE_DEGREES) > 1:
-            continue
+
+    def best_position(degrees: Array) -> tuple[float, Array]:
+        turned = np.zeros(side**3, np.float32)
         rotation = Rotation.from_rotvec(degrees, degrees=True).as_matrix()
         to_template = from_matvec(rotation.T / scale, centre_mm)
         turned[in_ball] = _read(template, offsets_mm, to_template)
@@ -78,7 +79,11 @@ def search_poses(scan: Image, template: Image, scale: float, count: int) -> list
         peak = np.unravel_index(correlation.argmax(), padded)
         position_mm = scan.grid.to_world((np.array(peak) + side // 2) % padded)
         pose = from_matvec(np.eye(3), position_mm) @ np.linalg.inv(to_template)
-        scored.append((correlation[peak], pose))
+        return correlation[peak], pose
+
+    turns = _SEARCH_STEP_DEGREES * np.array(list(product(range(-5, 6), repeat=3)))
+    in_range = np.linalg.norm(turns / _SEARCH_RANGE_DEGREES, axis=1) <= 1
+    scored = ordered_map(best_position, turns[in_range], threads)
     return [pose for _, pose in sorted(scored, key=lambda item: -item[0])[:count]]
 
 

@@ -27,6 +27,9 @@ def receive_bias(b0: Image) -> Image | None:
         return None
     image = to_itk(b0)
     corrector = sitk.N4BiasFieldCorrectionImageFilter()
+    # The order of ITK's sums, and so the last digits, would follow the number of threads.
+    corrector.SetNumberOfThreads(1)
+    corrector.SetNumberOfWorkUnits(1)
     corrector.SetNumberOfThreads(1)
     corrector.SetNumberOfWorkUnits(1)
     corrector.SetMaximumNumberOfIterations([30, 20])

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion import denoising
 from hippo_bids.diffusion.coarse import filled
 from hippo_bids.diffusion.geometry import Distortion, Sampler
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
 from hippo_bids.diffusion.series import Series
-from hippo_bids.diffusion.threads import ordered_map
 from hippo_bids.diffusion.unringing import unring
 
 _SPLINE_MARGIN_VOXELS = 2

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from hippo_bids.core.image import Array
-from hippo_bids.diffusion.threads import ordered_map
+from hippo_bids.core.threads import ordered_map
 
 FEWEST_VOLUMES = 7
 _RICIAN_VOLUMES = 64

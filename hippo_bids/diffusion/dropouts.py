@@ -9,12 +9,12 @@ from scipy import ndimage
 
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.resample import resample_labels
+from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.coarse import Reducer
 from hippo_bids.diffusion.geometry import Distortion, Sampler, head_points
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.shells import Predictor, VolumeSet, volume_sets
-from hippo_bids.diffusion.threads import ordered_map
 
 # Numbers of the series, the volume and the slice (in canonical orientation).
 Dropout = tuple[int, int, int]

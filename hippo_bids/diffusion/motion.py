@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion import shell_offsets
 from hippo_bids.diffusion.coarse import Reducer, reduced, signal_mask
 from hippo_bids.diffusion.coregister import coregister
@@ -24,7 +25,6 @@ from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, splin
 from hippo_bids.diffusion.motion_fit import PARAMETERS, Lattice, Samples, align_within
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.shells import VolumeSet, volume_sets
-from hippo_bids.diffusion.threads import ordered_map
 
 WORKING_VOXEL_MM = 4.0
 _FEWEST_POINTS = 500

@@ -8,9 +8,9 @@ import numba
 import numpy as np
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.coarse import filled
 from hippo_bids.diffusion.footprints import Footprints
-from hippo_bids.diffusion.threads import ordered_map
 
 SHARPNESS = (1, 2, 4, 6, 8, 16)
 # Volumes are walked as flat arrays. This padding keeps neighbours and patches from wrapping round.

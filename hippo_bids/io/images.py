@@ -20,6 +20,7 @@ from nibabel.spatialimages import HeaderDataError
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.notes import Note
+from hippo_bids.core.threads import ordered_map
 from hippo_bids.io.limits import MAX_VALUES, MAX_VOLUMES, MAX_VOXELS
 from hippo_bids.io.text import checked_size
 from hippo_bids.io.visit import DiffusionScan, Scan
@@ -225,7 +226,10 @@ def _note_gaps(path: Path, count: int, notes: list[Note] | None) -> None:
 
 
 def read_image(
-    path: Path, notes: list[Note] | None = None, volumes: Sequence[int] | Array | None = None
+    path: Path,
+    notes: list[Note] | None = None,
+    volumes: Sequence[int] | Array | None = None,
+    threads: int = 1,
 ) -> Image:
     """Finite float32 voxels in the stored orientation: 3D if the file has one volume, else 4D.
 
@@ -234,10 +238,10 @@ def read_image(
     stored, grid, volume_count = _load(path, [])
     wanted = list(range(volume_count) if volumes is None else volumes)
     data = np.empty((*grid.shape, len(wanted)), np.float32, order="F")
-    gap_count = 0
-    for index, volume in enumerate(_blocks(path, stored, [_slices_of(i, grid) for i in wanted])):
-        gap_count += _store(volume, data[..., index])
-    _note_gaps(path, gap_count, notes)
+    blocks = enumerate(_blocks(path, stored, [_slices_of(i, grid) for i in wanted]))
+    # One volume is converted while the next is decompressed.
+    gaps = ordered_map(lambda item: _store(item[1], data[..., item[0]]), blocks, min(threads, 2))
+    _note_gaps(path, sum(gaps), notes)
     return Image(data[..., 0] if volumes is None and volume_count == 1 else data, grid.affine)
 
 
@@ -255,9 +259,9 @@ def read_slabs(path: Path, volume: int = 0, notes: list[Note] | None = None) -> 
     _note_gaps(path, gap_count, notes)
 
 
-def read_dwi(scan: DiffusionScan, notes: list[Note] | None = None) -> Image:
+def read_dwi(scan: DiffusionScan, notes: list[Note] | None = None, threads: int = 1) -> Image:
     """The kept volumes, always 4D: one for each row of ``scan.gradients``."""
-    return read_image(scan.path, notes, scan.kept_volumes)
+    return read_image(scan.path, notes, scan.kept_volumes, threads)
 
 
 def read_reference(scan: Scan, notes: list[Note] | None = None) -> Image:

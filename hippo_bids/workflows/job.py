@@ -108,6 +108,10 @@ class Job:
         relative = path.relative_to(self.outputs.root).as_posix()
         self.record.figures.append(FigureRecord(title, caption, relative))
 
+    def side_by_side(self, *calls: Callable[[], Any]) -> list[Any]:
+        """The results of independent steps that each use one thread."""
+        return self.in_threads(lambda call: call(), calls)
+
     def in_threads(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Map over this job's threads; worth it only for work that releases the GIL."""
         with ThreadPoolExecutor(self.threads) as pool:

@@ -51,7 +51,7 @@ def _read(job: Job, scan: Scan) -> Image:
 
 def _with_brain(job: Job, head: Head) -> Head:
     try:
-        brain = locate_brain(clean_intensities(head.reference), str(head.sources[0]))
+        brain = locate_brain(clean_intensities(head.reference), str(head.sources[0]), job.threads)
     except InputError:
         if not job.visit.labels:
             raise

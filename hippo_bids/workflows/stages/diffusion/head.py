@@ -9,6 +9,7 @@ import numpy as np
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.gradients import bvecs_to_world
 from hippo_bids.core.image import Image
+from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy
 from hippo_bids.diffusion.bias import SMALLEST_OBJECT_MM, receive_bias
 from hippo_bids.diffusion.coarse import reduced, signal_mask
@@ -46,7 +47,7 @@ def _load(job: Job, recipe: Recipe) -> list[Series]:
     for scan, readout in zip(recipe.scans, recipe.readouts, strict=True):
         one = Series.create(
             scan.path.name,
-            read_dwi(scan, job.record.notes),
+            read_dwi(scan, job.record.notes, job.threads),
             scan.gradients,
             readout.slice_axis,
             readout.phase_axis,
@@ -57,15 +58,21 @@ def _load(job: Job, recipe: Recipe) -> list[Series]:
         if not one.volume(one.least_weighted[0]).max() > 0:
             cause = "its least weighted volume holds no signal"
             raise InputError(scan.path, cause, "Convert it again from the scanner's files")
-        if better := check_gradient_table(one, bvecs_to_world(np.eye(3), scan.grid.affine)):
-            job.note(
-                "warning",
-                f"The gradient table of {one.name} does not seem to fit its data: fibres are "
-                f"{better.gain:.0%} less coherent than if its .bvec had the rows '{better.rows}'. "
-                "It was used as it is, so directions and tracking may be wrong. Check the .bvec.",
-            )
         series.append(one)
     return series
+
+
+def _check_tables(recipe: Recipe, series: list[Series]) -> list[Note]:
+    notes = []
+    for scan, one in zip(recipe.scans, series, strict=True):
+        if better := check_gradient_table(one, bvecs_to_world(np.eye(3), scan.grid.affine)):
+            text = (
+                f"The gradient table of {one.name} does not seem to fit its data: fibres are "
+                f"{better.gain:.0%} less coherent than if its .bvec had the rows '{better.rows}'. "
+                "It was used as it is, so directions and tracking may be wrong. Check the .bvec."
+            )
+            notes.append(Note("warning", text))
+    return notes
 
 
 def _match_gains(
@@ -98,10 +105,10 @@ def _correct_motion(
 
 def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
     job.progress(recipe.titled(f"reading {recipe.volume_count} volumes"))
-    series, anchor, may_move = _load(job, recipe), recipe.anchor, "motion" in recipe.active
+    loaded, anchor, may_move = _load(job, recipe), recipe.anchor, "motion" in recipe.active
     coil = None
     if recipe.coil is not None:
-        corners = np.concatenate([one.grid.corners_mm() for one in series])
+        corners = np.concatenate([one.grid.corners_mm() for one in loaded])
         coil = Coil(recipe.coil.terms, recipe.coil.radius_mm, corners)
     distortion = Distortion(coil=coil)
 
@@ -109,7 +116,7 @@ def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
         one = steadied(one, distortion) if may_move else one
         return one, View(mean_b0(one, distortion), np.eye(4), one.shift_mm_per_hz)
 
-    viewed = job.in_threads(view_of, series)
+    viewed = job.in_threads(view_of, loaded)
     series, views = [one for one, _ in viewed], [view for _, view in viewed]
     b0 = views[anchor].image
     if may_move:
@@ -117,10 +124,15 @@ def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
         views = [replace(view, pose=pose) for view, pose in zip(views, poses, strict=True)]
     reference = Reference(job, anatomy, b0.grid, coil)
 
-    field, poses = None, [view.pose for view in views]
-    if "distortion" in recipe.active:
+    def find_field() -> Field | None:
+        if "distortion" not in recipe.active:
+            return None
         job.progress("susceptibility distortion")
-        field = estimate_field(job, recipe, views, distortion, reference)
+        return estimate_field(job, recipe, views, distortion, reference)
+
+    field, table_notes = job.side_by_side(find_field, lambda: _check_tables(recipe, loaded))
+    job.add_notes(table_notes)
+    poses = [view.pose for view in views]
     if field is not None:
         distortion, poses = replace(distortion, field_hz=field.hz), field.poses
     series = [replace(s, motion=pose @ s.motion) for s, pose in zip(series, poses, strict=True)]
@@ -134,8 +146,10 @@ def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
         series, dropouts = _correct_motion(job, series, distortion, mask)
 
     job.progress("coregistration")
-    placement = reference.place(recipe, series, b0, field.to_reference if field else None)
-    bias = receive_bias(b0) if "bias" in recipe.active else None
+    placement, bias = job.side_by_side(
+        lambda: reference.place(recipe, series, b0, field.to_reference if field else None),
+        lambda: receive_bias(b0) if "bias" in recipe.active else None,
+    )
     if bias is None and "bias" in recipe.active:
         reason = f"the object is uniform or under {SMALLEST_OBJECT_MM:g} mm"
         text = f"No receive bias was estimated: {reason}."

@@ -151,8 +151,8 @@ def _report_field(job: Job, recipe: Recipe, head: Head, field: Field, anatomy: A
         job.outputs.image(
             placed(field.hz), "dwi", "fieldmap", metadata, None, desc="preproc", acq=recipe.acq
         )
-    before, after = (
-        [placed(unwarped(view, hz, grid)) for view in field.views] for hz in (None, field.hz)
+    before, after = job.in_threads(
+        lambda hz: [placed(unwarped(view, hz, grid)) for view in field.views], (None, field.hz)
     )
     job.figure(
         figures.distortion_figure(before, after, displacement, anatomy),
