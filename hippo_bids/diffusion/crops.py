@@ -28,6 +28,7 @@ class Crop:
     image: Image
     measured: Array
     noise_sd: Array | None
+    is_real_valued: bool = False
 
 
 def denoised_together(series: Sequence[Series]) -> list[list[int]]:
@@ -99,10 +100,11 @@ def clean_crops(
         window = _window(members, distortion, points_mm)
         data = np.concatenate([one.image.data[window] * np.float32(one.gain) for one in members], 3)
         measured, noise_sd = np.asarray(data.any(axis=3)), None
+        # Real-valued data, a sizeable share of which is negative, have no Rician floor.
+        is_real_valued = bool(np.mean(data[..., ::4] < 0) >= 0.002)
         if estimate_noise and data.shape[3] >= denoising.FEWEST_VOLUMES:
             denoised, noise_sd = denoising.denoise(data, threads)
-            # Real-valued data, a sizeable share of which is negative, have no Rician floor.
-            if np.mean(data[..., ::4] < 0) < 0.002:
+            if not is_real_valued:
                 noise_sd = denoising.gaussian_noise_sd(denoised, noise_sd)
             noise_sd = filled(noise_sd, noise_sd > 0)
             data = denoised if denoise else data
@@ -114,7 +116,7 @@ def clean_crops(
                 _unring_window(one, window, own, threads)
             image = one.image.crop(window).with_data(filled(own, measured))
             own_noise = None if noise_sd is None else noise_sd / one.gain
-            crops[number] = Crop(image, measured, own_noise)
+            crops[number] = Crop(image, measured, own_noise, is_real_valued)
     return [crops[number] for number in range(len(series))]
 
 

@@ -12,12 +12,19 @@ from hippo_bids.diffusion.geometry import Distortion, corrected_mean
 from hippo_bids.diffusion.series import Series
 
 _MOST_B0 = 4
+_SAME_ECHO_TIME_S = 5e-4
 _FEWEST_DIRECTIONS = 6
+
+
+def differ_in_echo_time(first: Series, second: Series) -> bool:
+    """False if either is unknown, since nothing later could then make up for a difference."""
+    one, other = (np.median(series.gradients.echo_time_s) for series in (first, second))
+    return bool(abs(one - other) > _SAME_ECHO_TIME_S)
 
 
 def _comparable(first: Series, second: Series) -> tuple[Array, Array] | None:
     """Volumes of each that should be equally bright: b=0, or else a shell that both have."""
-    if first.echo_time_ms != second.echo_time_ms:
+    if differ_in_echo_time(first, second):
         return None
     if first.gradients.is_b0.any() and second.gradients.is_b0.any():
         return first.least_weighted[:_MOST_B0], second.least_weighted[:_MOST_B0]

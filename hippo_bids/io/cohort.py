@@ -24,7 +24,7 @@ from hippo_bids.io.names import (
 from hippo_bids.io.record import read_record
 from hippo_bids.io.sidecars import read_json
 from hippo_bids.io.tables import Table, is_missing, read_table
-from hippo_bids.io.text import listing, natural_key, parse_number
+from hippo_bids.io.text import listing, natural_key, parse_number, session_key
 from hippo_bids.io.tsv import MISSING, unguard
 
 _RERUN = "Run the participant level again for it, or choose others with --participant-label"
@@ -98,7 +98,7 @@ def _find_visits(
         raise InputError(output_dir, cause, "Check --participant-label")
     visits = []
     for subject in (name for name in present if not subjects or name in subjects):
-        labels = _subfolders(output_dir / f"sub-{subject}", "ses-")
+        labels = sorted(_subfolders(output_dir / f"sub-{subject}", "ses-"), key=session_key)
         if not labels or _has_table(output_dir, VisitId(subject)):
             visits.append(VisitId(subject))
         visits += [VisitId(subject, label) for label in labels]

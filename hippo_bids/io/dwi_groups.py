@@ -21,8 +21,9 @@ def group_series(scans: Sequence[DiffusionScan]) -> dict[str | None, tuple[Diffu
     """The series to merge, under the ``acq`` label of their outputs (None if there is one group).
 
     Runs, polarities, b-tensor shapes and shells belong together. Two ``acq`` labels stay apart
-    when one repeats the other's shells, as a shortened protocol does, and so do two ``rec``
-    labels. A series with hardly any weighting, such as a reverse b=0, serves every group.
+    when their voxels differ or one repeats the other's shells, as a shortened protocol does, and
+    so do two ``rec`` labels. A series with hardly any weighting, such as a reverse b=0, serves
+    every group with its voxel size.
     """
     families: dict[str, list[DiffusionScan]] = {}
     is_repeated = len({scan.entities.get("rec") for scan in scans}) > 1
@@ -35,17 +36,26 @@ def group_series(scans: Sequence[DiffusionScan]) -> dict[str | None, tuple[Diffu
     clusters: list[list[str]] = []
     for label in sorted(complete):
         for cluster in clusters:
-            if not any(_repeats(complete[label], complete[other]) for other in cluster):
+            repeats = any(_repeats(complete[label], complete[other]) for other in cluster)
+            if not repeats and _same_voxels(complete[label][0], complete[cluster[0]][0]):
                 cluster.append(label)
                 break
         else:
             clusters.append([label])
     if len(clusters) < 2:
         return {None: tuple(scans)} if scans else {}
-    return {
-        "".join(cluster) or None: (*(s for label in cluster for s in complete[label]), *shared)
-        for cluster in clusters
-    }
+    groups = {"".join(c) or None: [s for label in c for s in complete[label]] for c in clusters}
+    for scan in shared:
+        alike = [group for group in groups.values() if _same_voxels(scan, group[0])]
+        for group in alike or groups.values():
+            group.append(scan)
+    return {acq: tuple(group) for acq, group in groups.items()}
+
+
+def _same_voxels(one: DiffusionScan, other: DiffusionScan) -> bool:
+    """With other voxels, a difference in partial volume would be read as diffusion."""
+    first, second = (np.sort(scan.grid.voxel_size_mm) for scan in (one, other))
+    return bool(np.allclose(first, second, rtol=0.1))
 
 
 def _protocol_label(scan: DiffusionScan) -> str:
@@ -55,6 +65,7 @@ def _protocol_label(scan: DiffusionScan) -> str:
     for name, bdelta in _SHAPES.items():
         if np.allclose(shapes, bdelta, atol=0.05):
             label = re.sub(f"^{name}|{name}$", "", label, flags=re.IGNORECASE)
+    label = re.sub(r"(?<![A-Z])(AP|PA)$", "", label)
     return "" if _PART_LABEL.fullmatch(label) else label
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -122,3 +123,9 @@ def uses_partial_fourier(scan: Scan) -> bool:
     if isinstance(fraction, int | float) and not isinstance(fraction, bool):
         return fraction < 0.99
     return str(scan.sidecar.get("PartialFourierEnabled")).upper() in ("YES", "TRUE")
+
+
+def polarity_label(scan: Scan) -> str | None:
+    """What the file's name says of the polarity, in ``dir`` or at an end of ``acq``."""
+    found = re.search(r"^(AP|PA|LR|RL|ap$|pa$)|(AP|PA|LR|RL)$", scan.entities.get("acq", ""))
+    return scan.entities.get("dir") or (found[0].upper() if found else None)

@@ -11,7 +11,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.io import validation
 from hippo_bids.io.bids_index import index_participant, read_filters
 from hippo_bids.io.findings import Findings
-from hippo_bids.io.text import listing, natural_key
+from hippo_bids.io.text import listing, session_key
 from hippo_bids.settings import Settings
 
 LABEL = re.compile(r"[A-Za-z0-9+]+")
@@ -72,7 +72,7 @@ def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
         more = f" Nor were {listing([path.name for path in others])}." if others else ""
         text = f"{first} is not a BIDS name and was not used.{more}"
         sessions[label].findings.note("warning", text)
-    return dict(sorted(sessions.items(), key=lambda item: natural_key(item[0] or "")))
+    return dict(sorted(sessions.items(), key=lambda item: session_key(item[0] or "")))
 
 
 def nearest_with_t1w(label: str | None, sessions: dict[str | None, Session]) -> str | None:

@@ -103,3 +103,9 @@ def listing(items: list[str], most: int = 6) -> str:
     """The first few items, for a message."""
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
+
+
+def session_key(label: str) -> tuple[bool, list[str | int]]:
+    """Natural order, except that pre, baseline, test and scan come before other labels."""
+    is_first = not label or label.lower().startswith(("pre", "base", "test", "scan"))
+    return not is_first, natural_key(label)

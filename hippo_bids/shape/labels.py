@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.core.notes import Note
+from hippo_bids.core.notes import CUT_BY_THE_IMAGE, Note
 from hippo_bids.shape.mesh import ShapeError
 
 _VOLUME_RANGE_MM3 = (300.0, 10_000.0)
@@ -108,7 +108,7 @@ def check_label(mask: Image, hemi: str, field_of_view: Grid | None = None) -> li
     if share < _FLAGGED_MAIN_SHARE:
         problems.append(f"is fragmented: the model describes only its largest piece ({share:.0%})")
     if field_of_view is not None and _cut_face_mm2(label, field_of_view) > _CUT_FACE_MM2:
-        problems.append("reaches the edge of the image and is probably cut off")
+        problems.append(f"{CUT_BY_THE_IMAGE} and is probably cut off")
     elif _ends_bluntly(label):
         problems.append("ends in a broad flat face and is probably cut off")
     advice = "Its lamellae and unfolded maps may not match other people's; check the segmentation."

@@ -81,6 +81,9 @@ class Job:
         """The same for the participant's first visit; None in the first visit itself."""
         return self.baseline[stage].load("product") if stage in self.baseline else None
 
+    def baseline_notes(self, stage: str) -> list[Note]:
+        return list(self.baseline[stage].load("record").notes) if stage in self.baseline else []
+
     def upstream_maps(self) -> list[ScalarMap]:
         return [item for folder in self.upstream.values() for item in folder.load("maps")]
 

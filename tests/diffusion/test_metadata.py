@@ -9,11 +9,12 @@ from hippo_bids.diffusion.coil import Coil, harmonic_displacement
 from hippo_bids.io.coil_coefficients import read_coil_coefficients
 from hippo_bids.io.dwi_groups import group_series
 from hippo_bids.io.fieldmaps import check_polarities, choose_field_map
-from hippo_bids.io.readout import read_readout
+from hippo_bids.io.readout import polarity_label, read_readout
 from hippo_bids.io.visit import DiffusionScan, Scan
 from hippo_bids.simulate.protocols import multi_shell
 
 GRID = Grid((100, 100, 60), np.diag([-2.0, 2, 2, 1]))
+SLAB = Grid((200, 200, 20), np.eye(4))
 AP = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.05}
 PA = AP | {"PhaseEncodingDirection": "j"}
 ECHOES = {"EchoTime1": 0.005, "EchoTime2": 0.0075}
@@ -25,9 +26,9 @@ def scan(name, sidecar, grid=GRID):
     return Scan(Path(f"sub-01_{name}.nii.gz"), suffix, entities, sidecar, grid, 1)
 
 
-def dwi(name="dwi", sidecar=AP, shells=(1000,), bdelta=1.0, count=12):
+def dwi(name="dwi", sidecar=AP, shells=(1000,), bdelta=1.0, count=12, grid=GRID):
     table = multi_shell(dict.fromkeys(shells, count), bdeltas=bdelta)
-    fields = vars(scan(name, sidecar))
+    fields = vars(scan(name, sidecar, grid))
     return DiffusionScan(**fields, gradients=table, kept_volumes=np.arange(len(table)))
 
 
@@ -39,6 +40,15 @@ def dwi(name="dwi", sidecar=AP, shells=(1000,), bdelta=1.0, count=12):
         ([dwi("acq-low_dwi"), dwi("acq-high_dwi", shells=(3000,))], {None: 2}),
         ([dwi("acq-dir98_dwi"), dwi("acq-dir99_dwi")], {None: 2}),
         ([dwi("acq-only_dwi")], {None: 1}),
+        ([dwi("acq-hardiAP_dwi"), dwi("acq-hardiPA_dwi")], {None: 2}),
+        (
+            [
+                dwi("acq-slab_dwi", shells=(500,), grid=SLAB),
+                dwi("acq-whole_dwi"),
+                dwi("acq-rev_dwi", count=1, grid=SLAB),
+            ],
+            {"slab": 2, "whole": 1},
+        ),
         ([dwi("rec-A_dwi"), dwi("rec-B_dwi")], {"A": 1, "B": 1}),
         (
             [
@@ -172,3 +182,15 @@ def test_the_coil_displacement_is_gradunwarps():
     ours = read_coil_coefficients(path)
     displacement = harmonic_displacement(ours.terms, ours.radius_mm, points)
     assert displacement == pytest.approx(np.transpose(expected) * flip, abs=1e-4)
+
+
+def test_the_polarity_is_read_from_dir_or_acq():
+    names = (
+        "dir-PA_dwi",
+        "acq-AP_dwi",
+        "acq-hardiPA_dwi",
+        "acq-pa_dwi",
+        "acq-map_dwi",
+        "run-1_dwi",
+    )
+    assert [polarity_label(scan(n, {})) for n in names] == ["PA", "AP", "PA", "PA", None, None]

@@ -15,6 +15,7 @@ from statsmodels.stats.multitest import multipletests
 
 from hippo_bids.cli.parser import parse_settings
 from hippo_bids.core.errors import InputError
+from hippo_bids.core.notes import CUT_BY_THE_IMAGE
 from hippo_bids.simulate import cohort_tables
 from hippo_bids.simulate.cohort_tables import CohortPlan, write_cohort_derivatives
 from hippo_bids.workflows.group import run_group
@@ -333,3 +334,16 @@ def test_bad_input_is_named(tmp_path, damage, options, message):
     with pytest.raises(InputError, match=message):
         study.run(*options)
     assert not (study.out / "group").exists()
+
+
+def test_a_cut_label_loses_its_volume_and_a_lone_protocol_is_named(tmp_path, caplog):
+    study = small(tmp_path)
+    flag = {"stage": "shape", "hemi": "L", "text": f"The label {CUT_BY_THE_IMAGE}."}
+    study.describe(1, Flags=[flag])
+    study.edit(
+        study.path(2), lambda rows: rows.assign(acq=np.where(rows.metric == "volume", None, "full"))
+    )
+    study.run()
+    n = study.table("regions").query("term == 'age' and metric == 'volume' and region == 'CA1'")
+    assert n.set_index("hemi").n.to_dict() == {"L": 11, "R": 12, "mean": 11}
+    assert "tensor_md: some visits have an acq label" in caplog.text

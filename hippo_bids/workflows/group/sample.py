@@ -12,6 +12,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.io.cohort import Cohort, read_cohort
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.participants import Covariates, read_participants
+from hippo_bids.io.text import listing
 from hippo_bids.settings import Settings
 from hippo_bids.stats.comparisons import carried_over, mad_outliers
 from hippo_bids.stats.design import Design, build_design
@@ -111,6 +112,18 @@ def _model_warnings(design: Design, head_count: int) -> Iterator[str]:
             )
 
 
+def _acquisition_warnings(cohort: Cohort) -> Iterator[str]:
+    labels = cohort.cells.groupby("metric", sort=False).acq.unique()
+    if mixed := [
+        str(name) for name, seen in labels.items() if NONE in list(seen) and len(seen) > 1
+    ]:
+        yield (
+            f"{listing(mixed)}: some visits have an acq label and some have none, as when one "
+            "protocol is missing. Those without are fitted apart, whatever their protocol. Choose "
+            "one protocol with --bids-filter-file at the participant level."
+        )
+
+
 def _without_outliers(
     data: Regional, limit: float | None, visits: list[VisitId], exclusions: Exclusions
 ) -> Regional:
@@ -174,5 +187,9 @@ def prepare_sample(settings: Settings) -> Sample:
         effect=_choose_effect(design, options.effect),
         exclusions=exclusions,
         assumptions=[note.text for note in read.notes],
-        warnings=[*pooling_warnings(used), *_model_warnings(design, head_count)],
+        warnings=[
+            *pooling_warnings(used),
+            *_acquisition_warnings(cohort),
+            *_model_warnings(design, head_count),
+        ],
     )

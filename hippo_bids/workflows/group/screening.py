@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hippo_bids.core.image import Array
+from hippo_bids.core.notes import CUT_BY_THE_IMAGE
 from hippo_bids.core.regions import WHOLE
 from hippo_bids.io.cohort import Cohort, VisitFacts
 from hippo_bids.io.names import VisitId
@@ -66,7 +67,8 @@ def flag_reason(
     for note in visit.notes:
         # Asymmetry needs both sides; the size of the head needs neither.
         same_side = note.hemi in (None, hemi) or (hemi == NONE and metric != "icv")
-        applies = note.stage in stages or (own is None and not more_stages)
+        is_cut = metric in ("volume", "asymmetry") and CUT_BY_THE_IMAGE in note.text
+        applies = note.stage in stages or is_cut or (own is None and not more_stages)
         if note.level == "flag" and same_side and applies:
             return f"flagged ({note.stage}): {note.text}"
     return None

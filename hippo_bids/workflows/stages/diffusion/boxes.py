@@ -53,6 +53,12 @@ def _corrected(
     for one, crop in zip(head.series, crops, strict=True):
         if crop.noise_sd is None and "denoise" in recipe.active:
             job.note("skipped", f"{one.name} is not denoised: that takes {FEWEST_VOLUMES} volumes.")
+        if crop.noise_sd is not None and crop.is_real_valued:
+            text = (
+                f"{one.name} has negative values, so it is not a plain magnitude. NODDI and SANDI "
+                "still allow for a Rician noise floor, which lowers their neurite fractions."
+            )
+            job.note("warning", text)
     images = [crop.image for crop in crops]
     if replaced := replace_dropouts(images, head.series, head.distortion, head.dropouts):
         text = f"{len(replaced)} slices with dropout were replaced by their prediction."

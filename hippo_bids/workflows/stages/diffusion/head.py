@@ -16,12 +16,13 @@ from hippo_bids.diffusion.coarse import reduced, signal_mask
 from hippo_bids.diffusion.coil import Coil
 from hippo_bids.diffusion.dropouts import Dropout, find_dropouts
 from hippo_bids.diffusion.field_fit import View
-from hippo_bids.diffusion.gains import match_gains
+from hippo_bids.diffusion.gains import differ_in_echo_time, match_gains
 from hippo_bids.diffusion.geometry import Distortion, mean_b0
 from hippo_bids.diffusion.motion import WORKING_VOXEL_MM, MotionEstimator, rough_pose, steadied
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.table_check import check_gradient_table
 from hippo_bids.io.images import read_dwi
+from hippo_bids.io.readout import polarity_label
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.diffusion.field import Field, estimate_field
 from hippo_bids.workflows.stages.diffusion.recipe import Recipe
@@ -43,7 +44,7 @@ class Head:
 
 def _load(job: Job, recipe: Recipe) -> list[Series]:
     series = []
-    labels = list(dict.fromkeys(scan.entities.get("dir") for scan in recipe.scans))
+    labels = list(dict.fromkeys(polarity_label(scan) for scan in recipe.scans))
     for scan, readout in zip(recipe.scans, recipe.readouts, strict=True):
         one = Series.create(
             scan.path.name,
@@ -52,7 +53,7 @@ def _load(job: Job, recipe: Recipe) -> list[Series]:
             readout.slice_axis,
             readout.phase_axis,
             # With only the axis known, the sign merely keeps different polarities apart.
-            readout.phase_sign or (-1) ** labels.index(scan.entities.get("dir")),
+            readout.phase_sign or (-1) ** labels.index(polarity_label(scan)),
             readout.time_s or recipe.readout_s,
         )
         if not one.volume(one.least_weighted[0]).max() > 0:
@@ -83,7 +84,7 @@ def _match_gains(
         if number not in unmatched:
             job.note("info", f"{one.name} was merged with a gain of {one.gain:.3f}.")
             continue
-        is_new_echo = all(one.echo_time_ms != other.echo_time_ms for other in series[:number])
+        is_new_echo = all(differ_in_echo_time(one, other) for other in series[:number])
         reason = "its EchoTime differs" if is_new_echo else "it shares no b=0 or shell with them"
         job.note("assumed", f"{one.name} is taken to have the other series' gain: {reason}.")
     return series

@@ -12,7 +12,7 @@ from hippo_bids.core.notes import Note
 from hippo_bids.io.coil_coefficients import CoilCoefficients, read_coil_coefficients
 from hippo_bids.io.dwi_groups import group_series
 from hippo_bids.io.fieldmaps import FieldMap, anchor_of, check_polarities, choose_field_map
-from hippo_bids.io.readout import Readout, read_readout, uses_partial_fourier
+from hippo_bids.io.readout import Readout, polarity_label, read_readout, uses_partial_fourier
 from hippo_bids.io.text import listing
 from hippo_bids.io.visit import DiffusionScan, Visit
 from hippo_bids.settings import Settings
@@ -144,7 +144,7 @@ def _coil(visit: Visit, settings: Settings, notes: list[Note]) -> CoilCoefficien
 def _obstacle_to_registration(
     visit: Visit, scans: Sequence[DiffusionScan], readouts: Sequence[Readout]
 ) -> str | None:
-    labels = {scan.entities.get("dir") for scan in scans}
+    labels = {polarity_label(scan) for scan in scans}
     for scan, readout in zip(scans, readouts, strict=True):
         if readout.phase_axis is None or (readout.phase_sign is None and len(labels) > 1):
             return f"{scan.path.name} has no PhaseEncodingDirection in its sidecar"

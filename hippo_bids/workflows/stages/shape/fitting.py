@@ -53,8 +53,9 @@ def _fit_side(
     notes = check_label(mask, hemi, anatomy.reference.grid)
     model = None
     alone = "This visit is fitted by itself and has no change maps"
-    if baseline is not None and any(note.level == "flag" for note in baseline.notes):
-        notes.append(Note("warning", f"{alone}: the first visit's model is flagged.", hemi))
+    earlier = [*baseline.notes, *job.baseline_notes("anatomy")] if baseline else []
+    if any(note.level == "flag" and note.hemi in (None, hemi) for note in earlier):
+        notes.append(Note("warning", f"{alone}: the first visit is flagged.", hemi))
     elif baseline is not None:
         try:
             model = refit_model(baseline.model, mask, world_to_head)
