@@ -26,14 +26,17 @@ def receive_bias(b0: Image) -> Image | None:
     if extent_mm.max() < SMALLEST_OBJECT_MM or np.log(b0.data[mask]).std() < 1e-3:
         return None
     image = to_itk(b0)
+    # The order of N4's sums follows the number of threads, and its inner filters heed only this.
+    threads = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
+    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
     corrector = sitk.N4BiasFieldCorrectionImageFilter()
-    # The order of ITK's sums, and so the last digits, would follow the number of threads.
-    corrector.SetNumberOfThreads(1)
-    corrector.SetNumberOfWorkUnits(1)
     corrector.SetNumberOfThreads(1)
     corrector.SetNumberOfWorkUnits(1)
     corrector.SetMaximumNumberOfIterations([30, 20])
     corrector.SetConvergenceThreshold(0.0)
-    corrector.Execute(image, to_itk(b0.with_data(mask)) > 0)
+    try:
+        corrector.Execute(image, to_itk(b0.with_data(mask)) > 0)
+    finally:
+        sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(threads)
     log_bias = sitk.GetArrayFromImage(corrector.GetLogBiasFieldAsImage(image)).T
     return b0.with_data(np.exp(log_bias - log_bias[mask].mean()))
