@@ -9,6 +9,8 @@ import numpy as np
 
 from hippo_bids.core.image import Array, nearest_rotation
 
+# Within this, series have their gains matched; beyond it, their T2 decay is compensated.
+SAME_ECHO_TIME_S = 5e-4
 _SHELL_GAP_S_MM2 = 35.0
 _SHELL_GAP_FRACTION = 0.04
 

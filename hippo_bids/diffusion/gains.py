@@ -7,19 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from hippo_bids.core.gradients import SAME_ECHO_TIME_S
 from hippo_bids.core.image import Array, Image
 from hippo_bids.diffusion.geometry import Distortion, corrected_mean
 from hippo_bids.diffusion.series import Series
 
 _MOST_B0 = 4
-_SAME_ECHO_TIME_S = 5e-4
 _FEWEST_DIRECTIONS = 6
 
 
 def differ_in_echo_time(first: Series, second: Series) -> bool:
     """False if either is unknown, since nothing later could then make up for a difference."""
     one, other = (np.median(series.gradients.echo_time_s) for series in (first, second))
-    return bool(abs(one - other) > _SAME_ECHO_TIME_S)
+    return bool(abs(one - other) > SAME_ECHO_TIME_S)
 
 
 def _comparable(first: Series, second: Series) -> tuple[Array, Array] | None:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.gradients import SAME_ECHO_TIME_S, GradientTable
 from hippo_bids.core.image import Array
 from hippo_bids.microstructure.model import ParameterMap, named_maps
 
-_SAME_ECHO_TIME_S = 5e-4
 _GAUSS_NEWTON_STEPS = 12
 # A T2 of this many times the span of the echoes cannot be told from no decay at all.
 _LONGEST_T2_IN_SPANS = 100.0
@@ -58,7 +57,7 @@ def echo_time_groups(gradients: GradientTable) -> list[Array]:
     """The volumes of each known echo time, shortest first."""
     known = np.flatnonzero(np.isfinite(gradients.echo_time_s))
     ordered = known[np.argsort(gradients.echo_time_s[known], kind="stable")]
-    steps = np.diff(gradients.echo_time_s[ordered]) > _SAME_ECHO_TIME_S
+    steps = np.diff(gradients.echo_time_s[ordered]) > SAME_ECHO_TIME_S
     return np.split(ordered, np.flatnonzero(steps) + 1)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from nipype import Node, Workflow
 
 from hippo_bids.settings import Settings
-from hippo_bids.workflows.catalogue import STAGES
+from hippo_bids.workflows.catalogue import STAGES, Stage
 from hippo_bids.workflows.fingerprint import stage_fingerprint
 from hippo_bids.workflows.interface import RunTask
 from hippo_bids.workflows.planning import ParticipantPlan, VisitPlan
@@ -28,6 +28,13 @@ def participant_work_dir(settings: Settings, subject: str) -> Path:
     return settings.work_dir / _ROOT_NAME / _workflow_name("sub", subject)
 
 
+def _baseline_inputs(stage: Stage, plan: VisitPlan, baseline: VisitPlan | None) -> dict[str, str]:
+    """The node's inputs that come from the first visit, each with the stage that fills it."""
+    if baseline is None or not plan.stages[stage.name].runs:
+        return {}
+    return {BASELINE_PREFIX + name: name for name in stage.baseline if baseline.stages[name].runs}
+
+
 def init_visit_wf(
     plan: VisitPlan, baseline: VisitPlan | None, settings: Settings, threads: int
 ) -> Workflow:
@@ -38,14 +45,9 @@ def init_visit_wf(
         if not plan.stages[stage.name].runs:
             continue
         before = [name for name in (*stage.needs, *stage.uses) if name in nodes]
-        from_baseline = [
-            BASELINE_PREFIX + name
-            for name in stage.baseline
-            if baseline and baseline.stages[name].runs
-        ]
         interface = RunTask(
             RunStage(stage, plan, settings, threads),
-            [*before, *from_baseline],
+            [*before, *_baseline_inputs(stage, plan, baseline)],
             threads,
             fingerprint=stage_fingerprint(stage, plan, settings),
         )
@@ -77,10 +79,10 @@ def init_participant_wf(plan: ParticipantPlan, settings: Settings, threads: int)
         visit_wf = init_visit_wf(visit, baseline, settings, threads)
         workflow.connect(visit_wf, "publish.result", report, report_input)
         for stage in STAGES:
-            for name in stage.baseline:
-                if baseline and baseline.stages[name].runs and visit.stages[stage.name].runs:
-                    target = f"{stage.name}.{BASELINE_PREFIX}{name}"
-                    workflow.connect(baseline_wf, f"{name}.result", visit_wf, target)
+            for target, source in _baseline_inputs(stage, visit, baseline).items():
+                workflow.connect(
+                    baseline_wf, f"{source}.result", visit_wf, f"{stage.name}.{target}"
+                )
         if baseline is None and visit.stages["anatomy"].runs:
             baseline, baseline_wf = visit, visit_wf
     return workflow

@@ -5,13 +5,13 @@ from __future__ import annotations
 import logging
 import pickle
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from hippo_bids.core.maps import RegionValue, ScalarMap
 from hippo_bids.core.notes import Level, Note
+from hippo_bids.core.threads import ordered_map
 from hippo_bids.io.outputs import Outputs
 from hippo_bids.io.record import FigureRecord, StageRecord
 from hippo_bids.io.visit import Visit
@@ -117,5 +117,4 @@ class Job:
 
     def in_threads(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Map over this job's threads; worth it only for work that releases the GIL."""
-        with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(work, items))
+        return list(ordered_map(work, items, self.threads))
