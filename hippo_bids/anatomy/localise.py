@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -11,12 +12,14 @@ from scipy import ndimage
 from hippo_bids.anatomy.matching import AffineMatcher, coarsen, local_contrast, search_poses
 from hippo_bids.anatomy.template import (
     LEVELS_MM,
+    HeadModel,
     head_models,
     load_template,
     template_mask,
 )
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Image
+from hippo_bids.core.threads import ordered_map
 
 _STARTS = 10
 # The MNI template is larger than nearly every real brain; the last sizes are those of children.
@@ -68,16 +71,20 @@ def clean_intensities(t1w: Image) -> Image:
     return t1w.with_data(np.clip(scaled, 0, 2, dtype=np.float32))
 
 
+def _refine(model: HeadModel, levels: list[Image], start: Array) -> BrainPose:
+    coarse, middle, _ = model.matchers
+    pose = middle.refine(levels[1], coarse.refine(levels[0], start), 6)
+    return BrainPose(pose, model.interior.correlation(levels[1], pose))
+
+
 def _search(levels: list[Image], threads: int) -> BrainPose:
     """Try each size and kind of head until one fits beyond doubt."""
     head, stripped = head_models()
     best = BrainPose(np.eye(4), -1.0)
     for scale, model in product(_SEARCH_SCALES, (head, stripped)):
-        coarse, middle, _ = model.matchers
-        for start in search_poses(levels[0], model.pattern, scale, _STARTS, threads):
-            pose = middle.refine(levels[1], coarse.refine(levels[0], start), 6)
-            if (match := model.interior.correlation(levels[1], pose)) > best.match:
-                best = BrainPose(pose, match)
+        starts = search_poses(levels[0], model.pattern, scale, _STARTS, threads)
+        refined = ordered_map(partial(_refine, model, levels), starts, threads)
+        best = max([best, *refined], key=lambda pose: pose.match)
         if best.match > _CERTAIN_MATCH:
             break
     # Every scan ends on the same model, so that its volume does not depend on the route.

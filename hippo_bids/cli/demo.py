@@ -8,7 +8,7 @@ import subprocess
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from hippo_bids.cli.environment import forbid_telemetry, place_caches
@@ -42,6 +42,7 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
 def _simulate(bids_dir: Path, size: int, cpus: int) -> None:
     from hippo_bids.anatomy import segment_hippocampi
     from hippo_bids.core.errors import InputError
+    from hippo_bids.core.threads import ordered_map
     from hippo_bids.io.sidecars import read_json
     from hippo_bids.simulate.demo_cohort import DATASET_NAME, describe_cohort, write_person
     from hippo_bids.simulate.demo_head import Head
@@ -56,8 +57,8 @@ def _simulate(bids_dir: Path, size: int, cpus: int) -> None:
     people = describe_cohort(bids_dir, size)
     template = Head.from_template()
     sides = {hemi: side.segmentation for hemi, side in segment_hippocampi(template.t1w).items()}
-    with ThreadPoolExecutor(min(cpus, 4)) as pool:
-        list(pool.map(lambda person: write_person(bids_dir, person, template, sides), people))
+    write = partial(write_person, bids_dir, template=template, segmentations=sides)
+    list(ordered_map(write, people, min(cpus, 4)))
 
 
 def _effects_are_found(derivatives: Path) -> bool:

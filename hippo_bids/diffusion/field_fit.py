@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from operator import call
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.coarse import Reducer, reduced
 from hippo_bids.diffusion.geometry import rigid_derivatives, rigid_matrices
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
@@ -22,6 +29,8 @@ _TRUST_BLUR_MM = 3.0
 _TOLERATED_MISFIT = 0.12
 _GAIN_KNOT_MM = 30.0
 _GAIN_STIFFNESS = 0.002
+# Set by the image alone, so that the number of threads cannot change the order of a sum.
+_POINTS_PER_SLAB = 160_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +86,80 @@ class _Unwarper:
         return ahead - behind
 
 
+@dataclass(frozen=True, eq=False)
+class _Linearisation:
+    """Derivatives of the residual at each point, and the stiffness of the barrier to folding.
+
+    ``factors`` are by the displacement (key None) and by its slope along each axis.
+    """
+
+    factors: dict[int | None, Array]
+    by_gain: Array
+    by_motion: Array
+    barriers: dict[int, Array]
+
+
+class _Slab:
+    """The linearised problem in some rows of the grid: work that fits one thread and its cache."""
+
+    def __init__(self, problem: _Problem, whole: _Linearisation, rows: slice) -> None:
+        plane = math.prod(problem.grid.shape[1:])
+        self.points = slice(rows.start * plane, rows.stop * plane)
+        self.basis, field = problem.basis.slab(rows)
+        self.gain_basis, gain = problem.gain_basis.slab(rows)
+        gain = slice(gain.start + problem.parts[0], gain.stop + problem.parts[0])
+        self.unknowns = (field, gain, slice(problem.parts[1], None))
+        self.factors = {key: values[self.points] for key, values in whole.factors.items()}
+        self.barriers = {axis: values[self.points] for axis, values in whole.barriers.items()}
+        self.by_gain, self.by_motion = whole.by_gain[self.points], whole.by_motion[:, self.points]
+
+    def adjoint(self, residual: Array, slopes: dict[int, Array]) -> list[Array]:
+        """A share of each of ``unknowns``; that of the motion is empty unless it is fitted."""
+        total = self.basis.collect(self.factors[None] * residual)
+        for axis, barrier in self.barriers.items():
+            total += self.basis.collect(
+                self.factors[axis] * residual + barrier * slopes[axis], axis
+            )
+        return [total, self.gain_basis.collect(self.by_gain * residual), self.by_motion @ residual]
+
+    def normal(self, change: Array) -> list[Array]:
+        coefficients, log_gain, motion = (change[part] for part in self.unknowns)
+        slopes = {axis: self.basis.expand(coefficients, axis) for axis in self.barriers}
+        residual = self.factors[None] * self.basis.expand(coefficients)
+        residual += self.by_gain * self.gain_basis.expand(log_gain)
+        for axis, slope in slopes.items():
+            residual += self.factors[axis] * slope
+        if len(self.by_motion):
+            residual += motion @ self.by_motion
+        return self.adjoint(residual, slopes)
+
+    def diagonal(self) -> list[Array]:
+        own = self.basis.collect(self.factors[None] ** 2, power=2)
+        for axis, barrier in self.barriers.items():
+            own += self.basis.collect(self.factors[axis] ** 2 + barrier, axis, power=2)
+        gain = 8 * self.gain_basis.collect(self.by_gain**2, power=2)
+        return [own, gain, np.sum(self.by_motion**2, 1)]
+
+
 class _Problem:
     """Unknowns: splines of the displacement (mm) and of the second view's log gain; its motion."""
 
     def __init__(
-        self, views: tuple[View, View], grid: Grid, weight: Image, level: Level, unit_mm: float
+        self,
+        views: tuple[View, View],
+        grid: Grid,
+        weight: Image,
+        level: Level,
+        unit_mm: float,
+        threads: int,
     ) -> None:
         reducer = Reducer(grid, level.voxel_mm)
+        slab_count = min(
+            math.ceil(math.prod(reducer.grid.shape) / _POINTS_PER_SLAB), reducer.grid.shape[0]
+        )
+        edges = np.linspace(0, reducer.grid.shape[0], slab_count + 1).astype(int)
+        self.slab_rows = [slice(start, stop) for start, stop in pairwise(edges)]
+        self.threads = threads
         self.basis = SplineBasis(grid, level.knot_mm, reducer.grid)
         self.gain_basis = SplineBasis(grid, _GAIN_KNOT_MM, reducer.grid)
         self.parts = np.cumsum([self.basis.count, self.gain_basis.count])
@@ -145,14 +221,17 @@ class _Problem:
         displacement = self.basis.expand(coefficients)
         self.slopes = {axis: self.basis.expand(coefficients, axis) for axis in self.reach}
         self.gains = (np.float32(1), -np.exp(self.gain_basis.expand(log_gain)))
-        self.samples = []
-        self.difference = np.zeros_like(displacement)
         poses = (self.views[0].pose, self.pose(motion))
-        for unwarper, pose, gain in zip(self.unwarpers, poses, self.gains, strict=True):
-            indices = unwarper.indices(self.points, pose, displacement)
+
+        def sample(view: int) -> tuple[Array, Array, Array]:
+            unwarper = self.unwarpers[view]
+            indices = unwarper.indices(self.points, poses[view], displacement)
             values = evaluate_spline(unwarper.spline, indices)
-            jacobian = unwarper.jacobian(self.slopes)
-            self.samples.append((indices, values, jacobian))
+            return indices, values, unwarper.jacobian(self.slopes)
+
+        self.samples = list(ordered_map(sample, range(2), self.threads))
+        self.difference = np.zeros_like(displacement)
+        for gain, (_, values, jacobian) in zip(self.gains, self.samples, strict=True):
             self.difference += gain * values * jacobian
         self.excess = {
             axis: slope - np.clip(slope, -_STEEPEST_SLOPE / reach, _STEEPEST_SLOPE / reach)
@@ -167,13 +246,15 @@ class _Problem:
         self.residual = self.weight * self.difference
         return float(np.square(self.residual, dtype=float).sum() + self.irregularity)
 
-    def _derivatives(self) -> tuple[dict[int | None, Array], Array, Array]:
-        """Of the residual: by the displacement (key None) and its slopes, gain, and motion."""
+    def _linearise(self) -> _Linearisation:
+        def slope_along_shift(view: int) -> Array:
+            return self.unwarpers[view].slope(self.samples[view][0], self.unwarpers[view].shift)
+
         factors = {key: np.zeros_like(self.residual) for key in (None, *self.reach)}
-        for unwarper, gain, sample in zip(self.unwarpers, self.gains, self.samples, strict=True):
-            scale = gain * self.weight
-            indices, values, jacobian = sample
-            factors[None] += scale * jacobian * unwarper.slope(indices, unwarper.shift)
+        for view, slope in enumerate(ordered_map(slope_along_shift, range(2), self.threads)):
+            unwarper, scale = self.unwarpers[view], self.gains[view] * self.weight
+            indices, values, jacobian = self.samples[view]
+            factors[None] += scale * jacobian * slope
             for axis, part in unwarper.axes.items():
                 factors[axis] += scale * part * values
         by_motion = np.zeros((0, len(values)), np.float32)
@@ -182,43 +263,34 @@ class _Problem:
             gradient = np.column_stack([unwarper.slope(indices, step) for step in steps])
             derivatives = rigid_derivatives(gradient, self.points - self.centre) @ self.free_motion
             by_motion = np.ascontiguousarray(derivatives.T * scale * jacobian, dtype=np.float32)
-        return factors, scale * values * jacobian, by_motion
+        barriers = {a: np.float32(_FOLDING_PENALTY) * (e != 0) for a, e in self.excess.items()}
+        return _Linearisation(factors, scale * values * jacobian, by_motion, barriers)
 
     def step(self, unknowns: Array) -> Array:
         """The Gauss–Newton step from the point last evaluated, by conjugate gradients."""
-        basis, gain_basis = self.basis, self.gain_basis
-        factors, by_gain, by_motion = self._derivatives()
-        barriers = {a: np.float32(_FOLDING_PENALTY) * (e != 0) for a, e in self.excess.items()}
-        unused = np.zeros(6 - len(by_motion), np.float32)
+        linearisation = self._linearise()
+        slabs = [_Slab(self, linearisation, rows) for rows in self.slab_rows]
 
-        def adjoint(residual: Array, slopes: dict[int, Array]) -> Array:
-            total = basis.collect(factors[None] * residual)
-            for axis, barrier in barriers.items():
-                total += basis.collect(factors[axis] * residual + barrier * slopes[axis], axis)
-            gain = gain_basis.collect(by_gain * residual)
-            return np.concatenate([total, gain, by_motion @ residual, unused])
+        def summed(penalty: Callable[[], Array], share: Callable[[_Slab], list[Array]]) -> Array:
+            calls: list[Callable[[], Any]] = [penalty, *(partial(share, slab) for slab in slabs)]
+            total, *shares = ordered_map(call, calls, min(self.threads, len(slabs)))
+            for slab, parts in zip(slabs, shares, strict=True):
+                for place, values in zip(slab.unknowns, parts, strict=True):
+                    total[place][: len(values)] += values
+            return total
 
         def normal(change: Array) -> Array:
-            coefficients, log_gain, motion = np.split(change, self.parts)
-            slopes = {axis: basis.expand(coefficients, axis) for axis in self.reach}
-            residual = factors[None] * basis.expand(coefficients)
-            residual += by_gain * gain_basis.expand(log_gain)
-            for axis, slope in slopes.items():
-                residual += factors[axis] * slope
-            if self.rigid:
-                residual += motion @ by_motion
-            return adjoint(residual, slopes) + self.penalty @ change
+            return summed(lambda: self.penalty @ change, lambda slab: slab.normal(change))
 
-        own = basis.collect(factors[None] ** 2, power=2)
-        for axis, barrier in barriers.items():
-            own += basis.collect(factors[axis] ** 2 + barrier, axis, power=2)
-        diagonal = self.penalty.diagonal() + np.concatenate(
-            [own, 8 * gain_basis.collect(by_gain**2, power=2), np.sum(by_motion**2, 1), unused]
-        )
+        def slope_in(slab: _Slab) -> list[Array]:
+            excess = {axis: values[slab.points] for axis, values in self.excess.items()}
+            return slab.adjoint(self.residual[slab.points], excess)
+
+        diagonal = summed(self.penalty.diagonal, _Slab.diagonal)
         diagonal[-6:] += 0.01 * diagonal[-6:].mean()
         return cg(
             LinearOperator((len(diagonal),) * 2, normal, dtype=np.float32),
-            -adjoint(self.residual, self.excess) - self.penalty @ unknowns,
+            -summed(lambda: self.penalty @ unknowns, slope_in),
             M=sparse.diags_array(1 / diagonal),
             rtol=1e-3,
             maxiter=_CG_ITERATIONS * (2 if self.rigid else 1),
@@ -240,7 +312,7 @@ class Estimate:
 
 
 def refine_field(
-    start: Estimate, first: View, second: View, weight: Image, level: Level
+    start: Estimate, first: View, second: View, weight: Image, level: Level, threads: int = 1
 ) -> Estimate:
     """Minimise Σ weight² · (C₁ − gain · C₂)² + roughness, where a corrected image is
 
@@ -253,7 +325,8 @@ def refine_field(
     """
     grid = start.field_hz.grid
     unit_mm = max(float(np.linalg.norm(view.shift_mm_per_hz)) for view in (first, second))
-    problem = _Problem((first, replace(second, pose=start.pose)), grid, weight, level, unit_mm)
+    views = (first, replace(second, pose=start.pose))
+    problem = _Problem(views, grid, weight, level, unit_mm, threads)
     basis, gain_basis = (SplineBasis(grid, mm, grid) for mm in (level.knot_mm, _GAIN_KNOT_MM))
     coefficients = basis.fit(start.field_hz.data * unit_mm)
     problem.ignore_unseen(coefficients)

@@ -33,6 +33,38 @@ _SETTLED_MM = 0.05
 _FD_RADIUS_MM = 50.0
 
 
+class CoarseVolumes:
+    """Each volume's spline at ``WORKING_VOXEL_MM``, made once: no estimate changes it."""
+
+    def __init__(self, series: Sequence[Series]) -> None:
+        self._series = series
+        self.reducers = [Reducer(one.grid, WORKING_VOXEL_MM) for one in series]
+        self._splines: dict[tuple[int, int], Array] = {}
+
+    def prepare(self) -> None:
+        """Make them all now, as while the field is being fitted."""
+        for number, one in enumerate(self._series):
+            for volume in range(len(one)):
+                self.spline(number, volume)
+
+    def spline(self, number: int, volume: int, lost_slices: Sequence[int] = ()) -> Array:
+        """A lost slice is replaced by the mean of the two nearest sound ones."""
+        if not lost_slices and (number, volume) in self._splines:
+            return self._splines[number, volume]
+        series = self._series[number]
+        data = series.volume(volume)
+        if lost_slices:
+            data = data.copy()
+            slices = np.moveaxis(data, series.slice_axis, 0)
+            sound = np.setdiff1d(np.arange(len(slices)), lost_slices)
+            for index in lost_slices:
+                slices[index] = slices[sound[np.argsort(np.abs(sound - index))[:2]]].mean(axis=0)
+        spline = spline_coefficients(self.reducers[number](data), interpolating=False)
+        if not lost_slices:
+            self._splines[number, volume] = spline
+        return spline
+
+
 class MotionEstimator:
     """Refines the ``motion`` and sets the ``eddy_mm`` of some series.
 
@@ -42,11 +74,16 @@ class MotionEstimator:
     """
 
     def __init__(
-        self, series: Sequence[Series], distortion: Distortion, mask: Image, threads: int = 1
+        self,
+        series: Sequence[Series],
+        distortion: Distortion,
+        mask: Image,
+        threads: int = 1,
+        coarse: CoarseVolumes | None = None,
     ) -> None:
         self._start, self._distortion, self._threads = list(series), distortion, threads
         self._lattice = Lattice(mask)
-        self._reducers = [Reducer(one.grid, WORKING_VOXEL_MM) for one in series]
+        self._coarse = coarse or CoarseVolumes(series)
         self._sets = volume_sets(series)
         self._parameters = {s: np.zeros((len(s), PARAMETERS)) for s in self._sets}
         self._means: dict[VolumeSet, tuple[Array, Array]] = {}
@@ -57,8 +94,8 @@ class MotionEstimator:
         self._align_set(self._sets[0], ())
         return self._placed(self._sets[:1])
 
-    def align(self, dropouts: Collection[tuple[int, int, int]] = ()) -> list[Series]:
-        """Align everything. A second call goes on from the first, ignoring the given slices.
+    def align_volumes(self, dropouts: Collection[tuple[int, int, int]] = ()) -> list[Series]:
+        """Align each set's volumes. A second call goes on from the first, ignoring the dropouts.
 
         ``dropouts`` holds triples of series, volume and slice.
         """
@@ -66,6 +103,10 @@ class MotionEstimator:
         due = [s for s in self._sets if s not in self._means or spoilt.intersection(s.members)]
         due.sort(key=len, reverse=True)
         list(ordered_map(lambda volumes: self._align_set(volumes, dropouts), due, self._threads))
+        return self._placed(self._sets)
+
+    def align_sets(self) -> list[Series]:
+        """The final estimate: after :meth:`align_volumes`, each set moved onto those before it."""
         placed = self._placed(self._sets)
         guides: list[tuple[Array, Array]] = []
         settled: set[tuple[int, int]] = set()
@@ -86,19 +127,11 @@ class MotionEstimator:
                 placed[number].eddy_mm[volume, :-1] = parameters[row, 6:]
         return placed
 
-    def _coarse(self, number: int, volume: int, dropouts: Collection[tuple[int, ...]]) -> Array:
-        series = self._start[number]
-        data = series.volume(volume)
-        if lost := [dropout[2] for dropout in dropouts if dropout[:2] == (number, volume)]:
-            data = data.copy()
-            slices = np.moveaxis(data, series.slice_axis, 0)
-            sound = np.setdiff1d(np.arange(len(slices)), lost)
-            for index in lost:
-                slices[index] = slices[sound[np.argsort(np.abs(sound - index))[:2]]].mean(axis=0)
-        return spline_coefficients(self._reducers[number](data), interpolating=False)
-
     def _align_set(self, volumes: VolumeSet, dropouts: Collection[tuple[int, ...]]) -> None:
-        splines = [self._coarse(*member, dropouts) for member in volumes.members]
+        splines = [
+            self._coarse.spline(*member, [lost[2] for lost in dropouts if lost[:2] == member])
+            for member in volumes.members
+        ]
         samplers = {
             number: Sampler(self._start[number], self._distortion, self._lattice.points_mm)
             for number in dict(volumes.members)
@@ -127,7 +160,7 @@ class MotionEstimator:
         values = np.empty((len(volumes), len(self._lattice.used)), np.float32)
         valid = self._lattice.used.copy()
         for row, (number, volume) in enumerate(volumes.members):
-            grid, sampler = self._reducers[number].grid, samplers[number]
+            grid, sampler = self._coarse.reducers[number].grid, samplers[number]
             indices = sampler.indices(volume, grid)
             values[row] = evaluate_spline(splines[row], indices) * sampler.scale(volume)
             valid &= is_inside(indices, grid.shape, margin=1.0)

@@ -19,7 +19,8 @@ class Series:
     The *head frame* is the undistorted head as it lay during the first b=0 volumes. ``motion``
     (n, 4, 4) takes it to the scanner's world for each volume. ``eddy_mm`` (n, 9) weighs the terms
     of :func:`geometry.eddy_terms`. ``phase_step_mm`` is the world vector of one voxel in the
-    phase-encoding direction, zero if that is not known. ``gain`` multiplies the intensities.
+    phase-encoding direction, zero if that is not known. ``gain`` multiplies the intensities,
+    which may be stored as integers.
     """
 
     name: str

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from hippo_bids.core.image import Array, transform_points
 from hippo_bids.diffusion.geometry import rigid_derivatives, rigid_matrices
@@ -90,7 +90,7 @@ def eddy_shifts(directions: Array, shifts_mm: Array) -> Array:
     centred, shifts = directions - directions.mean(axis=0), shifts_mm - shifts_mm.mean()
     slopes = np.linalg.lstsq(centred, shifts, rcond=0.05)[0]
     explained, left = np.sum((centred @ slopes) ** 2), np.sum((shifts - centred @ slopes) ** 2)
-    chance = stats.f.sf(explained / 3 / max(left / (count - 4), 1e-12), 3, count - 4)
+    chance = special.fdtrc(3, count - 4, explained / 3 / max(left / (count - 4), 1e-12))
     return directions @ slopes if chance < 1e-3 else np.zeros(count)
 
 

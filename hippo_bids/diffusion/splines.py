@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+import math
+
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
@@ -24,8 +27,24 @@ class SplineBasis:
             positions = (indices - (size - 1) / 2) * voxel_mm
             self.values.append(spline(positions).astype(np.float32))
             self.slopes.append(spline(positions, 1).astype(np.float32))
-        self.shape = tuple(matrix.shape[1] for matrix in self.values)
-        self.count = int(np.prod(self.shape))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(matrix.shape[1] for matrix in self.values)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def slab(self, rows: slice) -> tuple[SplineBasis, slice]:
+        """The basis of some rows of the first axis, and the coefficients that reach them."""
+        first, last = np.flatnonzero(self.values[0][rows].any(axis=0))[[0, -1]]
+        slab, reached = copy.copy(self), slice(first, last + 1)
+        slab.values, slab.slopes = (
+            [matrices[0][rows, reached], *matrices[1:]] for matrices in (self.values, self.slopes)
+        )
+        plane = self.shape[1] * self.shape[2]
+        return slab, slice(first * plane, (last + 1) * plane)
 
     def matrices(self, slope_axis: int | None) -> list[Array]:
         return [self.slopes[a] if a == slope_axis else self.values[a] for a in range(3)]

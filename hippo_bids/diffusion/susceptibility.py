@@ -9,6 +9,7 @@ import numpy as np
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.resample import resample
+from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.coarse import (
     brain_mask,
     filled,
@@ -33,11 +34,11 @@ def unwarped(view: View, field_hz: Image | None, grid: Grid) -> Image:
 
 
 def field_from_pair(
-    first: View, second: View, same_contrast: bool = True, may_move: bool = True
+    first: View, second: View, same_contrast: bool = True, may_move: bool = True, threads: int = 1
 ) -> tuple[Image, Array]:
     """The field in Hz from two b=0 images of different phase encoding, and the second's pose."""
     grid = first.image.grid
-    one, other = (unwarped(view, None, grid).data for view in (first, second))
+    one, other = ordered_map(lambda view: unwarped(view, None, grid).data, (first, second), threads)
     shared = np.isfinite(one + other)
     mean = np.where(shared, one + other * one[shared].sum() / other[shared].sum(), 0) / 2
     mask = signal_mask(Image(mean, grid.affine)).data & shared
@@ -52,18 +53,18 @@ def field_from_pair(
     brightness = 0.8 * local_mean(mean, mask, grid, 15.0) + 0.2 * mean[mask].mean()
 
     voxel_mm = grid.voxel_volume_mm3 ** (1 / 3)
-    estimate = Estimate.initial(grid, second.pose)
+    estimate, weight = Estimate.initial(grid, second.pose), Image(1 / brightness, grid.affine)
     for level in (
         Level(8.0, 20.0, 0.2, 5),
         Level(5.5, 11.0, 0.05, 5, may_move),
         Level(4.0, max(7.0, 2.2 * voxel_mm), 0.02, 6, may_move),
         Level(0.0, max(3.0, voxel_mm), 0.003, 6),
     ):
-        estimate = refine_field(estimate, first, second, Image(1 / brightness, grid.affine), level)
+        estimate = refine_field(estimate, first, second, weight, level, threads)
     return estimate.field_hz, estimate.pose
 
 
-def field_from_anatomy(view: View, anatomy: View) -> tuple[Image, Array]:
+def field_from_anatomy(view: View, anatomy: View, threads: int = 1) -> tuple[Image, Array]:
     """The field in Hz that registers an EPI image to an anatomical one, and the latter's pose.
 
     The EPI contrast is imitated by regression on the anatomy's intensity classes, so any pair of
@@ -96,7 +97,7 @@ def field_from_anatomy(view: View, anatomy: View) -> tuple[Image, Array]:
         imitation, weight = _imitate(corrected, fractions)
         target = View(imitation, np.eye(4), np.zeros(3))
         start = replace(Estimate.initial(grid, target.pose), field_hz=field)
-        estimate = refine_field(start, view, target, weight, level)
+        estimate = refine_field(start, view, target, weight, level, threads)
         field, pose = estimate.field_hz, pose @ estimate.pose
     return field, pose
 

@@ -53,13 +53,22 @@ def _shift_matrices(size: int, start: int, stop: int) -> Array:
 
 def _unring_lines(lines: Array, window: slice) -> Array:
     """Unring along the first axis."""
-    flat = lines.reshape(len(lines), -1)
-    count = (window.stop - window.start) * flat.shape[1]
-    least, result = np.full(count, np.inf, np.float32), np.zeros(count, np.float32)
-    matrices = _shift_matrices(len(lines), window.start, window.stop)
-    for shift, matrix in zip(_SHIFTS, matrices, strict=True):
-        _keep_smoothest((matrix @ flat).ravel(), flat.shape[1], np.float32(shift), least, result)
+    flat = np.ascontiguousarray(lines).reshape(len(lines), -1)
+    result = _smoothest(_shift_matrices(len(lines), window.start, window.stop), flat)
     return result.reshape(-1, *lines.shape[1:])
+
+
+@numba.njit(cache=True, nogil=True)
+def _smoothest(matrices: Array, lines: Array) -> Array:
+    """Compiled, since threads would otherwise queue for the interpreter after every shift."""
+    rows, row = matrices.shape[1], lines.shape[1]
+    shifted = np.empty((rows, row), np.float32)
+    least = np.full((rows - 2 * _REACH) * row, np.inf, np.float32)
+    result = np.zeros_like(least)
+    for index in range(len(_SHIFTS)):
+        np.dot(matrices[index], lines, shifted)
+        _keep_smoothest(shifted.ravel(), row, np.float32(_SHIFTS[index]), least, result)
+    return result
 
 
 @numba.njit(cache=True, nogil=True)

@@ -12,6 +12,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
 from nibabel.freesurfer.mghformat import MGHError, MGHHeader
@@ -38,7 +39,7 @@ def _naming(path: Path) -> Iterator[None]:
     """Turn the many ways in which a damaged file fails into one message."""
     try:
         yield
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except (EOFError, zlib.error, isal_zlib.error, gzip.BadGzipFile) as error:
         raise InputError(path, f"the file is cut short or damaged ({error})", _AGAIN) from error
     except (
         ImageFileError,
@@ -59,7 +60,7 @@ def _is_compressed(path: Path) -> bool:
 
 
 def _open(path: Path) -> Any:
-    return gzip.open(path) if _is_compressed(path) else path.open("rb")
+    return igzip.open(path) if _is_compressed(path) else path.open("rb")
 
 
 def _check_shape(path: Path, shape: tuple[int, ...]) -> None:
@@ -168,11 +169,15 @@ def read_header(path: Path, notes: list[Note] | None = None) -> tuple[Grid, int]
     return _load(path, [] if notes is None else notes)[1:]
 
 
+def _is_scaled(stored: Any) -> bool:
+    return bool(stored.slope != 1 or stored.inter != 0)
+
+
 def _blocks(path: Path, stored: Any, spans: Sequence[range]) -> Iterator[Array]:
     """Runs of slices, counted through all volumes, one at a time so that nothing is held twice."""
     plane = stored.shape[:2]
     slice_bytes = math.prod(map(int, plane)) * stored.dtype.itemsize
-    is_scaled = stored.slope != 1 or stored.inter != 0
+    is_scaled = _is_scaled(stored)
     with _naming(path), _open(path) as stream:
         for span in spans:
             stream.seek(stored.offset + span.start * slice_bytes)
@@ -210,7 +215,7 @@ def _mend_gaps(volume: Array) -> int:
 
 
 def _store(block: Array, target: Array) -> int:
-    """Copy into a float32 array. Returns the number of values that had to be mended."""
+    """Copy into the image. Returns the number of values that had to be mended."""
     with np.errstate(over="ignore"):
         target[...] = block
     return _mend_gaps(target) if block.dtype.kind == "f" else 0
@@ -230,14 +235,17 @@ def read_image(
     notes: list[Note] | None = None,
     volumes: Sequence[int] | Array | None = None,
     threads: int = 1,
+    compact: bool = False,
 ) -> Image:
     """Finite float32 voxels in the stored orientation: 3D if the file has one volume, else 4D.
 
     With ``volumes``, only those are read and the result is 4D. A repair is added to ``notes``.
+    With ``compact``, unscaled 16-bit integers stay as they are, in half the memory.
     """
     stored, grid, volume_count = _load(path, [])
     wanted = list(range(volume_count) if volumes is None else volumes)
-    data = np.empty((*grid.shape, len(wanted)), np.float32, order="F")
+    is_kept = compact and stored.dtype in (np.int16, np.uint16) and not _is_scaled(stored)
+    data = np.empty((*grid.shape, len(wanted)), stored.dtype if is_kept else np.float32, order="F")
     blocks = enumerate(_blocks(path, stored, [_slices_of(i, grid) for i in wanted]))
     # One volume is converted while the next is decompressed.
     gaps = ordered_map(lambda item: _store(item[1], data[..., item[0]]), blocks, min(threads, 2))
@@ -259,9 +267,11 @@ def read_slabs(path: Path, volume: int = 0, notes: list[Note] | None = None) -> 
     _note_gaps(path, gap_count, notes)
 
 
-def read_dwi(scan: DiffusionScan, notes: list[Note] | None = None, threads: int = 1) -> Image:
+def read_dwi(
+    scan: DiffusionScan, notes: list[Note] | None = None, threads: int = 1, compact: bool = False
+) -> Image:
     """The kept volumes, always 4D: one for each row of ``scan.gradients``."""
-    return read_image(scan.path, notes, scan.kept_volumes, threads)
+    return read_image(scan.path, notes, scan.kept_volumes, threads, compact)
 
 
 def read_reference(scan: Scan, notes: list[Note] | None = None) -> Image:

@@ -9,6 +9,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 
 from hippo_bids.core.image import Image
 from hippo_bids.io.atomic import atomic_path, write_json
@@ -27,8 +28,13 @@ def write_nifti(path: Path, image: Image, dtype: type | None = None) -> None:
     nifti.set_qform(image.affine, code="scanner")
     nifti.set_sform(image.affine, code="scanner")
     nifti.header.set_xyzt_units("mm", "sec")
-    with atomic_path(path) as partial:
-        nib.save(nifti, partial)
+    with atomic_path(path) as partial, partial.open("wb") as stream:
+        if path.suffix != ".gz":
+            nifti.to_stream(stream)
+            return
+        # Without a name or a date, the same image gives the same bytes.
+        with igzip.IGzipFile("", "wb", fileobj=stream, mtime=0) as compressed:
+            nifti.to_stream(compressed)
 
 
 def write_label_names(image_path: Path, names: Mapping[int, str]) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -15,6 +14,7 @@ from hippo_bids.core.errors import HippoBidsError
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
+from hippo_bids.core.threads import ordered_map
 
 DIFFUSIVITY = "mm^2/s"
 RESIDUAL = "Root mean square of measured minus fitted signal, over the fitted signal at b=0"
@@ -71,8 +71,9 @@ class Voxels:
             with np.errstate(all="ignore"):  # what cannot be fitted ends as NaN
                 return work(*(np.array(block, dtype=float, order="C") for block in blocks))
 
-        with threadpool_limits(1, "blas"), ThreadPoolExecutor(self.threads) as pool:
-            chunks = list(pool.map(one_chunk, range(0, max(len(self.signals), 1), _CHUNK_VOXELS)))
+        starts = range(0, max(len(self.signals), 1), _CHUNK_VOXELS)
+        with threadpool_limits(1, "blas"):
+            chunks = list(ordered_map(one_chunk, starts, self.threads))
         return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from hippo_bids import __version__
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
+from hippo_bids.core.threads import idle_cpus
 from hippo_bids.microstructure.rician import rician_mean, rician_sd
 from hippo_bids.microstructure.sandi_signal import (
     LOWEST,
@@ -94,13 +95,14 @@ def _train(
     targets = (np.column_stack(list(truth.values())) - LOWEST) / PRIOR_SD
     parts: list[Forest] = []
     for start in range(0, TREES, _TREES_IN_MEMORY):
-        regressor = RandomForestRegressor(
-            min(_TREES_IN_MEMORY, TREES - start),
-            min_samples_leaf=_LEAST_LEAF_SIZE,
-            max_features=int(np.ceil((len(shells) - 1) / 3)),
-            n_jobs=threads,
-            random_state=int(generator.integers(2**32)),
-        ).fit(means[:, 1:] / means[:, :1], targets)
+        with idle_cpus(threads) as cpus:
+            regressor = RandomForestRegressor(
+                min(_TREES_IN_MEMORY, TREES - start),
+                min_samples_leaf=_LEAST_LEAF_SIZE,
+                max_features=int(np.ceil((len(shells) - 1) / 3)),
+                n_jobs=cpus,
+                random_state=int(generator.integers(2**32)),
+            ).fit(means[:, 1:] / means[:, :1], targets)
         parts.append(
             flatten_trees(
                 [estimator.tree_ for estimator in regressor.estimators_],

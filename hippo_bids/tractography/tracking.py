@@ -10,6 +10,7 @@ import numpy as np
 
 from hippo_bids.core.errors import HippoBidsError
 from hippo_bids.core.image import Array
+from hippo_bids.core.threads import idle_cpus
 from hippo_bids.tractography.field import TrackingField
 from hippo_bids.tractography.orientations import WEIGHT_POWER, Orientations
 from hippo_bids.tractography.streamlines import Streamlines
@@ -143,21 +144,23 @@ def track(
     rng = np.random.default_rng(random_seed)
     batch_size = min(_SEEDS_PER_BATCH, _MOST_POINTS_PER_BATCH // longest)
     for voxels in _seed_batches(seeds, rules.seeds_per_voxel, batch_size, rng):
-        lines = tracker(
-            voxels + rng.uniform(-0.499, 0.499, voxels.shape),
-            criterion,
-            np.eye(4),
-            seed_directions=sphere.vertices[_draw_columns(weights[tuple(voxels.T)], rng)],
-            sf=weights,
-            sphere=sphere,
-            min_len=0,
-            max_len=math.ceil((longest + 3) * step_voxels),
-            step_size=step_voxels,
-            max_angle=rules.max_angle_degrees,
-            pmf_threshold=LOWEST_ODF_SHARE**WEIGHT_POWER,
-            random_seed=int(rng.integers(largest_seed // 2, largest_seed)),
-            nbr_threads=threads,
-        )
-        kept = _between_regions(Streamlines.from_list(list(lines)), regions, shortest, longest)
+        with idle_cpus(threads) as cpus:
+            made = tracker(
+                voxels + rng.uniform(-0.499, 0.499, voxels.shape),
+                criterion,
+                np.eye(4),
+                seed_directions=sphere.vertices[_draw_columns(weights[tuple(voxels.T)], rng)],
+                sf=weights,
+                sphere=sphere,
+                min_len=0,
+                max_len=math.ceil((longest + 3) * step_voxels),
+                step_size=step_voxels,
+                max_angle=rules.max_angle_degrees,
+                pmf_threshold=LOWEST_ODF_SHARE**WEIGHT_POWER,
+                random_seed=int(rng.integers(largest_seed // 2, largest_seed)),
+                nbr_threads=cpus,
+            )
+            lines = Streamlines.from_list(list(made))
+        kept = _between_regions(lines, regions, shortest, longest)
         points_mm = field.grid.to_world(kept.points + (low - _MARGIN_VOXELS))
         yield Streamlines(points_mm.astype(np.float32), kept.counts)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numba
 import numpy as np
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.core.threads import ordered_map
 
 _REACH_SIGMAS = 4.0
 # Below this the sampled Gaussian is one voxel, and its derivatives are finite differences.
@@ -177,9 +178,7 @@ def vesselness(
             _respond(space.hessian(plane), float(alpha), float(beta), c, response.ravel())
             np.maximum(best[plane], response[:, : best.shape[2]], out=best[plane])
 
-    with ThreadPoolExecutor(threads) as pool:
-        for scale_mm, c in zip(scales_mm, np.broadcast_to(contrast, len(scales_mm)), strict=True):
-            space = _ScaleSpace(image, scale_mm)
-            for task in [pool.submit(filter_planes, space, float(c), i) for i in range(threads)]:
-                task.result()
+    for scale_mm, c in zip(scales_mm, np.broadcast_to(contrast, len(scales_mm)), strict=True):
+        work = partial(filter_planes, _ScaleSpace(image, scale_mm), float(c))
+        list(ordered_map(work, range(threads), threads))
     return image.with_data(best)

@@ -18,6 +18,7 @@ from nipype import Workflow
 from nipype.pipeline import plugins
 
 from hippo_bids.core.errors import HippoBidsError, InputError
+from hippo_bids.core.threads import share_cpus
 from hippo_bids.workflows.cluster import batch_plugin
 from hippo_bids.workflows.interface import ABORT_MARK
 from hippo_bids.workflows.resources import Resources
@@ -25,8 +26,9 @@ from hippo_bids.workflows.resources import Resources
 PluginChoice = tuple[str, dict[str, Any]]
 
 
-def _start_worker() -> None:
+def _start_worker(free_cpus: Any) -> None:
     """Leave Ctrl-C to the main process, and die with it even if it is killed outright."""
+    share_cpus(free_cpus)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
@@ -45,7 +47,14 @@ class _LocalPlugin(plugins.MultiProcPlugin):
         super().__init__({"raise_insufficient": False} | plugin_args)
         self.pool.shutdown()  # type: ignore[has-type]
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-        self.pool = ProcessPoolExecutor(self.processors, context, _start_worker)
+        free_cpus = context.Semaphore(self.processors)
+        self.pool = ProcessPoolExecutor(self.processors, context, _start_worker, (free_cpus,))
+
+    def _prerun_check(self, graph: Any) -> None:
+        """A step needs one CPU to start. Its threads take more whenever some are idle."""
+        for node in graph:
+            node.n_procs = 1
+        super()._prerun_check(graph)
 
     def _async_callback(self, future: Any) -> None:
         """Results are read from the futures, where a dead worker shows."""

@@ -48,7 +48,6 @@ def init_visit_wf(
         interface = RunTask(
             RunStage(stage, plan, settings, threads),
             [*before, *_baseline_inputs(stage, plan, baseline)],
-            threads,
             fingerprint=stage_fingerprint(stage, plan, settings),
         )
         memory_gb = plan.stages[stage.name].memory_gb + _WORKER_GB
@@ -59,7 +58,7 @@ def init_visit_wf(
 
     if plan.is_baseline_only:
         return workflow
-    interface = RunTask(PublishVisit(plan, settings), list(nodes), threads)
+    interface = RunTask(PublishVisit(plan, settings), list(nodes))
     publish = Node(interface, "publish", overwrite=True, run_without_submitting=True)
     workflow.add_nodes([publish])
     for name, node in nodes.items():
@@ -71,7 +70,7 @@ def init_participant_wf(plan: ParticipantPlan, settings: Settings, threads: int)
     """The visits, the later ones tied to the first that has a reference, and then the report."""
     workflow = Workflow(_workflow_name("sub", plan.subject))
     inputs = [f"visit_{index}" for index in range(len(plan.visits))]
-    interface = RunTask(WriteReport(plan.subject, settings.output_dir), inputs, threads)
+    interface = RunTask(WriteReport(plan.subject, settings.output_dir), inputs)
     report = Node(interface, "report", overwrite=True, run_without_submitting=True)
     baseline = plan.baseline
     baseline_wf = init_visit_wf(baseline, None, settings, threads) if baseline else None

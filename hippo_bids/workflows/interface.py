@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -10,12 +11,15 @@ from typing import Any
 from nipype.interfaces.base import DynamicTraitedSpec, SimpleInterface, TraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
+from hippo_bids.core.threads import holding_cpu
 from hippo_bids.workflows.job import StageFolder
 from hippo_bids.workflows.log import explain, log_path, log_to_file
 from hippo_bids.workflows.resources import limit_threads
 
 Task = Callable[[Mapping[str, StageFolder], StageFolder], None]
 ABORT_MARK = "hippo-bids cannot go on: "
+# At Python's 5 ms, a thread that draws a figure would stall another between its kernels.
+_THREAD_TURN_S = 2e-4
 
 
 class _Inputs(DynamicTraitedSpec):
@@ -32,9 +36,9 @@ class RunTask(SimpleInterface):
     input_spec = _Inputs
     output_spec = _Outputs
 
-    def __init__(self, task: Task, before: Sequence[str], threads: int, **inputs: Any) -> None:
+    def __init__(self, task: Task, before: Sequence[str], **inputs: Any) -> None:
         super().__init__(**inputs)
-        self._task, self._before, self._threads = task, list(before), threads
+        self._task, self._before = task, list(before)
         self._log_path = log_path()
         add_traits(self.inputs, self._before)
 
@@ -47,8 +51,11 @@ class RunTask(SimpleInterface):
             # On a cluster the node runs in a new process.
             if self._log_path and not log_path():
                 log_to_file(self._log_path)
-            limit_threads(self._threads)
-            self._task(before, StageFolder(Path(runtime.cwd)))
+            # A step's threads go to volumes, patches and sides, not to the libraries' own pools.
+            limit_threads(1)
+            sys.setswitchinterval(_THREAD_TURN_S)
+            with holding_cpu():
+                self._task(before, StageFolder(Path(runtime.cwd)))
         except Exception as error:
             # Nipype hands back only a traceback's text; the mark lets the message be found in it.
             raise RuntimeError(ABORT_MARK + explain(error)) from None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import pickle
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -111,9 +111,28 @@ class Job:
         relative = path.relative_to(self.outputs.root).as_posix()
         self.record.figures.append(FigureRecord(title, caption, relative))
 
-    def side_by_side(self, *calls: Callable[[], Any]) -> list[Any]:
-        """The results of independent steps that each use one thread."""
-        return self.in_threads(lambda call: call(), calls)
+    def side_by_side(self, *steps: Callable[[Job], Any]) -> list[Any]:
+        """The results of independent steps, run at once.
+
+        Each is given a job of its own, so that the report has them in this order.
+        """
+        record = self.record
+        jobs = [
+            replace(self, record=StageRecord(record.name, record.title), maps=[], values=[])
+            for _ in steps
+        ]
+        try:
+            return self.in_threads(lambda index: steps[index](jobs[index]), range(len(steps)))
+        finally:
+            for job in jobs:
+                self.maps += job.maps
+                self.values += job.values
+                self.add_notes(job.record.notes)
+                record.figures += job.record.figures
+                record.parameters |= job.record.parameters
+                record.quality |= job.record.quality
+                record.methods = list(dict.fromkeys(record.methods + job.record.methods))
+                record.references += job.record.references
 
     def in_threads(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Map over this job's threads; worth it only for work that releases the GIL."""

@@ -88,7 +88,7 @@ def _compute(plans: Sequence[ParticipantPlan], settings: Settings) -> None:
     logger.info(
         "Processing %d visit(s) %s, %d thread(s) a step", visit_count, place, resources.threads
     )
-    limit_threads(resources.threads)
+    limit_threads(1)
     describe_output(settings)
 
     batch_size = _MOST_PARTICIPANTS

@@ -9,6 +9,7 @@ import numpy as np
 
 from hippo_bids.anatomy.contrasts import Aligned, align_scan, average_runs, intensity_ratio
 from hippo_bids.anatomy.localise import BrainPose, clean_intensities, locate_brain
+from hippo_bids.anatomy.template import head_models
 from hippo_bids.core.box import box_around
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Image
@@ -105,8 +106,11 @@ def prepare_reference(job: Job) -> Head:
     """Read, locate, average and write the reference, and align the T2w with it."""
     visit = job.visit
     assert visit.reference is not None
-    head = Head(_read(job, visit.reference), [visit.reference.path])
-    if visit.t1w and not (visit.labels and job.settings.steps.ex_vivo):
+    scan = visit.reference
+    has_brain = bool(visit.t1w) and not (visit.labels and job.settings.steps.ex_vivo)
+    image, _ = job.side_by_side(lambda job: _read(job, scan), lambda _: has_brain and head_models())
+    head = Head(image, [scan.path])
+    if has_brain:
         job.progress("finding the brain")
         head = _with_brain(job, head)
     if len(visit.t1w) > 1:

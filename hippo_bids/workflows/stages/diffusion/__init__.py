@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from hippo_bids.core.notes import Note
-from hippo_bids.core.products import DiffusionBox
+from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.io.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
-from hippo_bids.workflows.stages.diffusion.recipe import make_recipes
+from hippo_bids.workflows.stages.diffusion.recipe import Recipe, make_recipes
 
 
 def plan(visit: Visit, settings: Settings) -> Plan:
@@ -23,20 +23,20 @@ def plan(visit: Visit, settings: Settings) -> Plan:
     )
 
 
-def run(job: Job) -> list[DiffusionBox]:
-    from threadpoolctl import threadpool_limits
-
+def _correct(job: Job, recipe: Recipe, anatomy: Anatomy) -> list[DiffusionBox]:
     from hippo_bids.workflows.stages.diffusion.boxes import make_boxes
     from hippo_bids.workflows.stages.diffusion.head import estimate_head
     from hippo_bids.workflows.stages.diffusion.reporting import record_methods, report_head
 
-    anatomy, boxes = job.product("anatomy"), []
-    # The threads go to volumes and patches, whose matrices are too small to share.
-    with threadpool_limits(1):
-        for recipe in make_recipes(job.visit, job.settings, []):
-            head = estimate_head(job, recipe, anatomy)
-            report_head(job, recipe, head, anatomy)
-            boxes += make_boxes(job, recipe, head, anatomy)
-            record_methods(job, recipe, head)
-            del head  # it holds the whole series
+    head = estimate_head(job, recipe, anatomy)
+    _, boxes = job.side_by_side(
+        lambda job: report_head(job, recipe, head, anatomy),
+        lambda job: make_boxes(job, recipe, head, anatomy),
+    )
+    record_methods(job, recipe, head)
     return boxes
+
+
+def run(job: Job) -> list[DiffusionBox]:
+    anatomy, recipes = job.product("anatomy"), make_recipes(job.visit, job.settings, [])
+    return [box for recipe in recipes for box in _correct(job, recipe, anatomy)]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from hippo_bids.core.box import box_around, window_around
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Grid, Image
 from hippo_bids.core.products import Anatomy, DiffusionBox
-from hippo_bids.core.resample import resample
+from hippo_bids.core.resample import resample, resample_labels
 from hippo_bids.diffusion.coarse import filled
 from hippo_bids.diffusion.crops import clean_crops, resample_crops
 from hippo_bids.diffusion.denoising import FEWEST_VOLUMES
@@ -135,25 +137,32 @@ def _write(job: Job, recipe: Recipe, head: Head, box: DiffusionBox) -> None:
         )
 
 
+def _finish_side(
+    job: Job, recipe: Recipe, head: Head, anatomy: Anatomy, hemi: str
+) -> DiffusionBox | None:
+    box = _make_box(job, recipe, head, anatomy, hemi)
+    inside = np.zeros(1, bool)
+    if box is not None:
+        b0 = box.image.data[..., box.gradients.bvals.argmin()]
+        labelled = resample_labels(anatomy.segmentations[hemi].mask, box.image.grid).data > 0
+        inside = labelled & np.isfinite(b0)
+    if box is None or not inside.any():
+        text = "This hippocampus lies outside the diffusion series' field of view."
+        job.note("warning", recipe.titled(text), hemi)
+        return None
+    if box.noise_sd is not None:
+        snr = np.median(b0[inside] / np.maximum(box.noise_sd.data[inside], 1e-6 * b0[inside]))
+        record_quality(job, recipe, f"b0_snr_{hemi}", snr)
+    _write(job, recipe, head, box)
+    return box
+
+
 def make_boxes(job: Job, recipe: Recipe, head: Head, anatomy: Anatomy) -> list[DiffusionBox]:
-    boxes = []
-    for hemi, segmentation in anatomy.segmentations.items():
-        box = _make_box(job, recipe, head, anatomy, hemi)
-        inside = np.zeros(1, bool)
-        if box is not None:
-            b0 = box.image.data[..., box.gradients.bvals.argmin()]
-            inside = (
-                resample(segmentation.mask, box.image.grid, order=0, fill=0).data > 0
-            ) & np.isfinite(b0)
-        if box is None or not inside.any():
-            text = "This hippocampus lies outside the diffusion series' field of view."
-            job.note("warning", recipe.titled(text), hemi)
-            continue
-        if box.noise_sd is not None:
-            snr = np.median(b0[inside] / np.maximum(box.noise_sd.data[inside], 1e-6 * b0[inside]))
-            record_quality(job, recipe, f"b0_snr_{hemi}", snr)
-        boxes.append(box)
-    job.in_threads(lambda box: _write(job, recipe, head, box), boxes)
+    sides = (
+        partial(_finish_side, recipe=recipe, head=head, anatomy=anatomy, hemi=hemi)
+        for hemi in anatomy.segmentations
+    )
+    boxes = list(filter(None, job.side_by_side(*sides)))
     if boxes:
         job.figure(
             box_figure(boxes, anatomy),

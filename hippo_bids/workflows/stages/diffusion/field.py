@@ -102,7 +102,7 @@ def _from_pair(
         for s in (scan, recipe.scans[recipe.anchor])
     )
     same_contrast = one is None or other is None or abs(one[0] - other[0]) < 0.001
-    hz, pose = susceptibility.field_from_pair(first, second, same_contrast, may_move)
+    hz, pose = susceptibility.field_from_pair(first, second, same_contrast, may_move, job.threads)
     correction = np.linalg.solve(second.pose, pose)
     poses = [
         view.pose @ correction
@@ -178,7 +178,7 @@ def _from_anatomy(
     reason = "they share too little structure"
     if rough.outcome != "unverified":
         anatomy = View(reference.fine(), rough.transform, np.zeros(3))
-        hz, pose = susceptibility.field_from_anatomy(view, anatomy)
+        hz, pose = susceptibility.field_from_anatomy(view, anatomy, job.threads)
         if _fit_to_reference(view, hz, reference, pose) > _WORTH_A_FIELD * rough.information:
             return Field(hz, [other.pose for other in views], (view,), pose)
         reason = "no smooth displacement makes them agree clearly better"

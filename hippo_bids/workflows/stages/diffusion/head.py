@@ -9,16 +9,21 @@ import numpy as np
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.gradients import bvecs_to_world
 from hippo_bids.core.image import Image
-from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy
 from hippo_bids.diffusion.bias import SMALLEST_OBJECT_MM, receive_bias
-from hippo_bids.diffusion.coarse import reduced, signal_mask
+from hippo_bids.diffusion.coarse import reduced, signal_mask, working_grid
 from hippo_bids.diffusion.coil import Coil
 from hippo_bids.diffusion.dropouts import Dropout, find_dropouts
 from hippo_bids.diffusion.field_fit import View
 from hippo_bids.diffusion.gains import differ_in_echo_time, match_gains
 from hippo_bids.diffusion.geometry import Distortion, mean_b0
-from hippo_bids.diffusion.motion import WORKING_VOXEL_MM, MotionEstimator, rough_pose, steadied
+from hippo_bids.diffusion.motion import (
+    WORKING_VOXEL_MM,
+    CoarseVolumes,
+    MotionEstimator,
+    rough_pose,
+    steadied,
+)
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.table_check import check_gradient_table
 from hippo_bids.io.images import read_dwi
@@ -48,7 +53,7 @@ def _load(job: Job, recipe: Recipe) -> list[Series]:
     for scan, readout in zip(recipe.scans, recipe.readouts, strict=True):
         one = Series.create(
             scan.path.name,
-            read_dwi(scan, job.record.notes, job.threads),
+            read_dwi(scan, job.record.notes, job.threads, compact=True),
             scan.gradients,
             readout.slice_axis,
             readout.phase_axis,
@@ -63,8 +68,7 @@ def _load(job: Job, recipe: Recipe) -> list[Series]:
     return series
 
 
-def _check_tables(recipe: Recipe, series: list[Series]) -> list[Note]:
-    notes = []
+def _check_tables(job: Job, recipe: Recipe, series: list[Series]) -> None:
     for scan, one in zip(recipe.scans, series, strict=True):
         if better := check_gradient_table(one, bvecs_to_world(np.eye(3), scan.grid.affine)):
             text = (
@@ -72,8 +76,7 @@ def _check_tables(recipe: Recipe, series: list[Series]) -> list[Note]:
                 f"{better.gain:.0%} less coherent than if its .bvec had the rows '{better.rows}'. "
                 "It was used as it is, so directions and tracking may be wrong. Check the .bvec."
             )
-            notes.append(Note("warning", text))
-    return notes
+            job.note("warning", text)
 
 
 def _match_gains(
@@ -90,28 +93,31 @@ def _match_gains(
     return series
 
 
-def _correct_motion(
-    job: Job, series: list[Series], distortion: Distortion, mask: Image
-) -> tuple[list[Series], set[Dropout]]:
+def _align_volumes(
+    job: Job, series: list[Series], distortion: Distortion, mask: Image, coarse: CoarseVolumes
+) -> tuple[MotionEstimator, set[Dropout]]:
     job.progress("motion and eddy currents")
-    estimator = MotionEstimator(series, distortion, mask, job.threads)
-    series = estimator.align()
-    if dropouts := find_dropouts(series, distortion, mask, job.threads):
-        series = estimator.align(dropouts)
+    estimator = MotionEstimator(series, distortion, mask, job.threads, coarse)
+    if dropouts := find_dropouts(estimator.align_volumes(), distortion, mask, job.threads):
+        estimator.align_volumes(dropouts)
     if count := sum(map(len, estimator.unaligned)):
         text = f"{count} volumes show too little of the brain for their motion to be corrected."
         job.note("warning", text)
-    return series, dropouts
+    return estimator, dropouts
 
 
-def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
-    job.progress(recipe.titled(f"reading {recipe.volume_count} volumes"))
-    loaded, anchor, may_move = _load(job, recipe), recipe.anchor, "motion" in recipe.active
-    coil = None
-    if recipe.coil is not None:
-        corners = np.concatenate([one.grid.corners_mm() for one in loaded])
-        coil = Coil(recipe.coil.terms, recipe.coil.radius_mm, corners)
-    distortion = Distortion(coil=coil)
+def _coil_distortion(recipe: Recipe, series: list[Series]) -> Coil | None:
+    if recipe.coil is None:
+        return None
+    corners_mm = np.concatenate([one.grid.corners_mm() for one in series])
+    return Coil(recipe.coil.terms, recipe.coil.radius_mm, corners_mm)
+
+
+def _pose_series(
+    job: Job, recipe: Recipe, loaded: list[Series], coil: Coil | None, reference: Reference
+) -> tuple[list[Series], Field | None, Image]:
+    """The series in their rough poses, the field, and the anchor's mean b=0 corrected by it."""
+    distortion, anchor, may_move = Distortion(coil=coil), recipe.anchor, "motion" in recipe.active
 
     def view_of(one: Series) -> tuple[Series, View]:
         one = steadied(one, distortion) if may_move else one
@@ -119,40 +125,46 @@ def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
 
     viewed = job.in_threads(view_of, loaded)
     series, views = [one for one, _ in viewed], [view for _, view in viewed]
-    b0 = views[anchor].image
+    b0, field = views[anchor].image, None
     if may_move:
         poses = job.in_threads(lambda view: rough_pose(views[anchor], view), views)
         views = [replace(view, pose=pose) for view, pose in zip(views, poses, strict=True)]
-    reference = Reference(job, anatomy, b0.grid, coil)
-
-    def find_field() -> Field | None:
-        if "distortion" not in recipe.active:
-            return None
+    if "distortion" in recipe.active:
         job.progress("susceptibility distortion")
-        return estimate_field(job, recipe, views, distortion, reference)
-
-    field, table_notes = job.side_by_side(find_field, lambda: _check_tables(recipe, loaded))
-    job.add_notes(table_notes)
-    poses = [view.pose for view in views]
-    if field is not None:
-        distortion, poses = replace(distortion, field_hz=field.hz), field.poses
+        field = estimate_field(job, recipe, views, distortion, reference)
+    poses = field.poses if field else [view.pose for view in views]
     series = [replace(s, motion=pose @ s.motion) for s, pose in zip(series, poses, strict=True)]
     if field is not None:
-        b0 = mean_b0(series[anchor], distortion, b0.grid)
+        b0 = mean_b0(series[anchor], Distortion(field.hz, coil), b0.grid)
+    return series, field, b0
 
-    mask = signal_mask(reduced(b0, WORKING_VOXEL_MM))
-    series = _match_gains(job, series, distortion, mask)
-    dropouts: set[Dropout] = set()
-    if may_move:
-        series, dropouts = _correct_motion(job, series, distortion, mask)
 
-    job.progress("coregistration")
-    placement, bias = job.side_by_side(
-        lambda: reference.place(recipe, series, b0, field.to_reference if field else None),
-        lambda: receive_bias(b0) if "bias" in recipe.active else None,
+def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
+    job.progress(recipe.titled(f"reading {recipe.volume_count} volumes"))
+    loaded = _load(job, recipe)
+    coil = _coil_distortion(recipe, loaded)
+    anchor = loaded[recipe.anchor]
+    grid = working_grid(anchor.image.with_data(anchor.volume(anchor.least_weighted[0])))
+    reference = Reference(job, anatomy, grid, coil)
+    coarse = CoarseVolumes(loaded) if "motion" in recipe.active else None
+    (posed, field, b0), *_ = job.side_by_side(
+        lambda job: _pose_series(job, recipe, loaded, coil, reference),
+        lambda job: _check_tables(job, recipe, loaded),
+        lambda _: coarse and coarse.prepare(),
     )
+    distortion = Distortion(field.hz if field else None, coil)
+    mask = signal_mask(reduced(b0, WORKING_VOXEL_MM))
+    matched = _match_gains(job, posed, distortion, mask)
+    estimator, dropouts = None, set[Dropout]()
+    if coarse is not None:
+        estimator, dropouts = _align_volumes(job, matched, distortion, mask, coarse)
+    bias, alignment, series = job.side_by_side(
+        lambda _: receive_bias(b0) if "bias" in recipe.active else None,
+        lambda job: reference.align(job, recipe, b0, field.to_reference if field else None),
+        lambda _: estimator.align_sets() if estimator else matched,
+    )
+    placement = reference.place(recipe, series, alignment)
     if bias is None and "bias" in recipe.active:
         reason = f"the object is uniform or under {SMALLEST_OBJECT_MM:g} mm"
-        text = f"No receive bias was estimated: {reason}."
-        job.note("skipped", text)
+        job.note("skipped", f"No receive bias was estimated: {reason}.")
     return Head(series, distortion, field, dropouts, b0, bias, placement)

@@ -72,20 +72,28 @@ class Reference:
         brain = self._anatomy.brain_mask
         return coregister(image, self.coarse, None, None if brain is None else centroid_mm(brain))
 
+    def _own_series(self, recipe: Recipe) -> int | None:
+        """The number of the series that is itself the reference, if one is."""
+        reference, paths = self._job.visit.reference, [scan.path for scan in recipe.scans]
+        return paths.index(reference.path) if reference and reference.path in paths else None
+
+    def align(self, job: Job, recipe: Recipe, b0: Image, start: Array | None) -> Alignment | None:
+        """None if one of the series is the reference. It needs nothing of the motion's estimate."""
+        if self._own_series(recipe) is not None:
+            return None
+        job.progress("coregistration")
+        if job.visit.dwi_reference is None:
+            return self.register(b0, start)
+        # QSIPrep has aligned its series with this image, whose contrast is the reference's.
+        anatomical = read_reference(job.visit.dwi_reference, job.record.notes).canonical()
+        return self.register(reduced(anatomical, self._voxel_mm))
+
     def place(
-        self, recipe: Recipe, series: Sequence[Series], b0: Image, start: Array | None
+        self, recipe: Recipe, series: Sequence[Series], alignment: Alignment | None
     ) -> Placement:
-        job, visit = self._job, self._job.visit
-        for scan, one in zip(recipe.scans, series, strict=True):
-            if visit.reference is not None and scan.path == visit.reference.path:
-                pose = one.motion[one.gradients.bvals.argmin()]
-                return Placement(np.linalg.inv(pose), self._coil)
-        if visit.dwi_reference is not None:
-            # QSIPrep has aligned its series with this image, whose contrast is the reference's.
-            anatomical = read_reference(visit.dwi_reference, job.record.notes).canonical()
-            alignment = self.register(reduced(anatomical, self._voxel_mm))
-        else:
-            alignment = self.register(b0, start)
+        if alignment is None:
+            own = series[self._own_series(recipe) or 0]
+            return Placement(np.linalg.inv(own.motion[own.gradients.bvals.argmin()]), self._coil)
         to_head = np.linalg.inv(alignment.transform)
         self._report(recipe, alignment, to_head)
         return Placement(to_head, self._coil, alignment.information)
