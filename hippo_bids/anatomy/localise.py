@@ -79,7 +79,7 @@ def _refine(model: HeadModel, levels: list[Image], start: Array) -> BrainPose:
 
 def _search(levels: list[Image], threads: int) -> BrainPose:
     """Try each size and kind of head until one fits beyond doubt."""
-    head, stripped = head_models()
+    head, stripped = head_models(threads)
     best = BrainPose(np.eye(4), -1.0)
     for scale, model in product(_SEARCH_SCALES, (head, stripped)):
         starts = search_poses(levels[0], model.pattern, scale, _STARTS, threads)

@@ -11,6 +11,7 @@ from scipy import ndimage
 from hippo_bids.anatomy.matching import AffineMatcher, coarsen, local_contrast
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.template import read_bundled_template
+from hippo_bids.core.threads import ordered_map
 
 LEVELS_MM = (6.0, 4.0, 2.5)
 _BOUNDS_MM = np.array([[-105, -140, -90], [105, 105, 115]])
@@ -47,7 +48,7 @@ def _with_scalp(brain: Image, outside_mm: Array) -> Image:
 
 
 @cache
-def head_models() -> tuple[HeadModel, HeadModel]:
+def head_models(threads: int = 1) -> tuple[HeadModel, HeadModel]:
     """A brain inside a head, and a skull-stripped one."""
     brain = coarsen(load_template(), _BOUNDS_MM, LEVELS_MM[-1])
     inside = ndimage.binary_fill_holes(brain.data > 0.2)
@@ -70,4 +71,5 @@ def head_models() -> tuple[HeadModel, HeadModel]:
         )
         return HeadModel(pattern, matchers, AffineMatcher(middle, depth_at(middle) > 14))
 
-    return model(_with_scalp(brain, -depth_mm.data)), model(brain)
+    head, stripped = ordered_map(model, (_with_scalp(brain, -depth_mm.data), brain), threads)
+    return head, stripped

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import os
 import platform
@@ -28,6 +29,11 @@ def _is_writable(folder: Path) -> bool:
 def forbid_telemetry() -> None:
     """ONNX Runtime reports its own start, before its Python switch can be reached."""
     os.environ.update(NIPYPE_NO_ET="1", NO_ET="1", ORT_DISABLE_TELEMETRY="1")
+
+
+def collect_garbage_seldom() -> None:
+    """Imports and figures make many small objects, and each full collection walks them all."""
+    gc.set_threshold(20_000)
 
 
 def _cache_choices(settings: Settings) -> Iterator[Path]:

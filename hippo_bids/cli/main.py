@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from types import FrameType
 
 from hippo_bids import __version__
-from hippo_bids.cli.environment import forbid_telemetry, place_caches
+from hippo_bids.cli.environment import collect_garbage_seldom, forbid_telemetry, place_caches
 from hippo_bids.cli.parser import parse_settings
 from hippo_bids.settings import Settings
 
@@ -51,6 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     settings = parse_settings(arguments)
     forbid_telemetry()
+    collect_garbage_seldom()
     from hippo_bids.workflows.log import explain, log_to_console
 
     log_to_console(settings.execution.verbose)

@@ -15,6 +15,10 @@ WHOLE = "hippocampus"
 # Numbers and names as HippUnfold's.
 SUBFIELDS = {1: "Sub", 2: "CA1", 3: "CA2", 4: "CA3", 5: "CA4", 6: "DG", 7: "SRLM"}
 PARTS = {1: "head", 2: "body", 3: "tail"}
+SUBFIELD_CAVEAT = (
+    "Subfields are model-labelled, learned from HippUnfold's labels of a template. A T1w at 1 mm "
+    "barely shows their borders, so they are mostly prior knowledge."
+)
 
 
 def dice(first: Array, second: Array) -> float:

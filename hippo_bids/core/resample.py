@@ -20,14 +20,17 @@ def sample(image: Image, points_mm: Array, order: int = 1, fill: float = np.nan)
     """
     flat_points = points_mm.reshape(-1, 3)
     values = np.full(len(flat_points), fill, dtype=image.data.dtype if order == 0 else np.float32)
-    indices = image.grid.to_voxel(flat_points)
-    inside = np.all((indices >= -0.5) & (indices < np.array(image.grid.shape) - 0.5), axis=1)
+    # One row an axis: NumPy is several times slower along a last axis of three.
+    indices = image.grid.to_voxel(flat_points).T.copy()
+    inside = ((indices >= -0.5) & (indices < np.array(image.grid.shape)[:, None] - 0.5)).all(axis=0)
     if inside.any():
+        indices = indices if inside.all() else np.compress(inside, indices, axis=1)
+        extremes_mm = image.grid.to_world(np.array([indices.min(axis=1), indices.max(axis=1)]))
         margin_mm = (_SPLINE_MARGIN_VOXELS if order > 1 else 1) * image.grid.voxel_size_mm.max()
-        window = window_around(image.grid, flat_points[inside], margin_mm)
-        local = indices[inside] - [axis.start for axis in window]
+        window = window_around(image.grid, extremes_mm, margin_mm)
+        indices -= [[axis.start] for axis in window]
         values[inside] = ndimage.map_coordinates(
-            image.data[window], local.T, output=values.dtype, order=order, mode="nearest"
+            image.data[window], indices, output=values.dtype, order=order, mode="nearest"
         )
     return values.reshape(points_mm.shape[:-1])
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.resample import resample_labels
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.diffusion.coarse import Reducer
+from hippo_bids.diffusion.coarse_volumes import CoarseVolumes
 from hippo_bids.diffusion.geometry import Distortion, Sampler, head_points
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
 from hippo_bids.diffusion.series import Series
@@ -19,22 +19,24 @@ from hippo_bids.diffusion.shells import Predictor, VolumeSet, volume_sets
 # Numbers of the series, the volume and the slice (in canonical orientation).
 Dropout = tuple[int, int, int]
 
-_IN_PLANE_MM = 5.0
 _FEWEST_VOLUMES = 4
 _FEWEST_POINTS = 60
 _LEAST_LOSS = 0.1
 _STANDARD_DEVIATIONS = 5.0
 
 
-def _in_plane(series: Series) -> Reducer:
-    return Reducer(series.grid, np.where(np.arange(3) == series.slice_axis, 0, _IN_PLANE_MM))
-
-
 def find_dropouts(
-    series: Sequence[Series], distortion: Distortion, mask: Image, threads: int = 1
+    series: Sequence[Series],
+    distortion: Distortion,
+    mask: Image,
+    coarse: CoarseVolumes,
+    threads: int = 1,
 ) -> set[Dropout]:
-    """The slices whose mean in the brain falls well short of the other volumes' prediction."""
-    reducers = [_in_plane(one) for one in series]
+    """The slices whose mean in the brain falls well short of the other volumes' prediction.
+
+    ``coarse`` must have been prepared.
+    """
+    reducers = coarse.in_plane_reducers
     grid = reducers[0].grid
     core = mask.with_data(ndimage.binary_erosion(mask.data, border_value=1))
     points = grid.to_world(np.argwhere(resample_labels(core, grid).data))
@@ -48,7 +50,7 @@ def find_dropouts(
             indices = samplers[number].indices(volume, reducer.grid)
             seen &= is_inside(indices, reducer.grid.shape, margin=0.01)
             slices[row] = indices[:, one.slice_axis] = np.rint(indices[:, one.slice_axis])
-            data = reducer(one.volume(volume))
+            data = coarse.in_plane[number, volume]
             signals[row] = ndimage.map_coordinates(data, indices.T, order=1, mode="nearest")
             signals[row] *= samplers[number].scale(volume)
         if seen.sum() < 3 * _FEWEST_POINTS:
@@ -57,6 +59,7 @@ def find_dropouts(
         return [(*volumes.members[int(row)], int(index)) for row, index in np.argwhere(lost)]
 
     sets = [volumes for volumes in volume_sets(series) if len(volumes) >= _FEWEST_VOLUMES]
+    sets.sort(key=len, reverse=True)  # so that the threads end together
     return {dropout for found in ordered_map(search, sets, threads) for dropout in found}
 
 

@@ -50,7 +50,7 @@ def match_gains(
             if (volumes := _comparable(earlier, one)) is None:
                 continue
             wanted, own = (
-                corrected_mean([member], distortion, mask.grid).data
+                corrected_mean(*member, distortion, mask.grid).data
                 for member in zip((earlier, one), volumes, strict=True)
             )
             both = mask.data & (wanted > 0) & (own > 0)

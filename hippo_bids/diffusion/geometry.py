@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.coarse import working_grid
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
 from hippo_bids.diffusion.series import Series
@@ -18,6 +20,7 @@ from hippo_bids.diffusion.series import Series
 HEAD_RADIUS_MM = 60.0
 _SMALLEST_JACOBIAN = 0.05
 _MOST_B0 = 8
+_POINTS_IN_CACHE = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,26 +130,33 @@ def head_points(series: Series, distortion: Distortion, volume: int, indices: Ar
 
 
 def corrected_mean(
-    members: Sequence[tuple[Series, Array]], distortion: Distortion, grid: Grid
+    series: Series, volumes: Array, distortion: Distortion, grid: Grid, threads: int = 1
 ) -> Image:
-    """The mean of some volumes of some series on a grid of the head frame; NaN where none lies."""
-    points = grid.points_mm().reshape(-1, 3)
-    total, count = np.zeros(len(points), np.float32), np.zeros(len(points), np.float32)
-    for series, volumes in members:
-        sampler = Sampler(series, distortion, points)
-        for volume in volumes:
+    """The mean of some volumes on a grid of the head frame; NaN where none lies."""
+    splines = [spline_coefficients(series.volume(volume)) for volume in volumes]
+
+    def mean_at(points_mm: Array) -> Array:
+        sampler = Sampler(series, distortion, points_mm)
+        total, count = np.zeros((2, len(points_mm)), np.float32)
+        for volume, spline in zip(volumes, splines, strict=True):
             indices = sampler.indices(volume)
             inside = is_inside(indices, series.grid.shape)
-            values = evaluate_spline(spline_coefficients(series.volume(volume)), indices)
-            total += inside * values * sampler.scale(volume)
+            total += inside * evaluate_spline(spline, indices) * sampler.scale(volume)
             count += inside
-    return Image((total / np.where(count > 0, count, np.nan)).reshape(grid.shape), grid.affine)
+        return total / np.where(count > 0, count, np.nan)
+
+    points = grid.points_mm().reshape(-1, 3)
+    blocks = np.array_split(points, math.ceil(len(points) / _POINTS_IN_CACHE))
+    means = np.concatenate(list(ordered_map(mean_at, blocks, threads)))
+    return Image(means.reshape(grid.shape), grid.affine)
 
 
-def mean_b0(series: Series, distortion: Distortion, grid: Grid | None = None) -> Image:
+def mean_b0(
+    series: Series, distortion: Distortion, grid: Grid | None = None, threads: int = 1
+) -> Image:
     """The corrected mean of the least weighted volumes, by default on a grid round the head."""
     volumes = series.least_weighted
     if series.gradients.is_b0.any():
         volumes = volumes[:_MOST_B0]
     grid = grid or working_grid(series.image.with_data(series.volume(volumes[0])))
-    return corrected_mean([(series, volumes)], distortion, grid)
+    return corrected_mean(series, volumes, distortion, grid, threads)

@@ -11,7 +11,8 @@ import numpy as np
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion import shell_offsets
-from hippo_bids.diffusion.coarse import Reducer, reduced, signal_mask
+from hippo_bids.diffusion.coarse import reduced, signal_mask
+from hippo_bids.diffusion.coarse_volumes import WORKING_VOXEL_MM, CoarseVolumes
 from hippo_bids.diffusion.coregister import coregister
 from hippo_bids.diffusion.field_fit import View
 from hippo_bids.diffusion.geometry import (
@@ -21,48 +22,15 @@ from hippo_bids.diffusion.geometry import (
     rigid_matrices,
     rigid_parameters,
 )
-from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
+from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside
 from hippo_bids.diffusion.motion_fit import PARAMETERS, Lattice, Samples, align_within
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.shells import VolumeSet, volume_sets
 
-WORKING_VOXEL_MM = 4.0
 _FEWEST_POINTS = 500
 _MOST_ITERATIONS = 15
 _SETTLED_MM = 0.05
 _FD_RADIUS_MM = 50.0
-
-
-class CoarseVolumes:
-    """Each volume's spline at ``WORKING_VOXEL_MM``, made once: no estimate changes it."""
-
-    def __init__(self, series: Sequence[Series]) -> None:
-        self._series = series
-        self.reducers = [Reducer(one.grid, WORKING_VOXEL_MM) for one in series]
-        self._splines: dict[tuple[int, int], Array] = {}
-
-    def prepare(self) -> None:
-        """Make them all now, as while the field is being fitted."""
-        for number, one in enumerate(self._series):
-            for volume in range(len(one)):
-                self.spline(number, volume)
-
-    def spline(self, number: int, volume: int, lost_slices: Sequence[int] = ()) -> Array:
-        """A lost slice is replaced by the mean of the two nearest sound ones."""
-        if not lost_slices and (number, volume) in self._splines:
-            return self._splines[number, volume]
-        series = self._series[number]
-        data = series.volume(volume)
-        if lost_slices:
-            data = data.copy()
-            slices = np.moveaxis(data, series.slice_axis, 0)
-            sound = np.setdiff1d(np.arange(len(slices)), lost_slices)
-            for index in lost_slices:
-                slices[index] = slices[sound[np.argsort(np.abs(sound - index))[:2]]].mean(axis=0)
-        spline = spline_coefficients(self.reducers[number](data), interpolating=False)
-        if not lost_slices:
-            self._splines[number, volume] = spline
-        return spline
 
 
 class MotionEstimator:

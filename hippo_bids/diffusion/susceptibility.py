@@ -30,7 +30,7 @@ def unwarped(view: View, field_hz: Image | None, grid: Grid) -> Image:
     """One view on a grid of the head frame, corrected for a field."""
     image = view.image.with_data(filled(view.image.data, np.isfinite(view.image.data)))
     series = Series.of_volume(image, view.pose, view.shift_mm_per_hz)
-    return corrected_mean([(series, np.zeros(1, int))], Distortion(field_hz), grid)
+    return corrected_mean(series, np.zeros(1, int), Distortion(field_hz), grid)
 
 
 def field_from_pair(

@@ -90,13 +90,17 @@ def _colour_scale(maps: Sequence[VertexMap], is_signed: bool) -> dict[str, Any]:
 
 
 def unfolded_figure(panels: Mapping[str, Sequence[tuple[VertexMap, UnfoldedView]]]) -> Figure:
-    """Each side's maps; a metric's two sides stand together and share a colour scale."""
+    """Each side's maps; a metric's two sides stand together and share a colour scale.
+
+    Subfields and directions are named only where the borders differ from the map's before.
+    """
     by_metric: dict[tuple[str, str | None], dict[str, tuple[VertexMap, UnfoldedView]]] = {}
     for hemi, items in panels.items():
         for item, view in items:
             by_metric.setdefault((item.metric, item.acq), {})[hemi] = item, view
     rows = (len(by_metric) + 1) // 2
     figure = Figure(figsize=(12, 1.55 * rows))
+    last_labels: dict[str, object] = {}
     for index, ((metric, acq), sides) in enumerate(by_metric.items()):
         left, bottom = 0.02 + index % 2 / 2, 1 - (index // 2 + 0.87) / rows
         is_signed = "curvature" in metric or metric.endswith("change")
@@ -104,7 +108,9 @@ def unfolded_figure(panels: Mapping[str, Sequence[tuple[VertexMap, UnfoldedView]
         for hemi, (item, view) in sides.items():
             axes = figure.add_axes((left + 0.21 * (hemi == "R"), bottom, 0.193, 0.68 / rows))
             title = f"{metric}{f' ({acq})' if acq else ''}, {SIDE_NAMES[hemi]}"
-            drawn = view.show(axes, item.values, title, directions=True, aspect="auto", **scale)
+            is_new = hemi not in last_labels or last_labels[hemi] is not view.labels
+            drawn = view.show(axes, item.values, title, is_new, aspect="auto", **scale)
+            last_labels[hemi] = view.labels
         bar = figure.colorbar(drawn, figure.add_axes((left + 0.408, bottom, 0.007, 0.68 / rows)))
         bar.set_ticks(list(drawn.get_clim()), labels=[f"{end:.2g}" for end in drawn.get_clim()])
         bar.ax.tick_params(labelsize=7)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,13 +59,17 @@ class Slice:
     centre_mm: Array
     width_mm: float = 64.0
 
-    def values(self, image: Image, order: int = 1, fill: float = np.nan) -> Array:
+    @cached_property
+    def _points_mm(self) -> Array:
         across, up, _ = _PLANES[self.plane]
         offsets = np.linspace(-0.5, 0.5, _PIXELS) * self.width_mm
         points = np.tile(np.asarray(self.centre_mm, float), (_PIXELS, _PIXELS, 1))
         points[..., across] += offsets[None, :]
         points[..., up] += offsets[:, None]
-        return sample(image, points, order, fill)
+        return points
+
+    def values(self, image: Image, order: int = 1, fill: float = np.nan) -> Array:
+        return sample(image, self._points_mm, order, fill)
 
     def show(self, axes: Axes, image: Image, title: str = "", **imshow: Any) -> AxesImage:
         """Draw an image, by default grey between the slice's 1st and 99th percentile."""

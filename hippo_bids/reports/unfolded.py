@@ -25,7 +25,7 @@ class UnfoldedView:
     """Draws maps on one flat surface. Make it once: each map then costs only an image."""
 
     def __init__(self, flat: FlatSurface, labels: VertexLabels | None = None) -> None:
-        self._flat, self._labels = flat, labels
+        self._flat, self.labels = flat, labels
         (left, bottom), (right, top) = flat.points.min(axis=0), flat.points.max(axis=0)
         self._extent = (float(left), float(right), float(bottom), float(top))
         rows = max(2, round(_PIXELS_ALONG * (top - bottom) / (right - left)))
@@ -36,7 +36,7 @@ class UnfoldedView:
 
     def with_labels(self, labels: VertexLabels | None) -> UnfoldedView:
         view = copy.copy(self)
-        view._labels = labels
+        view.labels = labels
         return view
 
     def show(
@@ -52,9 +52,9 @@ class UnfoldedView:
         )
         axes.set(xticks=[], yticks=[])
         axes.set_title(plain(title), fontsize=9, pad=3, y=1.0)
-        if self._labels is not None:
-            self.outline(axes, self._labels.values, "black", 1.3)
-            self.outline(axes, self._labels.values, "white", 0.6)
+        if self.labels is not None:
+            self.outline(axes, self.labels.values, "black", 1.3)
+            self.outline(axes, self.labels.values, "white", 0.6)
         if directions:
             self._write_directions(axes)
             self._write_subfields(axes)
@@ -82,10 +82,10 @@ class UnfoldedView:
         axes.text(-0.005, 1, plain(top), ha="right", va="top", rotation=90, **style)
 
     def _write_subfields(self, axes: Axes) -> None:
-        if self._labels is None:
+        if self.labels is None:
             return
-        for key, name in self._labels.names.items():
-            points = self._flat.points[self._labels.values == key]
+        for key, name in self.labels.names.items():
+            points = self._flat.points[self.labels.values == key]
             if len(points) >= _SMALLEST_NAMED_SHARE * len(self._flat.points):
                 x, y = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
                 axes.text(x, y, plain(name), _NAME_STYLE, bbox=_NAME_BOX, clip_on=True)

@@ -45,6 +45,7 @@ STAGES = (
         optional_reads=("t2w",),
         is_anatomical=True,
     ),
+    Stage("overlays", "Labels on the reference", is_anatomical=True),
     Stage(
         "diffusion",
         "Diffusion correction",

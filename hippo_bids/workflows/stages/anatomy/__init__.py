@@ -40,10 +40,16 @@ def plan(visit: Visit, settings: Settings) -> Plan:
 
 def run(job: Job) -> Anatomy:
     from hippo_bids.workflows.stages.anatomy.labels import label_hippocampi
-    from hippo_bids.workflows.stages.anatomy.scans import add_t2w_ratio, prepare_reference
+    from hippo_bids.workflows.stages.anatomy.scans import (
+        add_t2w_ratio,
+        prepare_reference,
+        write_reference,
+    )
 
     head = prepare_reference(job)
-    anatomy = label_hippocampi(job, head)
+    _, anatomy = job.side_by_side(
+        lambda job: write_reference(job, head), lambda job: label_hippocampi(job, head)
+    )
     if head.t2w:
         add_t2w_ratio(job, head, head.t2w, anatomy)
     return anatomy

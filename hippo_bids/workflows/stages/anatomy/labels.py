@@ -8,27 +8,21 @@ from pathlib import Path
 
 import numpy as np
 
-from hippo_bids.anatomy.localise import clean_intensities
 from hippo_bids.anatomy.network import MODEL_NAME
 from hippo_bids.anatomy.quality import asymmetry, judge_asymmetry
 from hippo_bids.anatomy.segment import segment_side
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.core.products import Anatomy
-from hippo_bids.core.regions import HEMISPHERES, SIDE_NAMES, WHOLE, Segmentation
+from hippo_bids.core.regions import HEMISPHERES, SIDE_NAMES, SUBFIELD_CAVEAT, WHOLE, Segmentation
 from hippo_bids.io.label_tables import label_protocol
 from hippo_bids.io.labels import load_labels
 from hippo_bids.io.outputs import write_label_names
 from hippo_bids.io.visit import ImportedLabels
-from hippo_bids.reports.anatomy import labels_figure, overview_figure
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.anatomy.scans import Head
 
 _COARSE_VOXEL_MM = 1.5
-_SUBFIELD_CAVEAT = (
-    "Subfields are model-labelled, learned from HippUnfold's labels of a template. A T1w at 1 mm "
-    "barely shows their borders, so they are mostly prior knowledge."
-)
 
 
 def _add_volumes(
@@ -44,8 +38,8 @@ def _add_volumes(
 
 
 def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
-    brain, t1w = head.brain, clean_intensities(head.reference)
-    assert brain is not None
+    brain, t1w = head.brain, head.cleaned
+    assert brain is not None and t1w is not None
     job.progress("segmenting")
     results = job.in_threads(lambda hemi: segment_side(t1w, brain, hemi), HEMISPHERES)
     remedy = "Check that the T1w covers the temporal lobes, or give labels with --derivatives"
@@ -66,7 +60,7 @@ def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
     if (voxel_mm := t1w.grid.voxel_size_mm.max()) > _COARSE_VOXEL_MM:
         text = f"The T1w has voxels of up to {voxel_mm:.2g} mm, so the labels are less accurate."
         job.note("warning", text)
-    job.note("info", _SUBFIELD_CAVEAT)
+    job.note("info", SUBFIELD_CAVEAT)
     job.record.parameters |= {"LabelSource": "built-in", "SegmentationModel": MODEL_NAME}
     job.methods(
         "Each hippocampus was located by affine registration to MNI152NLin2009aSym and segmented "
@@ -116,28 +110,9 @@ def _write_side(job: Job, side: Segmentation, sources: list[Path]) -> None:
     job.outputs.image(side.mask, "anat", "mask", mask_metadata, hemi=side.hemi, desc="hippocampus")
     for desc, labels, names in side.divisions():
         is_modelled = desc == "subfields" and not job.visit.labels
-        described = metadata | ({"Description": _SUBFIELD_CAVEAT} if is_modelled else {})
+        described = metadata | ({"Description": SUBFIELD_CAVEAT} if is_modelled else {})
         path = job.outputs.image(labels, "anat", "dseg", described, hemi=side.hemi, desc=desc)
         write_label_names(path, names)
-
-
-def _draw(job: Job, anatomy: Anatomy) -> None:
-    job.figure(
-        overview_figure(anatomy.reference, anatomy.segmentations, anatomy.brain_mask),
-        "Localisation",
-        "The yellow outlines should lie in the medial temporal lobes. A green outline is the "
-        "template's brain, and should roughly follow this one.",
-        desc="localisation",
-    )
-    for hemi, side in anatomy.segmentations.items():
-        caption = "The outline should hold the grey matter below the temporal horn, head to tail."
-        if not job.visit.labels:
-            score = job.record.quality[f"segmentation_score_{hemi}"]
-            caption += f" Quality score {score:.2f}, of 1 at best. {_SUBFIELD_CAVEAT}"
-        figure = labels_figure(anatomy.reference, side)
-        job.figure(
-            figure, f"{SIDE_NAMES[hemi].title()} hippocampus", caption, hemi=hemi, desc="labels"
-        )
 
 
 def label_hippocampi(job: Job, head: Head) -> Anatomy:
@@ -147,6 +122,4 @@ def label_hippocampi(job: Job, head: Head) -> Anatomy:
     for side in sides.values():
         _write_side(job, side, list(imported.images) if imported else head.sources)
     world_to_mni = np.linalg.inv(head.brain.mni_to_world) if head.brain else None
-    anatomy = Anatomy(head.reference, sides, head.brain_mask, world_to_mni)
-    _draw(job, anatomy)
-    return anatomy
+    return Anatomy(head.reference, sides, head.brain_mask, world_to_mni)

@@ -18,7 +18,6 @@ from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy
 from hippo_bids.io.images import read_reference
 from hippo_bids.io.visit import Scan
-from hippo_bids.reports.anatomy import alignment_figure
 from hippo_bids.workflows.job import Job
 
 _RATIO_PADDING_MM = 4.0
@@ -29,9 +28,13 @@ _STRUCTURAL = ("T1w", "T2w")
 
 @dataclass(frozen=True, eq=False)
 class Head:
-    """The reference and the files that made it; ``brain`` and its mask are None if not found."""
+    """The reference and the files that made it; ``brain`` and its mask are None if not found.
+
+    ``cleaned`` is the reference as the localisation and the network take it, if they will.
+    """
 
     reference: Image
+    cleaned: Image | None
     sources: list[Path]
     brain: BrainPose | None = None
     brain_mask: Image | None = None
@@ -51,8 +54,9 @@ def _read(job: Job, scan: Scan) -> Image:
 
 
 def _with_brain(job: Job, head: Head) -> Head:
+    assert head.cleaned is not None
     try:
-        brain = locate_brain(clean_intensities(head.reference), str(head.sources[0]), job.threads)
+        brain = locate_brain(head.cleaned, str(head.sources[0]), job.threads)
     except InputError:
         if not job.visit.labels:
             raise
@@ -81,7 +85,9 @@ def _with_other_runs(job: Job, head: Head) -> Head:
         return head
     job.note("info", f"The reference is the mean of {', '.join(path.name for path in sources)}.")
     job.methods("Repeated T1w runs were aligned rigidly and averaged.")
-    return replace(head, reference=average_runs(head.reference, runs, region), sources=sources)
+    mean = average_runs(head.reference, runs, region)
+    cleaned = head.cleaned and clean_intensities(mean)
+    return replace(head, reference=mean, cleaned=cleaned, sources=sources)
 
 
 def _add_intracranial_volume(job: Job, brain: BrainPose, mask: Image) -> None:
@@ -103,13 +109,17 @@ def _add_intracranial_volume(job: Job, brain: BrainPose, mask: Image) -> None:
 
 
 def prepare_reference(job: Job) -> Head:
-    """Read, locate, average and write the reference, and align the T2w with it."""
+    """Read, locate and average the reference, and align the T2w with it."""
     visit = job.visit
     assert visit.reference is not None
     scan = visit.reference
     has_brain = bool(visit.t1w) and not (visit.labels and job.settings.steps.ex_vivo)
-    image, _ = job.side_by_side(lambda job: _read(job, scan), lambda _: has_brain and head_models())
-    head = Head(image, [scan.path])
+
+    def read(job: Job) -> Head:
+        image = _read(job, scan)
+        return Head(image, clean_intensities(image) if has_brain else None, [scan.path])
+
+    head, _ = job.side_by_side(read, lambda job: has_brain and head_models(job.threads))
     if has_brain:
         job.progress("finding the brain")
         head = _with_brain(job, head)
@@ -119,6 +129,11 @@ def prepare_reference(job: Job) -> Head:
         job.progress(f"aligning {visit.t2w[0].path.name}")
         t2w = align_scan(head.reference, _read(job, visit.t2w[0]), head.registration_region)
         head = replace(head, t2w=t2w)
+    return head
+
+
+def write_reference(job: Job, head: Head) -> None:
+    visit = job.visit
 
     data = head.reference.data
     is_stripped = bool(
@@ -137,10 +152,11 @@ def prepare_reference(job: Job) -> Head:
             "WorldToMNI152NLin2009aSym": np.linalg.inv(head.brain.mni_to_world).round(5).tolist(),
         }
         job.outputs.image(head.brain_mask, "anat", "mask", metadata, desc="brain")
-    return head
 
 
 def add_t2w_ratio(job: Job, head: Head, aligned: Aligned, anatomy: Anatomy) -> None:
+    from hippo_bids.reports.anatomy import alignment_figure  # loads Matplotlib
+
     scan = job.visit.t2w[0]
     job.record.quality["t2w_match"] = abs(aligned.match)
     job.figure(

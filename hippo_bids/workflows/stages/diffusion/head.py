@@ -12,14 +12,13 @@ from hippo_bids.core.image import Image
 from hippo_bids.core.products import Anatomy
 from hippo_bids.diffusion.bias import SMALLEST_OBJECT_MM, receive_bias
 from hippo_bids.diffusion.coarse import reduced, signal_mask, working_grid
+from hippo_bids.diffusion.coarse_volumes import WORKING_VOXEL_MM, CoarseVolumes
 from hippo_bids.diffusion.coil import Coil
 from hippo_bids.diffusion.dropouts import Dropout, find_dropouts
 from hippo_bids.diffusion.field_fit import View
 from hippo_bids.diffusion.gains import differ_in_echo_time, match_gains
 from hippo_bids.diffusion.geometry import Distortion, mean_b0
 from hippo_bids.diffusion.motion import (
-    WORKING_VOXEL_MM,
-    CoarseVolumes,
     MotionEstimator,
     rough_pose,
     steadied,
@@ -94,11 +93,17 @@ def _match_gains(
 
 
 def _align_volumes(
-    job: Job, series: list[Series], distortion: Distortion, mask: Image, coarse: CoarseVolumes
-) -> tuple[MotionEstimator, set[Dropout]]:
+    job: Job,
+    series: list[Series],
+    distortion: Distortion,
+    mask: Image,
+    coarse: CoarseVolumes | None,
+) -> tuple[MotionEstimator | None, set[Dropout]]:
+    if coarse is None:
+        return None, set()
     job.progress("motion and eddy currents")
     estimator = MotionEstimator(series, distortion, mask, job.threads, coarse)
-    if dropouts := find_dropouts(estimator.align_volumes(), distortion, mask, job.threads):
+    if dropouts := find_dropouts(estimator.align_volumes(), distortion, mask, coarse, job.threads):
         estimator.align_volumes(dropouts)
     if count := sum(map(len, estimator.unaligned)):
         text = f"{count} volumes show too little of the brain for their motion to be corrected."
@@ -121,7 +126,9 @@ def _pose_series(
 
     def view_of(one: Series) -> tuple[Series, View]:
         one = steadied(one, distortion) if may_move else one
-        return one, View(mean_b0(one, distortion), np.eye(4), one.shift_mm_per_hz)
+        return one, View(
+            mean_b0(one, distortion, None, job.threads), np.eye(4), one.shift_mm_per_hz
+        )
 
     viewed = job.in_threads(view_of, loaded)
     series, views = [one for one, _ in viewed], [view for _, view in viewed]
@@ -135,7 +142,7 @@ def _pose_series(
     poses = field.poses if field else [view.pose for view in views]
     series = [replace(s, motion=pose @ s.motion) for s, pose in zip(series, poses, strict=True)]
     if field is not None:
-        b0 = mean_b0(series[anchor], Distortion(field.hz, coil), b0.grid)
+        b0 = mean_b0(series[anchor], Distortion(field.hz, coil), b0.grid, job.threads)
     return series, field, b0
 
 
@@ -155,12 +162,12 @@ def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
     distortion = Distortion(field.hz if field else None, coil)
     mask = signal_mask(reduced(b0, WORKING_VOXEL_MM))
     matched = _match_gains(job, posed, distortion, mask)
-    estimator, dropouts = None, set[Dropout]()
-    if coarse is not None:
-        estimator, dropouts = _align_volumes(job, matched, distortion, mask, coarse)
-    bias, alignment, series = job.side_by_side(
-        lambda _: receive_bias(b0) if "bias" in recipe.active else None,
+    alignment, (estimator, dropouts) = job.side_by_side(
         lambda job: reference.align(job, recipe, b0, field.to_reference if field else None),
+        lambda job: _align_volumes(job, matched, distortion, mask, coarse),
+    )
+    bias, series = job.side_by_side(
+        lambda _: receive_bias(b0) if "bias" in recipe.active else None,
         lambda _: estimator.align_sets() if estimator else matched,
     )
     placement = reference.place(recipe, series, alignment)

@@ -50,10 +50,17 @@ def unfold_on_models(
 ) -> None:
     profile, panels = [], {}
     view = UnfoldedView(FLAT)
-    for hemi, side in sides.items():
+
+    def unfold(side: SideShape) -> list[VertexMap]:
+        hemi = side.hemi
         unfolded = side.maps + sample_maps(maps, side.core_points, segmentations[hemi])
         metadata = {"Description": _DESCRIPTION, "Sources": [mask_name(job, hemi)]}
         write_unfolded(job.outputs, hemi, ARMM, FLAT, unfolded, side.subfields.get(CORE), metadata)
+        return unfolded
+
+    for (hemi, side), unfolded in zip(
+        sides.items(), job.in_threads(unfold, sides.values()), strict=True
+    ):
         profile += _profile(side, unfolded)
         panels[hemi] = [(m, view.with_labels(side.subfields_of(m.metric))) for m in unfolded]
     parameters = {

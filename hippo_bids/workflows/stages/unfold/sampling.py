@@ -12,7 +12,7 @@ from hippo_bids.shape.unfolding import Sampler
 
 CAPTION = (
     "Both sides are drawn the same way round and on one colour scale; white lines are subfield "
-    "borders, and grey has no data. The two sides should look alike."
+    "borders, named where they change, and grey has no data. The two sides should look alike."
 )
 
 

@@ -1,0 +1,33 @@
+"""The labels drawn on the reference: a stage of its own, so that no other waits for it."""
+
+from __future__ import annotations
+
+from hippo_bids.core.products import Anatomy
+from hippo_bids.core.regions import SIDE_NAMES, SUBFIELD_CAVEAT
+from hippo_bids.io.visit import Visit
+from hippo_bids.settings import Settings
+from hippo_bids.workflows.job import Job, Plan
+
+
+def plan(visit: Visit, settings: Settings) -> Plan:
+    return Plan(runs=True, steps=("draw the labels on the reference",), memory_gb=0.2)
+
+
+def run(job: Job) -> None:
+    from hippo_bids.reports.anatomy import labels_figure, overview_figure
+
+    anatomy: Anatomy = job.product("anatomy")
+    quality = job.upstream["anatomy"].load("record").quality
+    job.figure(
+        overview_figure(anatomy.reference, anatomy.segmentations, anatomy.brain_mask),
+        "Localisation",
+        "The yellow outlines should lie in the medial temporal lobes. A green outline is the "
+        "template's brain, and should roughly follow this one.",
+        desc="localisation",
+    )
+    for hemi, side in anatomy.segmentations.items():
+        caption = "The outline should hold the grey matter below the temporal horn, head to tail."
+        if (score := quality.get(f"segmentation_score_{hemi}")) is not None:
+            caption += f" Quality score {score:.2f}, of 1 at best. {SUBFIELD_CAVEAT}"
+        title = f"{SIDE_NAMES[hemi].title()} hippocampus"
+        job.figure(labels_figure(anatomy.reference, side), title, caption, hemi=hemi, desc="labels")
