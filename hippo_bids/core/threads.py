@@ -8,14 +8,17 @@ all. Without it, as in a notebook, ``threads`` is the only limit.
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager
-from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_RESULTS_PER_THREAD = 4
+_GIVE_UP_CHECK_S = 0.05
 
 _free_cpus: Any = None
 _this_thread = threading.local()
@@ -27,21 +30,36 @@ def share_cpus(free_cpus: Any) -> None:
     _free_cpus = free_cpus
 
 
+def _take_cpu(timeout_s: float | None = None) -> bool:
+    _this_thread.holds_cpu = _free_cpus is not None and _free_cpus.acquire(True, timeout_s)
+    return _free_cpus is None or _this_thread.holds_cpu
+
+
+def _return_cpu() -> bool:
+    """False if this thread held none."""
+    held, _this_thread.holds_cpu = getattr(_this_thread, "holds_cpu", False), False
+    if held:
+        _free_cpus.release()
+    return held
+
+
 @contextmanager
-def holding_cpu(holds: bool = True) -> Iterator[None]:
-    """Wait for a CPU and keep it for the block, or with False lend it out for the block."""
-
-    def change(wanted: bool) -> None:
-        if _free_cpus is not None and wanted != getattr(_this_thread, "holds", False):
-            (_free_cpus.acquire if wanted else _free_cpus.release)()
-            _this_thread.holds = wanted
-
-    held = getattr(_this_thread, "holds", False)
-    change(holds)
+def holding_cpu() -> Iterator[None]:
+    """Wait for one of the shared CPUs, and keep it for the block."""
+    _take_cpu()
     try:
         yield
     finally:
-        change(held)
+        _return_cpu()
+
+
+def _await(futures: Sequence[Future[Any]]) -> None:
+    """Meanwhile, others may use this thread's CPU."""
+    if not all(future.done() for future in futures):
+        held = _return_cpu()
+        wait(futures)
+        if held:
+            _take_cpu()
 
 
 @contextmanager
@@ -55,23 +73,80 @@ def idle_cpus(threads: int) -> Iterator[int]:
         yield count
 
 
+class _Backlog(Generic[Item, Result]):
+    """Items that any thread may take in turn, while fewer than ``window`` results are held."""
+
+    def __init__(self, work: Callable[[Item], Result], items: Iterable[Item], window: int) -> None:
+        self._work, self._items, self._window = work, iter(items), window
+        self._changed, self._is_closed = threading.Condition(), False
+        self.started: deque[Future[Result]] = deque()
+
+    def close(self) -> None:
+        with self._changed:
+            self._is_closed = True
+            self._changed.notify_all()
+
+    def pop(self) -> Result:
+        with self._changed:
+            future = self.started.popleft()
+            self._changed.notify()
+        return future.result()
+
+    def work_once(self) -> bool:
+        """False if there was nothing to take."""
+        future: Future[Result] = Future()
+        with self._changed:
+            if self._is_closed or len(self.started) >= self._window:
+                return False
+            try:
+                item = next(self._items)
+            except BaseException as error:
+                if not isinstance(error, StopIteration):
+                    future.set_exception(error)
+                    self.started.append(future)
+                self.close()
+                return False
+            self.started.append(future)
+        try:
+            future.set_result(self._work(item))
+        except BaseException as error:
+            future.set_exception(error)
+            self.close()
+        return True
+
+    def help_out(self) -> None:
+        """A CPU is kept from item to item, since each hand-over leaves it idle for a moment."""
+        while not self._is_closed:
+            if _take_cpu(_GIVE_UP_CHECK_S):
+                while self.work_once():
+                    pass
+                _return_cpu()
+            with self._changed:
+                self._changed.wait_for(lambda: self._is_closed or len(self.started) < self._window)
+
+
 def ordered_map(
     work: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> Iterator[Result]:
-    """Results in the order of ``items``; only a few are held at a time."""
+    """Results in the order of ``items``; only a few are held at a time.
+
+    The caller's thread is one of the ``threads``. The others join in as CPUs fall idle.
+    """
     if threads == 1:
         yield from map(work, items)
         return
-    remaining, pool = iter(items), ThreadPoolExecutor(threads)
-    work = holding_cpu()(work)
+    backlog = _Backlog(work, items, _RESULTS_PER_THREAD * threads)
+    started = backlog.started
     try:
-        pending = [pool.submit(work, item) for item in islice(remaining, 3 * threads)]
-        while pending:
-            pending += [pool.submit(work, item) for item in islice(remaining, 1)]
-            if not pending[0].done():
-                with holding_cpu(False):
-                    pending[0].exception()
-            yield pending.pop(0).result()
+        for _ in range(threads - 1):
+            threading.Thread(target=backlog.help_out, daemon=True).start()
+        while True:
+            while not (started and started[0].done()) and backlog.work_once():
+                pass
+            if not started:
+                return
+            _await([started[0]])
+            yield backlog.pop()
     finally:
-        with holding_cpu(False):
-            pool.shutdown(cancel_futures=True)
+        backlog.close()
+        _await(list(started))
