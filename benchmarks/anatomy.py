@@ -21,7 +21,7 @@ from hippo_bids.anatomy.localise import clean_intensities, locate_brain, locate_
 from hippo_bids.anatomy.segment import segment_box, segment_side
 from hippo_bids.core.box import window_around
 from hippo_bids.core.errors import InputError
-from hippo_bids.core.image import Image, transform_points
+from hippo_bids.core.image import Image, transform_points, voxel_centres_mm
 from hippo_bids.core.regions import HEMISPHERES, WHOLE, dice
 from hippo_bids.core.resample import resample
 from hippo_bids.io.images import read_image, read_label_image
@@ -39,7 +39,7 @@ assert len(segment_hippocampi(read_image(pathlib.Path(sys.argv[1])))) == 2
 
 def overlap(found: Image, truth: Image) -> float:
     """Dice on the truth's grid, over a box that holds both."""
-    points_mm = [found.grid.corners_mm(), truth.grid.to_world(np.argwhere(truth.data))]
+    points_mm = [found.grid.corners_mm(), voxel_centres_mm(truth)]
     truth = truth.crop(window_around(truth.grid, np.vstack(points_mm)))
     return dice(resample(found.with_data(found.data * 1.0), truth.grid).data >= 0.5, truth.data)
 

@@ -15,7 +15,7 @@ from common import real_data, show
 
 from hippo_bids.anatomy.localise import clean_intensities, locate_brain
 from hippo_bids.anatomy.template import load_template
-from hippo_bids.core.image import Array
+from hippo_bids.core.image import Array, voxel_centres_mm
 from hippo_bids.io.images import read_image, read_label_image
 from hippo_bids.spaces import carry_labels, register_to_template
 
@@ -42,7 +42,7 @@ def main() -> None:
         affine = replace(warp, displacement_mm=none, inverse_displacement_mm=none)
         for name, transform in (("affine", affine), ("deformable", warp)):
             voxels[name].append(np.flatnonzero(carry_labels(labels, transform, template.grid).data))
-        points_mm = labels.grid.to_world(np.argwhere(labels.data))
+        points_mm = voxel_centres_mm(labels)
         error_mm = np.linalg.norm(warp.to_scan(warp.to_template(points_mm)) - points_mm, axis=1)
         rows.append((found.affine_match, found.match, warp.least_jacobian, error_mm.max(), seconds))
     names = ("affine match", "match", "least Jacobian", "worst round trip (mm)", "CPU seconds")

@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hippo_bids.cli.parser import parse_settings
-from hippo_bids.core.image import Array
+from hippo_bids.core.image import Array, voxel_centres_mm
 from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.diffusion.geometry import HEAD_RADIUS_MM, Sampler, rigid_derivatives
 from hippo_bids.io.dataset import source_roots
@@ -57,7 +57,7 @@ def run_stage(job: Job) -> tuple[Head, list[DiffusionBox]]:
 
 def hippocampus_points(job: Job) -> Array:
     masks = [segmentation.mask for segmentation in job.product("anatomy").segmentations.values()]
-    return np.concatenate([mask.grid.to_world(np.argwhere(mask.data)) for mask in masks])
+    return np.concatenate([voxel_centres_mm(mask) for mask in masks])
 
 
 def position_errors_mm(head: Head, truth: Acquisition, points_mm: Array) -> Array:

@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 from skimage.measure import marching_cubes
 
 from hippo_bids.core.box import window_around
-from hippo_bids.core.image import Array, Image
+from hippo_bids.core.image import Array, Image, voxel_centres_mm
 from hippo_bids.core.regions import dice
 from hippo_bids.io.images import read_image, read_label_image
 from hippo_bids.shape import fit_model
@@ -34,7 +34,7 @@ CURVATURE_BLUR_MM = 0.5
 def penn_label() -> Image:
     tissue = read_label_image(real_data() / "penn-ex-vivo/tpl-upenn_desc-hipptissue_dseg.nii.gz")
     mask = tissue.with_data(np.isin(tissue.data, [1, 2, 8]))
-    return mask.crop(window_around(mask.grid, mask.grid.to_world(np.argwhere(mask.data)), 2.0))
+    return mask.crop(window_around(mask.grid, voxel_centres_mm(mask), 2.0))
 
 
 def portions(points: Array, voxels: Array) -> dict[str, Array]:
@@ -88,7 +88,7 @@ def penn_table() -> None:
     model = fit_model(mask, "R")
     rebuilt, truth = model.boundary_surface(), true_surface(mask)
     inside = voxelise(rebuilt, mask.grid).data
-    voxels = mask.grid.to_world(np.argwhere(mask.data))
+    voxels = voxel_centres_mm(mask)
     in_volume = portions(mask.grid.points_mm(), voxels)
     in_rebuilt, in_truth = portions(rebuilt.points, voxels), portions(truth.points, voxels)
     from_rebuilt, from_truth = distances(rebuilt.points, truth), distances(truth.points, rebuilt)

@@ -18,7 +18,7 @@ from hippo_bids.anatomy.template import (
     template_mask,
 )
 from hippo_bids.core.errors import InputError
-from hippo_bids.core.image import Array, Image
+from hippo_bids.core.image import CUBE_CORNERS, Array, Image
 from hippo_bids.core.threads import ordered_map
 
 _STARTS = 10
@@ -132,7 +132,7 @@ def locate_hippocampus(t1w: Image, brain: BrainPose, hemi: str) -> tuple[Array, 
     The template is symmetric, so for the right side the affine includes a reflection.
     """
     start = brain.mni_to_world @ (_MIRROR if hemi == "R" else np.eye(4))
-    signs = 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1
+    signs = 2 * CUBE_CORNERS - 1
     corners_mm = _LEFT_CENTRE_MM + signs * (_NEIGHBOURHOOD_RADII_MM + 12)
     # Matching in the template's frame treats both sides, and every tilt, alike.
     aligned = Image(t1w.data, np.linalg.solve(start, t1w.affine))

@@ -13,7 +13,7 @@ from nibabel.affines import from_matvec
 from scipy import ndimage, special
 from scipy.spatial.transform import Rotation
 
-from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.core.image import CUBE_CORNERS, Array, Grid, Image, transform_points
 from hippo_bids.core.resample import sample
 
 # Recorded with every result, so that those of different weights are not pooled unawares.
@@ -98,7 +98,7 @@ def look_repeatedly(t1w: Image, box_to_world: Array) -> list[View]:
         centre = transform_points(_VOXEL_TO_BOX, found.mean(axis=0))
         box_to_world = box_to_world @ from_matvec(np.eye(3), centre)
     views = []
-    for signs in 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1:
+    for signs in 2 * CUBE_CORNERS - 1:
         turn = Rotation.from_rotvec(_VIEW_TURN_DEGREES * signs, degrees=True).as_matrix()
         shift_mm = _VIEW_SHIFT_MM * signs * np.roll(signs, 1)
         views.append(_look(t1w, box_to_world @ from_matvec(turn, shift_mm), level))

@@ -24,7 +24,7 @@ from hippo_bids.anatomy.network import (
 )
 from hippo_bids.anatomy.quality import Quality, judge_hippocampus
 from hippo_bids.core.box import box_around, window_around
-from hippo_bids.core.image import Array, Grid, Image, nearest_rotation
+from hippo_bids.core.image import Array, Grid, Image, nearest_rotation, voxel_centres_mm
 from hippo_bids.core.notes import Note
 from hippo_bids.core.regions import HEMISPHERES, PARTS, SUBFIELDS, WHOLE, Segmentation, dice
 from hippo_bids.core.resample import sample
@@ -79,7 +79,7 @@ def _coverage(t1w: Image, template_to_world: Array, mask: Image) -> float:
     tube = line + 4 * (np.indices((3, 3, 3)).reshape(3, -1).T - 1)
     cut_off = sample(Image(missing, _COVERAGE_GRID.affine), tube, order=0)
     edge = Image(ndimage.binary_dilation(missing, iterations=2), grid.affine)
-    at_edge = sample(edge, mask.grid.to_world(np.argwhere(mask.data)), order=0, fill=0)
+    at_edge = sample(edge, voxel_centres_mm(mask), order=0, fill=0)
     return float(1 - max(cut_off.mean(), at_edge.mean()))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hippo_bids.core.image import Array, nearest_rotation
 
-# Within this, series have their gains matched; beyond it, their T2 decay is compensated.
+# Within this, volumes share a contrast; beyond it, their T2 decay is compensated.
 SAME_ECHO_TIME_S = 5e-4
 _SHELL_GAP_S_MM2 = 35.0
 _SHELL_GAP_FRACTION = 0.04
@@ -105,6 +105,14 @@ class GradientTable:
                 for members in np.split(volumes, np.flatnonzero(gaps) + 1)
             ]
         return shells
+
+
+def echo_time_groups(gradients: GradientTable) -> list[Array]:
+    """The volumes of each known echo time, shortest first."""
+    known = np.flatnonzero(np.isfinite(gradients.echo_time_s))
+    ordered = known[np.argsort(gradients.echo_time_s[known], kind="stable")]
+    steps = np.diff(gradients.echo_time_s[ordered]) > SAME_ECHO_TIME_S
+    return np.split(ordered, np.flatnonzero(steps) + 1)
 
 
 def _bvec_axes(affine: Array) -> Array:

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+CUBE_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
+
 
 def transform_points(affine: Array, points: Array) -> Array:
     """Apply a 4 × 4 affine to points of shape (..., 3)."""
@@ -28,6 +30,13 @@ class Grid:
 
     shape: tuple[int, ...]
     affine: Array
+
+    @classmethod
+    def centred(cls, shape: Any, steps_mm: Array, centre_mm: Array) -> Grid:
+        """The columns of ``steps_mm`` (3, 3) are the world vectors of one voxel along each axis."""
+        affine = np.eye(4)
+        affine[:3] = np.column_stack([steps_mm, centre_mm - steps_mm @ (np.array(shape) - 1) / 2])
+        return cls(tuple(int(size) for size in shape), affine)
 
     @property
     def voxel_size_mm(self) -> Array:
@@ -49,8 +58,13 @@ class Grid:
 
     def corners_mm(self) -> Array:
         """World coordinates of the eight outer corners, shape (8, 3)."""
-        unit_corners = np.indices((2, 2, 2)).reshape(3, -1).T
-        return self.to_world(unit_corners * np.array(self.shape) - 0.5)
+        return self.to_world(CUBE_CORNERS * np.array(self.shape) - 0.5)
+
+    def affine_from(self, first_voxel: Array) -> Array:
+        """The affine of the same lattice, counted from another voxel."""
+        affine = self.affine.copy()
+        affine[:3, 3] = self.to_world(first_voxel)
+        return affine
 
     def matches(self, other: Grid, tolerance_mm: float = 0.01) -> bool:
         return tuple(self.shape) == tuple(other.shape) and bool(
@@ -74,9 +88,14 @@ class Image:
 
     def crop(self, window: tuple[slice, ...]) -> Image:
         """A view of three slices with explicit starts and no steps, in the same world place."""
-        affine = self.affine.copy()
-        affine[:3, 3] = self.grid.to_world(np.array([axis.start for axis in window]))
-        return Image(self.data[window], affine)
+        first_voxel = np.array([axis.start for axis in window])
+        return Image(self.data[window], self.grid.affine_from(first_voxel))
+
+    def padded(self, voxels: Array | int) -> Image:
+        """A 3D image with zeros on both sides of each axis, in the same world place."""
+        widths = np.broadcast_to(voxels, 3)
+        data = np.pad(self.data, np.column_stack([widths, widths]))
+        return Image(data, self.grid.affine_from(-widths))
 
     def canonical(self) -> Image:
         """A view with the axes nearest to RAS, so that storage order cannot change a result."""
@@ -87,6 +106,11 @@ class Image:
             orientations.apply_orientation(self.data, change),
             self.affine @ orientations.inv_ornt_aff(change, self.data.shape[:3]),
         )
+
+
+def voxel_centres_mm(mask: Image) -> Array:
+    """World coordinates (n, 3) of the non-zero voxels."""
+    return mask.grid.to_world(np.argwhere(mask.data))
 
 
 def centroid_mm(mask: Image) -> Array:

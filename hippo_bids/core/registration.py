@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import SimpleITK as sitk  # noqa: N813
+from nibabel.affines import from_matvec
 
 from hippo_bids.core.image import Array, Image, centroid_mm, nearest_rotation
 
@@ -81,7 +82,5 @@ def register_rigid(
         method.SetInitialTransform(transform, inPlace=True)
         method.Execute(level, _at_resolution(moving_itk, resolution_mm))
 
-    result = np.eye(4)
-    result[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
-    result[:3, 3] = transform.TransformPoint((0.0, 0.0, 0.0))
-    return result
+    shift_mm = transform.TransformPoint((0.0, 0.0, 0.0))
+    return from_matvec(np.reshape(transform.GetMatrix(), (3, 3)), np.array(shift_mm))

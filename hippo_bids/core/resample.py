@@ -51,3 +51,11 @@ def resample(
 def resample_labels(labels: Image, grid: Grid, grid_to_image: Array | None = None) -> Image:
     """Nearest-neighbour resampling of labels or a mask, zero outside."""
     return resample(labels, grid, grid_to_image, order=0, fill=0)
+
+
+def filled(values: Array, known: Array) -> Array:
+    """Each unknown voxel takes the value of the nearest known one; volumes may come last."""
+    if known.all() or not known.any():
+        return values
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    return values[tuple(nearest)]

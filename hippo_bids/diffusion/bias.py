@@ -7,7 +7,8 @@ import SimpleITK as sitk  # noqa: N813
 
 from hippo_bids.core.image import Image
 from hippo_bids.core.registration import to_itk
-from hippo_bids.diffusion.coarse import reduced, signal_mask
+from hippo_bids.diffusion.coarse import reduced
+from hippo_bids.diffusion.masks import signal_mask
 
 # In a smaller object, shading cannot be told from anatomy.
 SMALLEST_OBJECT_MM = 100.0

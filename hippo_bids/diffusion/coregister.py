@@ -12,9 +12,10 @@ from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image, centroid_mm, transform_points
 from hippo_bids.core.registration import register_rigid
-from hippo_bids.diffusion.coarse import detail, interior, reduced, signal_mask, spread_subset
+from hippo_bids.diffusion.coarse import detail, reduced
 from hippo_bids.diffusion.geometry import HEAD_RADIUS_MM, rigid_derivatives, rigid_matrices
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
+from hippo_bids.diffusion.masks import interior, signal_mask, spread_subset
 
 _BINS = 48
 _FEWEST_POINTS = 300

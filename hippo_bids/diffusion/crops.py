@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hippo_bids.core.image import Array, Image
+from hippo_bids.core.image import Array, Image, transform_points
+from hippo_bids.core.resample import filled
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion import denoising
-from hippo_bids.diffusion.coarse import filled
 from hippo_bids.diffusion.geometry import Distortion, Sampler
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
-from hippo_bids.diffusion.series import Series
+from hippo_bids.diffusion.series import Series, group_numbers
 from hippo_bids.diffusion.unringing import unring
 
 _SPLINE_MARGIN_VOXELS = 2
@@ -31,25 +31,12 @@ class Crop:
     is_real_valued: bool = False
 
 
-def denoised_together(series: Sequence[Series]) -> list[list[int]]:
-    """The numbers of the series whose voxels hold the same tissue and the same noise."""
-    blocks: list[list[int]] = []
-    for number, one in enumerate(series):
-        for block in blocks:
-            other = series[block[0]]
-            apart = np.linalg.solve(one.motion[0], other.motion[-1]) - np.eye(4)
-            moved_mm = np.abs(one.grid.corners_mm() @ apart[:3, :3].T + apart[:3, 3]).mean()
-            if (
-                one.grid.matches(other.grid)
-                and one.same_readout(other)
-                and one.echo_time_ms == other.echo_time_ms
-                and moved_mm < 2 * one.grid.voxel_size_mm.min()
-            ):
-                block.append(number)
-                break
-        else:
-            blocks.append([number])
-    return blocks
+def _denoised_together(one: Series, other: Series) -> bool:
+    """Whether the voxels of both hold the same tissue and the same noise."""
+    apart = np.linalg.solve(one.motion[0], other.motion[-1]) - np.eye(4)
+    moved_mm = np.abs(transform_points(apart, one.grid.corners_mm())).mean()
+    is_still = moved_mm < 2 * one.grid.voxel_size_mm.min()
+    return one.grid.matches(other.grid) and one.is_like(other) and bool(is_still)
 
 
 def _window(series: Sequence[Series], distortion: Distortion, points: Array) -> tuple[slice, ...]:
@@ -95,7 +82,7 @@ def clean_crops(
 ) -> list[Crop]:
     """What each series holds round a grid of head-frame points (x, y, z, 3), in its own units."""
     crops = {}
-    for block in denoised_together(series):
+    for block in group_numbers(series, _denoised_together):
         members = [series[number] for number in block]
         window = _window(members, distortion, points_mm)
         data = np.concatenate([one.image.data[window] * np.float32(one.gain) for one in members], 3)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from itertools import product
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from hippo_bids.core.image import Array
+from hippo_bids.core.rician import mean_magnitude
 from hippo_bids.core.threads import ordered_map
 
 FEWEST_VOLUMES = 7
@@ -88,10 +89,7 @@ def gaussian_noise_sd(denoised: Array, magnitude_noise_sd: Array) -> Array:
     Basser 2006, J Magn Reson 179:317), so MP-PCA's estimate is too low at high b-values.
     """
     snr = np.linspace(0, 12, 241)
-    quarter = snr**2 / 4
-    means = np.sqrt(np.pi / 2) * (
-        (1 + 2 * quarter) * special.i0e(quarter) + 2 * quarter * special.i1e(quarter)
-    )
+    means = mean_magnitude(snr)
     variances = 2 + snr**2 - means**2
     count = denoised.shape[3]
     sample = denoised[..., np.linspace(0, count - 1, min(count, _RICIAN_VOLUMES)).astype(int)]

@@ -7,10 +7,12 @@ from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image, transform_points
 from hippo_bids.core.phase import unwrap
-from hippo_bids.diffusion.coarse import filled, reduced, signal_mask
+from hippo_bids.core.resample import filled
+from hippo_bids.diffusion.coarse import reduced
 from hippo_bids.diffusion.coregister import coregister
 from hippo_bids.diffusion.field_fit import View
 from hippo_bids.diffusion.geometry import Distortion
+from hippo_bids.diffusion.masks import signal_mask
 from hippo_bids.diffusion.susceptibility import unwarped
 
 

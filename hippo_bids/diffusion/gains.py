@@ -18,8 +18,7 @@ _FEWEST_DIRECTIONS = 6
 
 def differ_in_echo_time(first: Series, second: Series) -> bool:
     """False if either is unknown, since nothing later could then make up for a difference."""
-    one, other = (np.median(series.gradients.echo_time_s) for series in (first, second))
-    return bool(abs(one - other) > SAME_ECHO_TIME_S)
+    return abs(first.echo_time_s - second.echo_time_s) > SAME_ECHO_TIME_S
 
 
 def _comparable(first: Series, second: Series) -> tuple[Array, Array] | None:

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.image import Array, Grid, Image, transform_points
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.diffusion.coarse import working_grid
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
+from hippo_bids.diffusion.masks import working_grid
 from hippo_bids.diffusion.series import Series
 
 # Rotations and eddy terms are stated as the displacement that they cause at this radius.

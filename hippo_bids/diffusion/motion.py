@@ -11,7 +11,7 @@ import numpy as np
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion import shell_offsets
-from hippo_bids.diffusion.coarse import reduced, signal_mask
+from hippo_bids.diffusion.coarse import reduced
 from hippo_bids.diffusion.coarse_volumes import WORKING_VOXEL_MM, CoarseVolumes
 from hippo_bids.diffusion.coregister import coregister
 from hippo_bids.diffusion.field_fit import View
@@ -23,6 +23,7 @@ from hippo_bids.diffusion.geometry import (
     rigid_parameters,
 )
 from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside
+from hippo_bids.diffusion.masks import signal_mask
 from hippo_bids.diffusion.motion_fit import PARAMETERS, Lattice, Samples, align_within
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.shells import VolumeSet, volume_sets

@@ -18,8 +18,8 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from hippo_bids.core.image import Array, Image
-from hippo_bids.diffusion.coarse import interior
 from hippo_bids.diffusion.geometry import rigid_derivatives
+from hippo_bids.diffusion.masks import interior
 from hippo_bids.diffusion.series import EDDY_TERMS
 from hippo_bids.diffusion.shells import VolumeSet
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.gradients import SAME_ECHO_TIME_S, GradientTable
 from hippo_bids.core.image import Array, Grid, Image
 
 EDDY_TERMS = 9
@@ -84,9 +85,9 @@ class Series:
         return self.phase_step_mm * self.readout_s
 
     @property
-    def echo_time_ms(self) -> float:
-        """Rounded so that it can be compared; 0 if it is not known."""
-        return float(np.round(1000 * np.median(np.nan_to_num(self.gradients.echo_time_s))))
+    def echo_time_s(self) -> float:
+        """NaN if it is not known."""
+        return float(np.median(self.gradients.echo_time_s))
 
     @property
     def least_weighted(self) -> Array:
@@ -98,6 +99,26 @@ class Series:
     def volume(self, index: int) -> Array:
         return np.ascontiguousarray(self.image.data[..., index], dtype=np.float32)
 
-    def same_readout(self, other: Series) -> bool:
-        """Whether both are distorted alike."""
-        return bool(np.allclose(self.shift_mm_per_hz, other.shift_mm_per_hz, atol=0.004))
+    def is_like(self, other: Series) -> bool:
+        """Whether both are distorted alike and have one echo time, or both an unknown one."""
+        times_s = (self.echo_time_s, other.echo_time_s)
+        return is_same_shift(self.shift_mm_per_hz, other.shift_mm_per_hz) and bool(
+            np.isclose(*times_s, rtol=0, atol=SAME_ECHO_TIME_S, equal_nan=True)
+        )
+
+
+def is_same_shift(first_mm_per_hz: Array, second_mm_per_hz: Array) -> bool:
+    return bool(np.allclose(first_mm_per_hz, second_mm_per_hz, atol=0.004))
+
+
+def group_numbers(
+    series: Sequence[Series], joins: Callable[[Series, Series], bool]
+) -> list[list[int]]:
+    """Each series' number, in the first group whose first series it ``joins``."""
+    groups: list[list[int]] = []
+    for number, one in enumerate(series):
+        if found := [group for group in groups if joins(one, series[group[0]])]:
+            found[0].append(number)
+        else:
+            groups.append([number])
+    return groups

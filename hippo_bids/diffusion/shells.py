@@ -10,7 +10,7 @@ import numpy as np
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
-from hippo_bids.diffusion.series import Series
+from hippo_bids.diffusion.series import Series, group_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +41,8 @@ class VolumeSet:
 
 def volume_sets(series: Sequence[Series]) -> list[VolumeSet]:
     """All volumes in sets, by rising b-value; among equals, those of earlier series first."""
-    kinds: list[list[int]] = []
-    for number, one in enumerate(series):
-        for kind in kinds:
-            other = series[kind[0]]
-            if one.same_readout(other) and one.echo_time_ms == other.echo_time_ms:
-                kind.append(number)
-                break
-        else:
-            kinds.append([number])
     sets = []
-    for kind in kinds:
+    for kind in group_numbers(series, Series.is_like):
         table = GradientTable.concatenate([series[number].gradients for number in kind])
         members = [(number, volume) for number in kind for volume in range(len(series[number]))]
         shells = [(shell.bval, shell.bdelta, shell.volumes) for shell in table.shells()]

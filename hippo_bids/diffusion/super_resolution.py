@@ -8,8 +8,8 @@ import numba
 import numpy as np
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.core.resample import filled
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.diffusion.coarse import filled
 from hippo_bids.diffusion.footprints import Footprints
 
 SHARPNESS = (1, 2, 4, 6, 8, 16)

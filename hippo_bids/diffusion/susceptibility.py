@@ -7,19 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from hippo_bids.core.box import window_around
-from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.core.resample import resample
+from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.core.resample import filled, resample
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.diffusion.coarse import (
-    brain_mask,
-    filled,
-    interior,
-    local_mean,
-    reduced,
-    signal_mask,
-)
+from hippo_bids.diffusion.coarse import local_mean, reduced
 from hippo_bids.diffusion.field_fit import Estimate, Level, View, refine_field
 from hippo_bids.diffusion.geometry import Distortion, corrected_mean
+from hippo_bids.diffusion.masks import brain_mask, interior, signal_mask
 from hippo_bids.diffusion.series import Series
 
 _TISSUE_CLASSES = 8
@@ -71,7 +65,7 @@ def field_from_anatomy(view: View, anatomy: View, threads: int = 1) -> tuple[Ima
     contrasts will do. Only a smooth displacement along the phase-encoding axis is allowed.
     """
     grid = view.image.grid
-    corners = grid.corners_mm() @ anatomy.pose[:3, :3].T + anatomy.pose[:3, 3]
+    corners = transform_points(anatomy.pose, grid.corners_mm())
     image = anatomy.image.canonical()
     image = image.crop(window_around(image.grid, corners))
     mask = interior(brain_mask(view.image), _DEPTH_MM)

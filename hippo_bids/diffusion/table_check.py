@@ -9,7 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.diffusion.coarse import Reducer, signal_mask
+from hippo_bids.diffusion.coarse import Reducer
+from hippo_bids.diffusion.masks import signal_mask
 from hippo_bids.diffusion.series import Series
 
 _MOST_VOXELS = 400_000

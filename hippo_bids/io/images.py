@@ -260,10 +260,9 @@ def read_slabs(path: Path, volume: int = 0, notes: list[Note] | None = None) -> 
     spans = [slices[start : start + step] for start in range(0, len(slices), step)]
     gap_count = 0
     for index, block in enumerate(_blocks(path, stored, spans)):
-        data, affine = np.empty(block.shape, np.float32, order="F"), grid.affine.copy()
+        data = np.empty(block.shape, np.float32, order="F")
         gap_count += _store(block, data)
-        affine[:3, 3] = grid.to_world(np.array([0, 0, index * step]))
-        yield Image(data, affine)
+        yield Image(data, grid.affine_from(np.array([0, 0, index * step])))
     _note_gaps(path, gap_count, notes)
 
 

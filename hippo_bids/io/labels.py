@@ -29,10 +29,7 @@ def _crop(image: Image, keep: Array) -> Image:
     image = image.with_data(np.where(keep, image.data, 0)).canonical()
     spans = [np.flatnonzero(image.data.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     tight = image.crop(tuple(slice(int(span[0]), int(span[-1]) + 1) for span in spans))
-    padding = np.ceil(_PADDING_MM / image.grid.voxel_size_mm - 1e-3).astype(int)
-    affine = tight.affine.copy()
-    affine[:3, 3] = tight.grid.to_world(-padding)
-    return Image(np.pad(tight.data, np.column_stack([padding, padding])), affine)
+    return tight.padded(np.ceil(_PADDING_MM / image.grid.voxel_size_mm - 1e-3).astype(int))
 
 
 def _meanings_by_side(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.core.image import Array, Grid, Image, voxel_centres_mm
 from hippo_bids.core.resample import resample_labels
 
 # Enough for linear interpolation anywhere in the labels, and on surfaces just outside them.
@@ -26,7 +26,7 @@ class Neighbourhood:
     def of(cls, extent: Image, grid: Grid) -> Neighbourhood:
         labelled = resample_labels(extent.with_data(extent.data.astype(np.uint8)), grid).data > 0
         # Labels thinner than a voxel of the grid may hold no voxel's centre.
-        indices = np.rint(grid.to_voxel(extent.grid.to_world(np.argwhere(extent.data))) + 1e-3)
+        indices = np.rint(grid.to_voxel(voxel_centres_mm(extent)) + 1e-3)
         indices = indices[np.all((indices >= 0) & (indices < grid.shape), axis=1)].astype(int)
         touched = labelled.copy()
         touched[tuple(indices.T)] = True
@@ -37,7 +37,7 @@ class Neighbourhood:
         return cls(Image(near, grid.affine), (labelled if labelled.any() else touched)[near])
 
     def points_mm(self) -> Array:
-        return self.near.grid.to_world(np.argwhere(self.near.data))
+        return voxel_centres_mm(self.near)
 
     def image(self, values: Array) -> Image:
         """Values of the fitted voxels in their places, with NaN round them."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hippo_bids.core.gradients import SAME_ECHO_TIME_S, GradientTable
+from hippo_bids.core.gradients import GradientTable, echo_time_groups
 from hippo_bids.core.image import Array
 from hippo_bids.microstructure.model import ParameterMap, named_maps
 
@@ -51,14 +51,6 @@ def fit_t2(signals: Array, echo_times_s: Array) -> dict[str, ParameterMap]:
     )
     about = "Root mean square of measured minus fitted signal, over the fitted signal at TE=0"
     return maps | {"residual": ParameterMap(maps["residual"].values, "1", about, is_metric=False)}
-
-
-def echo_time_groups(gradients: GradientTable) -> list[Array]:
-    """The volumes of each known echo time, shortest first."""
-    known = np.flatnonzero(np.isfinite(gradients.echo_time_s))
-    ordered = known[np.argsort(gradients.echo_time_s[known], kind="stable")]
-    steps = np.diff(gradients.echo_time_s[ordered]) > SAME_ECHO_TIME_S
-    return np.split(ordered, np.flatnonzero(steps) + 1)
 
 
 def each_echo_time_has_b0(gradients: GradientTable) -> bool:

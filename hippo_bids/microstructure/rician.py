@@ -1,18 +1,15 @@
-"""The mean of magnitude noise, which averaging and denoising leave behind as a floor."""
+"""Tables of the noise floor that averaging and denoising leave behind, and their inverse."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import i0e, i1e
 
 from hippo_bids.core.image import Array
+from hippo_bids.core.rician import mean_magnitude
 
 TABLE_STEP = 1 / 64
 _GRID = np.arange(0, 16, TABLE_STEP)
-_HALF_POWER = _GRID**2 / 4
-_MEANS = np.sqrt(np.pi / 2) * (
-    (1 + 2 * _HALF_POWER) * i0e(_HALF_POWER) + 2 * _HALF_POWER * i1e(_HALF_POWER)
-)
+_MEANS = mean_magnitude(_GRID)
 FLOOR = float(_MEANS[0])
 # mean² − signal² in units of σ², which falls smoothly from π/2 to 1, by signal and by mean.
 EXCESS = _MEANS**2 - _GRID**2

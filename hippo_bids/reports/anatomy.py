@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hippo_bids.core.image import Image, centroid_mm
+from hippo_bids.core.image import Image, centroid_mm, voxel_centres_mm
 from hippo_bids.core.regions import WHOLE, Segmentation
 from hippo_bids.reports.slices import PLANES, Slice, panel_figure, plain, region_colour
 
@@ -37,7 +37,7 @@ def overview_figure(
 
 def _cuts(segmentation: Segmentation) -> list[Slice]:
     """One sagittal slice, and coronal ones from head to tail."""
-    points_mm = segmentation.mask.grid.to_world(np.argwhere(segmentation.mask.data))
+    points_mm = voxel_centres_mm(segmentation.mask)
     extent_mm = max(float(np.ptp(points_mm, axis=0).max()), 10.0)
     cuts = [Slice("sagittal", points_mm.mean(axis=0), 1.5 * extent_mm)]
     for y_mm in np.quantile(points_mm[:, 1], _CORONAL_QUANTILES, method="nearest"):

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from hippo_bids.core.image import Array, Image, centroid_mm
+from hippo_bids.core.image import Array, Image, centroid_mm, voxel_centres_mm
 from hippo_bids.reports.slices import Slice, panel_figure
 
 _FULL_COLOUR_FA = 0.5
@@ -29,7 +29,7 @@ def map_figure(
     figure, axes = panel_figure(len(maps), len(units))
     for row, (hemi, images) in zip(axes, maps.items(), strict=True):
         mask = masks[hemi]
-        extent_mm = np.ptp(mask.grid.to_world(np.argwhere(mask.data)), axis=0)
+        extent_mm = np.ptp(voxel_centres_mm(mask), axis=0)
         view = Slice("sagittal", centroid_mm(mask), float(extent_mm[1:].max()) + 12)
         for panel, (name, unit) in zip(row, units.items(), strict=True):
             image = images[name]

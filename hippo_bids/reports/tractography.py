@@ -11,7 +11,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from hippo_bids.core.image import Array, Image
+from hippo_bids.core.image import Array, Image, voxel_centres_mm
 from hippo_bids.reports.slices import panel_figure, plain
 
 # World axes across and up the page, and the letters for left, right and top.
@@ -68,7 +68,7 @@ def _draw_view(
 
 def bundles_figure(bundles: Mapping[str, Sequence[Array]], regions: Image) -> Figure:
     """Each titled set of streamlines from two sides, over the shadow of the regions."""
-    backdrop_mm = regions.grid.to_world(np.argwhere(regions.data))
+    backdrop_mm = voxel_centres_mm(regions)
     columns = min(len(bundles), _MOST_COLUMNS)
     blocks = -(-len(bundles) // columns)
     figure, axes = panel_figure(blocks * len(_VIEWS), columns, 2.8)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
@@ -38,8 +39,7 @@ def align_surfaces(moving: Mesh, fixed: Mesh) -> tuple[Array, float]:
         roots = np.sqrt(areas / (1 + (gaps / scale) ** 2))
         jacobian = np.column_stack([np.cross(points, normals), normals])
         motion = np.linalg.lstsq(jacobian * roots[:, None], gaps * roots, rcond=1e-4)[0]
-        step = np.eye(4)
-        step[:3] = np.column_stack([Rotation.from_rotvec(motion[:3]).as_matrix(), motion[3:]])
+        step = from_matvec(Rotation.from_rotvec(motion[:3]).as_matrix(), motion[3:])
         transform = step @ transform
         if np.abs(jacobian @ motion).mean() < _SETTLED_MM:
             break

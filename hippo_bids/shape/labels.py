@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.core.image import Array, Grid, Image, voxel_centres_mm
 from hippo_bids.core.notes import CUT_BY_THE_IMAGE, Note
 from hippo_bids.shape.mesh import ShapeError
 
@@ -25,13 +25,7 @@ def _cropped(mask: Image) -> Image:
     inside = np.nan_to_num(mask.data) != 0
     if not inside.any():
         raise ShapeError("the label is empty")
-    return _padded(mask.with_data(inside).crop(ndimage.find_objects(inside.view(np.uint8))[0]), 2)
-
-
-def _padded(label: Image, voxels: int) -> Image:
-    affine = label.affine.copy()
-    affine[:3, 3] = label.grid.to_world(np.full(3, -voxels))
-    return Image(np.pad(label.data, voxels), affine)
+    return mask.with_data(inside).crop(ndimage.find_objects(inside.view(np.uint8))[0]).padded(2)
 
 
 def close_gaps(mask: Image, radius_mm: float) -> Image:
@@ -40,7 +34,7 @@ def close_gaps(mask: Image, radius_mm: float) -> Image:
     if radius_mm == 0:
         return label
     voxel_mm = label.grid.voxel_size_mm
-    label = _padded(label, int(radius_mm / voxel_mm.min()))
+    label = label.padded(int(radius_mm / voxel_mm.min()))
     grown = ndimage.distance_transform_edt(~label.data, voxel_mm) <= radius_mm
     depths_mm = ndimage.distance_transform_edt(ndimage.binary_fill_holes(grown), voxel_mm)
     return label.with_data(depths_mm > radius_mm)
@@ -74,7 +68,7 @@ def usable_label(mask: Image) -> Image:
 
 def _cut_face_mm2(label: Image, field_of_view: Grid) -> float:
     """The area of the label that lies in the image's outermost voxels, or beyond them."""
-    indices = field_of_view.to_voxel(label.grid.to_world(np.argwhere(label.data)))
+    indices = field_of_view.to_voxel(voxel_centres_mm(label))
     depths = np.minimum(indices, np.array(field_of_view.shape) - 1 - indices) + 0.5
     layer_mm = label.grid.voxel_size_mm.max()
     at_edge = (depths * field_of_view.voxel_size_mm).min(axis=1) < 0.99 * layer_mm

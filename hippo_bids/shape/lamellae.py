@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from hippo_bids.core.image import Array, Image
+from hippo_bids.core.image import Array, Image, voxel_centres_mm
 from hippo_bids.shape.mesh import TINY, arc_length, dot
 from hippo_bids.shape.model import ShapeModel
 from hippo_bids.shape.rectangle import AXIS_COLUMN, ROWS
@@ -64,6 +64,6 @@ def long_axis_coordinate(model: ShapeModel, points_mm: Array) -> Array:
 def label_lamellae(model: ShapeModel, lamellae: Lamellae, mask: Image) -> Image:
     """The lamella's number in every voxel of the mask."""
     labels = np.zeros(mask.data.shape, np.int16)
-    u = long_axis_coordinate(model, mask.grid.to_world(np.argwhere(mask.data)))
+    u = long_axis_coordinate(model, voxel_centres_mm(mask))
     labels[np.nonzero(mask.data)] = lamellae.at(u)
     return mask.with_data(labels)

@@ -8,9 +8,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 
-from hippo_bids.core.image import Array, Image
+from hippo_bids.core.image import Array, Image, voxel_centres_mm
 
 # In a head, the long axis rises by about 25° towards the tail.
 _UPRIGHT_POSTERIOR = np.array([0.0, -0.91, 0.42])
@@ -55,7 +56,7 @@ def find_pose(mask: Image, hemi: str, world_to_head: Array | None) -> Pose:
     The shape decides. ``world_to_head`` (3, 3) turns the world into a head's RAS and settles what
     the shape leaves open; it is None for a specimen.
     """
-    points = mask.grid.to_world(np.argwhere(mask.data))
+    points = voxel_centres_mm(mask)
     centre = points.mean(axis=0)
     long_axis, normal = _axes(mask, points - centre)
     handedness = 1 if hemi == "R" else -1
@@ -75,8 +76,7 @@ def find_pose(mask: Image, hemi: str, world_to_head: Array | None) -> Pose:
         votes += _UPRIGHT_VOTES * is_upright
     second, best = np.argsort(votes)[-2:]
 
-    to_world = np.eye(4)
-    to_world[:3] = np.column_stack([axes * signs[best], centre])
+    to_world = from_matvec(axes * signs[best], centre)
     agrees_with_head = world_to_head is not None and is_upright[best]
     is_certain = agrees_with_head or votes[best] - votes[second] > _CLEAR_MARGIN_VOTES
     return Pose(to_world, moments[1] * signs[best, 1], bool(is_upright[best]), bool(is_certain))

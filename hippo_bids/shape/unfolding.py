@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from hippo_bids.core.image import Array, Image
+from hippo_bids.core.image import CUBE_CORNERS, Array, Image
 from hippo_bids.core.resample import sample
 from hippo_bids.shape.mesh import TINY, dot, length
 from hippo_bids.shape.model import ShapeModel
@@ -21,7 +21,6 @@ _FACE_FRACTIONS = np.array([0.7, 0.8, 0.9])
 _OUTSIDE_WEIGHT = 1e-6
 _LEAST_COVERAGE = 0.5
 _VOTE_BLUR_CELLS = 2.0
-_CUBE_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 
 
 def core_points(model: ShapeModel) -> Array:
@@ -63,7 +62,7 @@ class Sampler:
         grid, shape = image.grid, np.array(image.grid.shape)
         indices = grid.to_voxel(self._points)
         in_view = np.all((indices >= -0.5) & (indices < shape - 0.5), axis=-1)
-        voxels = np.floor(indices).astype(int) + _CUBE_CORNERS[:, None, None]
+        voxels = np.floor(indices).astype(int) + CUBE_CORNERS[:, None, None]
         weights = np.prod(1 - np.abs(voxels - indices), axis=-1)
         flat = np.ravel_multi_index(tuple(np.moveaxis(voxels, -1, 0)), grid.shape, mode="clip")
         used, place = np.unique(flat, return_inverse=True)

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.box import window_around
 from hippo_bids.core.gradients import GradientTable
-from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.core.image import Array, Grid, Image, transform_points, voxel_centres_mm
 from hippo_bids.core.regions import Segmentation
 from hippo_bids.core.resample import resample, sample
 from hippo_bids.microstructure import Sandi
@@ -43,7 +43,7 @@ class Head:
 
 def _towards_the_outside(side: Image, points_mm: Array) -> Array:
     """Each point's offset from the hippocampus' centre line, fading to none at a distance."""
-    inside_mm = side.grid.to_world(np.argwhere(side.data))
+    inside_mm = voxel_centres_mm(side)
     line = [np.polyfit(inside_mm[:, 1], inside_mm[:, axis], 2) for axis in (0, 2)]
     y = np.clip(points_mm[..., 1], inside_mm[:, 1].min(), inside_mm[:, 1].max())
     centres_mm = np.stack([np.polyval(line[0], y), points_mm[..., 1], np.polyval(line[1], y)], -1)
@@ -59,7 +59,7 @@ def shrink_hippocampi(
     images = [image.with_data(image.data.copy()) for image in (head.t1w, head.grey, head.white)]
     subfields = []
     for side in segmentations.values():
-        inside_mm = side.mask.grid.to_world(np.argwhere(side.mask.data))
+        inside_mm = voxel_centres_mm(side.mask)
         window = window_around(head.t1w.grid, inside_mm, _WARP_REACH_MM)
         grid = head.t1w.crop(window).grid
         points_mm = grid.points_mm()
@@ -80,8 +80,7 @@ def scan_t1w(head: Head, rng: np.random.Generator) -> Image:
     brain = head.t1w.crop(ndimage.find_objects((head.t1w.data > 0).astype(np.uint8))[0])
     gain = np.exp(brain.grid.points_mm() @ rng.normal(0, 0.001, 3))
     noisy = add_rician_noise(brain.data * gain, _T1W_NOISE_SHARE, rng)
-    padded = np.pad(np.rint(1000 * noisy * (brain.data > 0)).astype(np.int16), 6)
-    return Image(padded, brain.affine @ from_matvec(np.eye(3), [-6, -6, -6]))
+    return brain.with_data(np.rint(1000 * noisy * (brain.data > 0)).astype(np.int16)).padded(6)
 
 
 def _grey_signal(gradients: GradientTable, diffusivity_scale: float) -> Array:

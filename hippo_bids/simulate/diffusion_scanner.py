@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -23,11 +24,8 @@ _CAVITIES = (((0, 22, -42), 20, 170), ((-46, -24, -48), 15, 150), ((46, -24, -48
 
 def scanner_grid(shape: tuple[int, int, int], voxel_mm: float, tilt_degrees: float = 0.0) -> Grid:
     """An LAS grid round the brain's centre, tilted about the left–right axis."""
-    affine = np.eye(4)
     tilt = Rotation.from_euler("x", tilt_degrees, degrees=True).as_matrix()
-    affine[:3, :3] = tilt * [-voxel_mm, voxel_mm, voxel_mm]
-    affine[:3, 3] = _CENTRE_MM - affine[:3, :3] @ (np.array(shape) - 1) / 2
-    return Grid(shape, affine)
+    return Grid.centred(shape, tilt * [-voxel_mm, voxel_mm, voxel_mm], _CENTRE_MM)
 
 
 def off_resonance_hz(points_mm: Array) -> Array:
@@ -42,10 +40,8 @@ def off_resonance_hz(points_mm: Array) -> Array:
 
 
 def pose(translation_mm: Array, rotation_degrees: Array) -> Array:
-    matrix = np.eye(4)
-    matrix[:3, :3] = Rotation.from_euler("xyz", rotation_degrees, degrees=True).as_matrix()
-    matrix[:3, 3] = translation_mm + _CENTRE_MM - matrix[:3, :3] @ _CENTRE_MM
-    return matrix
+    rotation = Rotation.from_euler("xyz", rotation_degrees, degrees=True).as_matrix()
+    return from_matvec(rotation, translation_mm + _CENTRE_MM - rotation @ _CENTRE_MM)
 
 
 def restless_poses(count: int, size: float, rng: np.random.Generator) -> Array:

@@ -128,9 +128,8 @@ def _attenuation(tissue: Tissue, fibre: Array, gradients: GradientTable) -> Arra
 def _grid(voxel_size_mm: float) -> Grid:
     """Along the specimen's axes, with the first one reversed as scanners store it."""
     shape = np.ceil(2 * (_BLOCK_HALF_AXES_MM + 1) / voxel_size_mm).astype(int)
-    affine = np.diag([-voxel_size_mm, voxel_size_mm, voxel_size_mm, 1.0])
-    affine[:3, 3] = _BLOCK_CENTRE_MM - affine[:3, :3] @ ((shape - 1) / 2)
-    return Grid(tuple(shape.tolist()), _TO_WORLD @ affine)
+    local = Grid.centred(shape, voxel_size_mm * np.diag([-1.0, 1, 1]), _BLOCK_CENTRE_MM)
+    return Grid(local.shape, _TO_WORLD @ local.affine)
 
 
 def _spin_echo(grid: Grid, echo_time_s: float) -> Array:

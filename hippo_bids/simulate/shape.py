@@ -3,10 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from hippo_bids.core.image import Array, Grid, Image, centroid_mm, transform_points
+from hippo_bids.core.image import (
+    CUBE_CORNERS,
+    Array,
+    Grid,
+    Image,
+    centroid_mm,
+    transform_points,
+    voxel_centres_mm,
+)
 from hippo_bids.core.resample import resample
 
 CRESCENT_RADIUS_MM = 24.0
@@ -15,10 +24,8 @@ CRESCENT_HALF_ANGLE = 0.7
 
 def rigid_motion(rotation_degrees: Array, shift_mm: Array) -> Array:
     """A 4 × 4 transform from a rotation vector and a shift."""
-    motion = np.eye(4)
-    motion[:3, :3] = Rotation.from_rotvec(np.array(rotation_degrees), degrees=True).as_matrix()
-    motion[:3, 3] = shift_mm
-    return motion
+    rotation = Rotation.from_rotvec(np.array(rotation_degrees), degrees=True)
+    return from_matvec(rotation.as_matrix(), shift_mm)
 
 
 def _grid_round(points_mm: Array, voxel_mm: float | Array) -> Grid:
@@ -40,7 +47,7 @@ def crescent(
     its wider head lies at +y. ``dent`` is a point of the surface and a depth in mm.
     """
     motion = np.eye(4) if motion is None else motion
-    box = np.indices((2, 2, 2)).reshape(3, -1).T * [29, 52, 10] - [18, 26, 5]
+    box = CUBE_CORNERS * [29, 52, 10] - [18, 26, 5]
     grid = _grid_round(transform_points(motion, box), voxel_mm)
     points = transform_points(np.linalg.inv(motion), grid.points_mm())
     in_plane = points[..., 0] + CRESCENT_RADIUS_MM + 1j * points[..., 1]
@@ -54,7 +61,7 @@ def crescent(
 
 
 def ellipsoid(semi_axes_mm: Array, voxel_mm: float, motion: Array) -> Image:
-    corners = (2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1) * semi_axes_mm
+    corners = (2 * CUBE_CORNERS - 1) * semi_axes_mm
     grid = _grid_round(transform_points(motion, corners), voxel_mm)
     points = transform_points(np.linalg.inv(motion), grid.points_mm())
     return Image(np.linalg.norm(points / semi_axes_mm, axis=-1) < 1, grid.affine)
@@ -83,7 +90,7 @@ def resampled_copy(
     """A label moved about its centre onto new voxels; ``dent`` is given before the motion."""
     centring = rigid_motion(np.zeros(3), -centroid_mm(mask))
     forward = np.eye(4) if motion is None else np.linalg.inv(centring) @ motion @ centring
-    points = mask.grid.to_world(np.argwhere(mask.data))
+    points = voxel_centres_mm(mask)
     grid = _grid_round(transform_points(forward, points), voxel_mm)
     backward = np.linalg.inv(forward)
     depth = resample(_signed_distance(mask), grid, backward, fill=-1.0).data

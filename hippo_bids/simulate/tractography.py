@@ -51,10 +51,7 @@ def phantom_grid(storage: str = "RAS", voxel_size_mm: float | Array = 1.0) -> Gr
     }[storage]
     sizes = np.full(3, voxel_size_mm)
     shape = np.ceil(np.abs(axes.T) @ [34, 34, 26] / sizes).clip(max=36 / sizes).astype(int)
-    affine = np.eye(4)
-    affine[:3, :3] = axes * sizes
-    affine[:3, 3] = _CENTRE_MM - affine[:3, :3] @ ((shape - 1) / 2)
-    return Grid(tuple(shape.tolist()), affine)
+    return Grid.centred(shape, axes * sizes, _CENTRE_MM)
 
 
 def _straight(points: Array, degrees: float) -> tuple[Array, Array, Array, Array]:

@@ -63,10 +63,8 @@ class SimulatedScan:
 def centred_grid(size_mm: Sequence[float], voxel_mm: Sequence[float], tilt_deg: float = 0) -> Grid:
     """A slab round the origin, tilted about the left–right axis."""
     shape = np.rint(np.divide(size_mm, voxel_mm)).astype(int)
-    affine = np.eye(4)
-    affine[:3, :3] = Rotation.from_euler("x", tilt_deg, degrees=True).as_matrix() * voxel_mm
-    affine[:3, 3] = -affine[:3, :3] @ (shape - 1) / 2
-    return Grid(tuple(shape.tolist()), affine)
+    tilt = Rotation.from_euler("x", tilt_deg, degrees=True).as_matrix()
+    return Grid.centred(shape, tilt * voxel_mm, np.zeros(3))
 
 
 def random_vessels(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.dipole import PROTON_MHZ_PER_T, convolve_dipole
-from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.core.image import Array, Grid, Image, voxel_centres_mm
 from hippo_bids.core.resample import resample, resample_labels
 from hippo_bids.simulate.vessels import (
     ECHO_TIMES_S,
@@ -91,7 +91,7 @@ def simulate_slab(
     artery runs below each hippocampus and a vein above it. Unlike the physical phantom, a venule
     is given its voxel's R2* and susceptibility outright.
     """
-    grid = _slab_around(np.vstack([side.grid.to_world(np.argwhere(side.data)) for side in labels]))
+    grid = _slab_around(np.vstack([voxel_centres_mm(side) for side in labels]))
     sides = [resample_labels(side, grid).data.astype(int) for side in labels]
     venules = np.any([_plant_venules(side, densities, rng) for side in sides], axis=0)
     vein = np.max([_vessel_beside(side > 0, np.array([0, 1])) for side in sides], axis=0)

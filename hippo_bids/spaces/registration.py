@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.box import window_around
-from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.core.image import CUBE_CORNERS, Array, Grid, Image, transform_points
 from hippo_bids.core.resample import sample
 from hippo_bids.spaces.carry import blurred_to
 from hippo_bids.spaces.warp import Warp
@@ -42,8 +42,7 @@ class Registration:
 
 def _box(mni_to_template: Array) -> Grid:
     """Along the template's world axes, since ITK stores no sheared field."""
-    unit_corners = np.indices((2, 2, 2)).reshape(3, -1).T
-    corners_mm = transform_points(mni_to_template, _BOX_CORNER_MM + unit_corners * _BOX_SIZE_MM)
+    corners_mm = transform_points(mni_to_template, _BOX_CORNER_MM + CUBE_CORNERS * _BOX_SIZE_MM)
     low, high = corners_mm.min(axis=0), corners_mm.max(axis=0)
     affine = np.diag([_VOXEL_MM] * 3 + [1.0])
     affine[:3, 3] = low

@@ -64,15 +64,13 @@ def _on_cubic_voxels(dwi: Image, volumes: Array) -> tuple[Image, Array]:
     On other voxels DIPY starts the backward half of a streamline in a skewed direction.
     """
     sizes = dwi.grid.voxel_size_mm
-    affine = np.eye(4)
-    affine[:3, :3] = nearest_rotation(dwi.affine) * sizes.min()
-    if np.allclose(affine[:3, :3], dwi.affine[:3, :3], atol=1e-4 * sizes.min()):
+    steps_mm = nearest_rotation(dwi.affine) * sizes.min()
+    if np.allclose(steps_mm, dwi.affine[:3, :3], atol=1e-4 * sizes.min()):
         return dwi, volumes
-    shape = np.round(np.array(dwi.grid.shape) * sizes / sizes.min()).astype(int)
-    affine[:3, 3] = dwi.grid.corners_mm().mean(axis=0) - affine[:3, :3] @ ((shape - 1) / 2)
-    grid = Grid(tuple(shape.tolist()), affine)
+    shape = np.round(np.array(dwi.grid.shape) * sizes / sizes.min())
+    grid = Grid.centred(shape, steps_mm, dwi.grid.corners_mm().mean(axis=0))
     resampled = [resample(dwi.with_data(dwi.data[..., volume]), grid).data for volume in volumes]
-    return Image(np.stack(resampled, axis=3), affine), np.arange(len(volumes))
+    return Image(np.stack(resampled, axis=3), grid.affine), np.arange(len(volumes))
 
 
 def _signal_blocks(dwi: Image, volumes: Array, voxels: Array) -> Iterator[tuple[Any, Array]]:

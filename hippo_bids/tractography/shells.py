@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippo_bids.core.errors import HippoBidsError
-from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.gradients import GradientTable, echo_time_groups
 from hippo_bids.core.image import Array
 
 PAPER_ORDER = 8
@@ -68,14 +68,16 @@ def supported_order(directions: Array) -> int:
 
 def _linear_shells(gradients: GradientTable) -> list[TrackingShell]:
     """Each shell at each echo time, since T2 decay would pass for anisotropy."""
-    echo_ms = np.round(np.nan_to_num(gradients.echo_time_s) * 1e3)
+    echo_s = np.nan_to_num(gradients.echo_time_s)
+    for group in echo_time_groups(gradients):
+        echo_s[group] = echo_s[group[:1]]
     shells = []
     for shell in gradients.shells():
         if not gradients.is_linear[shell.volumes].all():
             continue
-        for echo in np.unique(echo_ms[shell.volumes]):
-            weighted = shell.volumes[echo_ms[shell.volumes] == echo]
-            echo_gap = np.where(gradients.is_b0, np.abs(echo_ms - echo), np.inf)
+        for echo in np.unique(echo_s[shell.volumes]):
+            weighted = shell.volumes[echo_s[shell.volumes] == echo]
+            echo_gap = np.where(gradients.is_b0, np.abs(echo_s - echo), np.inf)
             volumes = np.concatenate([np.flatnonzero(echo_gap == echo_gap.min()), weighted])
             directions = distinct_directions(gradients.directions[weighted])
             bval = float(gradients.bvals[weighted].mean())

@@ -3,18 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.image import Array, Grid, Image, transform_points
-from hippo_bids.vessels.filters import (
-    dilate,
-    fill_outside,
-    relative_to_tissue,
-    robust_sd,
-    smooth,
-    tissue_mask,
-)
+from hippo_bids.core.resample import filled
+from hippo_bids.vessels.filters import dilate, relative_to_tissue, robust_sd, smooth, tissue_mask
 
 _SMOOTHING_MM = (1.2, 0.6)
 _MOST_STEPS = 40
@@ -51,9 +46,8 @@ def _gauss_newton(fixed: Image, moving: Image, points: Array, transform: Array) 
         outlying = (residual - np.median(residual)) / (_TUKEY_SDS * robust_sd(residual) + 1e-6)
         weights = trust[seen] * np.maximum(1 - outlying**2, 0) ** 2
         solution = np.linalg.lstsq((rows.T * weights) @ rows, (rows.T * weights) @ residual)[0]
-        step = np.eye(4)
-        step[:3, :3] = Rotation.from_rotvec(-solution[:3]).as_matrix()
-        step[:3, 3] = centre - step[:3, :3] @ centre - solution[3:6]
+        rotation = Rotation.from_rotvec(-solution[:3]).as_matrix()
+        step = from_matvec(rotation, centre - rotation @ centre - solution[3:6])
         transform = transform @ step
         if displacement_mm(step, fixed.grid.corners_mm()) < _SETTLED_MM:
             break
@@ -98,6 +92,6 @@ def carry(image: Image, grid: Grid, grid_to_image: Array) -> Array:
         known, to_index, output_shape=grid.shape, order=0, mode="grid-constant"
     )
     values = ndimage.affine_transform(
-        fill_outside(image.data, known), to_index, output_shape=grid.shape, mode="nearest"
+        filled(image.data, known), to_index, output_shape=grid.shape, mode="nearest"
     )
     return np.where(covered, values, np.nan).astype(np.float32)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array
+from hippo_bids.core.resample import filled
 
 _SD_PER_MAD = 1.4826
 WIDEST_VESSEL_MM = 3.0
@@ -49,14 +50,6 @@ def thin_excess(values: Array, tissue: Array, voxel_mm: Array) -> Array:
     return excess - np.median(excess[tissue])
 
 
-def fill_outside(values: Array, mask: Array) -> Array:
-    """Replace what lies outside the mask by the nearest value inside, so that no edge is left."""
-    if mask.all():
-        return values
-    nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
-    return values[tuple(nearest)]
-
-
 def measured_mask(magnitude: Array) -> Array:
     """A lone zero may be a vessel's core; zeros in a sheet are padding or a brain mask."""
     is_zero = magnitude == 0
@@ -76,9 +69,9 @@ def tissue_mask(magnitude: Array, voxel_mm: Array) -> Array:
 
 def relative_to_tissue(magnitude: Array, tissue: Array, voxel_mm: Array) -> Array:
     """The image over its mean within about a centimetre: free of scanner gain and coil bias."""
-    filled = fill_outside(magnitude, tissue).astype(np.float32)
-    level = fill_outside(local_mean(filled, tissue, 12.0, voxel_mm), tissue)
-    return np.divide(filled, level, out=np.ones_like(filled), where=level > 0)
+    whole = filled(magnitude, tissue).astype(np.float32)
+    level = filled(local_mean(whole, tissue, 12.0, voxel_mm), tissue)
+    return np.divide(whole, level, out=np.ones_like(whole), where=level > 0)
 
 
 def keep_islands(

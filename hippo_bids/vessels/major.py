@@ -7,10 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.core.resample import filled
 from hippo_bids.vessels.filters import (
     connected_to,
     dilate,
-    fill_outside,
     keep_islands,
     relative_to_tissue,
     robust_sd,
@@ -41,7 +41,7 @@ def _blood_share(values: Array, full: float, tissue: Array, voxel_mm: Array) -> 
     known = tissue & np.isfinite(values)
     if not known.any():
         return np.full(values.shape, np.nan, np.float32)
-    blurred = smooth(fill_outside(values, known), _CALIBRE_SIGMA_MM, voxel_mm)
+    blurred = smooth(filled(values, known), _CALIBRE_SIGMA_MM, voxel_mm)
     excess = thin_excess(blurred, known, voxel_mm)
     share = excess / max(full, _FULL_NOISE_SDS * robust_sd(excess[known]))
     return np.where(known, share, np.nan).astype(np.float32)

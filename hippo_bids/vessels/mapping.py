@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.core.resample import filled
 from hippo_bids.vessels import major, segmentation, swi
 from hippo_bids.vessels.alignment import align_time_point, carry
 from hippo_bids.vessels.filters import (
     connected_to,
     dilate,
-    fill_outside,
     measured_mask,
     relative_to_tissue,
     tissue_mask,
@@ -160,7 +160,7 @@ def map_vessels(
     sources = _venous_sources(box, tissue)
     angiogram = arteries = venogram = veins = None
     if not first.has_contrast and first.echo_count > 1:
-        short, long = (fill_outside(box.place(0, first.magnitude[..., e]), tissue) for e in (0, -1))
+        short, long = (filled(box.place(0, first.magnitude[..., e]), tissue) for e in (0, -1))
         angiogram = major.arterial_map(short, long, tissue, voxel_mm)
         arteries = major.find_arteries(short, angiogram, tissue, voxel_mm)
     if sources:

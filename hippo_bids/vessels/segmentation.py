@@ -8,11 +8,11 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.core.resample import filled
 from hippo_bids.vessels.filters import (
     WIDEST_VESSEL_MM,
     connected_to,
     dilate,
-    fill_outside,
     keep_islands,
     odd_width,
     robust_sd,
@@ -104,7 +104,7 @@ def find_dark_tubes(
     """
     voxel_mm = swi.grid.voxel_size_mm
     threshold = threshold or DEFAULT_THRESHOLD
-    relative = swi.with_data(fill_outside(swi.data, tissue) / np.median(swi.data[tissue]))
+    relative = swi.with_data(filled(swi.data, tissue) / np.median(swi.data[tissue]))
     scales_mm = default_scales_mm(voxel_mm).tolist()
     # The lower quartile, since dense vessels would raise the median.
     noise = [np.percentile(hessian_norms(relative, scale, tissue), 25) for scale in scales_mm]
@@ -133,7 +133,7 @@ def find_dark_tubes_as_published(
 ) -> DarkTubes:
     """The constants of Buch et al. 2022: c in the scanner's units, and scales in voxels."""
     threshold = threshold or PAPER_THRESHOLD
-    in_voxels = Image(fill_outside(swi.data, tissue), np.eye(4))
+    in_voxels = Image(filled(swi.data, tissue), np.eye(4))
     # The paper's Hessian is multiplied by σ², ours by the kernel's true width.
     contrast = [PAPER_CONTRAST * effective_variance(s) / s**2 for s in PAPER_SCALES_VOXELS]
     response = vesselness(in_voxels, PAPER_SCALES_VOXELS, contrast, threads=threads).data * tissue

@@ -10,8 +10,7 @@ from hippo_bids.core.box import box_around, window_around
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Grid, Image
 from hippo_bids.core.products import Anatomy, DiffusionBox
-from hippo_bids.core.resample import resample, resample_labels
-from hippo_bids.diffusion.coarse import filled
+from hippo_bids.core.resample import filled, resample, resample_labels
 from hippo_bids.diffusion.crops import clean_crops, resample_crops
 from hippo_bids.diffusion.denoising import FEWEST_VOLUMES
 from hippo_bids.diffusion.dropouts import replace_dropouts

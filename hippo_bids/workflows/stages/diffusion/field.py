@@ -16,7 +16,7 @@ from hippo_bids.diffusion.coregister import CONVINCING_INFORMATION
 from hippo_bids.diffusion.field_fit import View
 from hippo_bids.diffusion.geometry import Distortion, mean_b0
 from hippo_bids.diffusion.motion import rough_pose, steadied
-from hippo_bids.diffusion.series import Series
+from hippo_bids.diffusion.series import Series, is_same_shift
 from hippo_bids.io.fieldmaps import FieldMap
 from hippo_bids.io.images import read_dwi, read_image, read_reference
 from hippo_bids.io.readout import read_readout
@@ -106,7 +106,7 @@ def _from_pair(
     correction = np.linalg.solve(second.pose, pose)
     poses = [
         view.pose @ correction
-        if np.allclose(view.shift_mm_per_hz, second.shift_mm_per_hz, atol=0.004)
+        if is_same_shift(view.shift_mm_per_hz, second.shift_mm_per_hz)
         else view.pose
         for view in views
     ]

@@ -11,13 +11,14 @@ from hippo_bids.core.gradients import bvecs_to_world
 from hippo_bids.core.image import Image
 from hippo_bids.core.products import Anatomy
 from hippo_bids.diffusion.bias import SMALLEST_OBJECT_MM, receive_bias
-from hippo_bids.diffusion.coarse import reduced, signal_mask, working_grid
+from hippo_bids.diffusion.coarse import reduced
 from hippo_bids.diffusion.coarse_volumes import WORKING_VOXEL_MM, CoarseVolumes
 from hippo_bids.diffusion.coil import Coil
 from hippo_bids.diffusion.dropouts import Dropout, find_dropouts
 from hippo_bids.diffusion.field_fit import View
 from hippo_bids.diffusion.gains import differ_in_echo_time, match_gains
 from hippo_bids.diffusion.geometry import Distortion, mean_b0
+from hippo_bids.diffusion.masks import signal_mask, working_grid
 from hippo_bids.diffusion.motion import (
     MotionEstimator,
     rough_pose,

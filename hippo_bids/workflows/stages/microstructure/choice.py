@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.gradients import GradientTable, echo_time_groups
 from hippo_bids.core.notes import Note
 from hippo_bids.io.dwi_groups import group_series
 from hippo_bids.io.visit import DiffusionScan, Visit
@@ -18,7 +18,7 @@ from hippo_bids.microstructure import (
     Tensor,
     UnsupportedAcquisitionError,
 )
-from hippo_bids.microstructure.relaxation import each_echo_time_has_b0, echo_time_groups
+from hippo_bids.microstructure.relaxation import each_echo_time_has_b0
 from hippo_bids.microstructure.shells import describe_shells
 from hippo_bids.settings import Settings
 

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from hippo_bids.core.gradients import echo_time_groups
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.core.resample import sample
 from hippo_bids.microstructure import Model, ParameterMap, echo_time_factors
 from hippo_bids.microstructure.neighbourhood import Neighbourhood
-from hippo_bids.microstructure.relaxation import each_echo_time_has_b0, echo_time_groups
+from hippo_bids.microstructure.relaxation import each_echo_time_has_b0
 from hippo_bids.microstructure.shells import highest_bval
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.microstructure.choice import Choice, prefix

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hippo_bids.core.box import window_around
-from hippo_bids.core.image import Array, Image
+from hippo_bids.core.image import Array, Image, voxel_centres_mm
 from hippo_bids.core.products import Anatomy
 from hippo_bids.io.mese import EchoSeries
 from hippo_bids.microstructure import fit_t2
@@ -42,7 +42,7 @@ def map_t2(job: Job, anatomy: Anatomy, series: EchoSeries) -> dict[str, Image]:
     results, t2_maps = Results(job, "t2", "T2", series.acq), {}
     for hemi, segmentation in anatomy.segmentations.items():
         extent = segmentation.extent
-        points = extent.grid.to_world(np.argwhere(extent.data))
+        points = voxel_centres_mm(extent)
         padding_mm = 2.0 + 2 * echoes.grid.voxel_size_mm.max()
         box = echoes.crop(window_around(echoes.grid, points, padding_mm))
         if not box.data.size or not (place := Neighbourhood.of(extent, box.grid)).labelled.any():

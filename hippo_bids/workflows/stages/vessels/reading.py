@@ -80,8 +80,7 @@ def read_boxes(
 
     boxes = {}
     for hemi, window in windows.items():
-        affine = point.grid.affine.copy()
-        affine[:3, 3] = point.grid.to_world(np.array([axis.start for axis in window]))
+        affine = point.grid.affine_from(np.array([axis.start for axis in window]))
         magnitude = Image(np.stack([echo[hemi] for echo in magnitudes], -1), affine).canonical()
         phase_rad = None
         if stored:

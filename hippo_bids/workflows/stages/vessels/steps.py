@@ -10,7 +10,7 @@ import numpy as np
 
 from hippo_bids.core.box import window_around
 from hippo_bids.core.errors import InputError
-from hippo_bids.core.image import Array, Image, transform_points
+from hippo_bids.core.image import Array, Image, transform_points, voxel_centres_mm
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy
 from hippo_bids.io.gre_series import TimePoint, arrange_time_points
@@ -121,7 +121,7 @@ def map_both_sides(job: Job) -> None:
     options = job.settings.vessels
     _record_parameters(job, points)
     labelled_mm = {
-        hemi: segmentation.mask.grid.to_world(np.argwhere(segmentation.extent.data))
+        hemi: voxel_centres_mm(segmentation.extent)
         for hemi, segmentation in anatomy.segmentations.items()
     }
     job.progress("reading and registering the gradient-echo scans")
