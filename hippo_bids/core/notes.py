@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 Level = Literal["info", "assumed", "skipped", "warning", "flag", "error"]
-# Written by the shape stage; the group level finds by it the volumes that are too small.
+# By this phrase in a note, the group level knows the volumes that are too small.
 CUT_BY_THE_IMAGE = "reaches the edge of the image"
 
 

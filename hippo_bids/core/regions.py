@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hippo_bids.core.image import Array, Image
+from hippo_bids.core.image import Array, Grid, Image, voxel_centres_mm
 
 HEMISPHERES = ("L", "R")
 SIDE_NAMES = {"L": "left", "R": "right"}
@@ -19,12 +19,22 @@ SUBFIELD_CAVEAT = (
     "Subfields are model-labelled, learned from HippUnfold's labels of a template. A T1w at 1 mm "
     "barely shows their borders, so they are mostly prior knowledge."
 )
+_CUT_FACE_MM2 = 10.0
 
 
 def dice(first: Array, second: Array) -> float:
     """Overlap of two boolean arrays, from 0 to 1."""
     sizes = int(np.count_nonzero(first) + np.count_nonzero(second))
     return 2 * int(np.count_nonzero(first & second)) / max(sizes, 1)
+
+
+def is_cut_by(label: Image, field_of_view: Grid) -> bool:
+    """Whether a face of the label lies in the image's outermost voxels, or beyond them."""
+    indices = field_of_view.to_voxel(voxel_centres_mm(label))
+    depths = np.minimum(indices, np.array(field_of_view.shape) - 1 - indices) + 0.5
+    layer_mm = label.grid.voxel_size_mm.max()
+    at_edge = (depths * field_of_view.voxel_size_mm).min(axis=1) < 0.99 * layer_mm
+    return bool(at_edge.sum() * label.grid.voxel_volume_mm3 / layer_mm > _CUT_FACE_MM2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,3 +26,6 @@ class DiffusionOptions:
         type=absolute_path,
     )
     no_bias_correction: bool = option(False, "keep the receive coil's shading in the DWI")
+
+    def box_voxel_mm(self, native_mm: float) -> float:
+        return self.output_resolution or min(1.0, native_mm)

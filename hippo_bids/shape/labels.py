@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from hippo_bids.core.image import Array, Grid, Image, voxel_centres_mm
+from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.notes import CUT_BY_THE_IMAGE, Note
+from hippo_bids.core.regions import is_cut_by
 from hippo_bids.shape.mesh import ShapeError
 
 _VOLUME_RANGE_MM3 = (300.0, 10_000.0)
 _LEAST_ELONGATION = 1.3
 _LEAST_MAIN_SHARE = 0.6
 _FLAGGED_MAIN_SHARE = 0.95
-_CUT_FACE_MM2 = 10.0
 _END_DEPTH_MM = 1.0
 # An end slice as a share of the largest. Whole hippocampi reach about 0.5, but are not short.
 _END_SHARE, _SHORT_END_SHARE = 0.6, 0.3
@@ -66,15 +66,6 @@ def usable_label(mask: Image) -> Image:
     return label.with_data(main)
 
 
-def _cut_face_mm2(label: Image, field_of_view: Grid) -> float:
-    """The area of the label that lies in the image's outermost voxels, or beyond them."""
-    indices = field_of_view.to_voxel(voxel_centres_mm(label))
-    depths = np.minimum(indices, np.array(field_of_view.shape) - 1 - indices) + 0.5
-    layer_mm = label.grid.voxel_size_mm.max()
-    at_edge = (depths * field_of_view.voxel_size_mm).min(axis=1) < 0.99 * layer_mm
-    return float(at_edge.sum() * label.grid.voxel_volume_mm3 / layer_mm)
-
-
 def _ends_bluntly(label: Image) -> bool:
     """Whether an end slice is too large for a natural end, along a voxel axis near the long one."""
     indices = np.argwhere(label.data)
@@ -101,7 +92,7 @@ def check_label(mask: Image, hemi: str, field_of_view: Grid | None = None) -> li
     problems = []
     if share < _FLAGGED_MAIN_SHARE:
         problems.append(f"is fragmented: the model describes only its largest piece ({share:.0%})")
-    if field_of_view is not None and _cut_face_mm2(label, field_of_view) > _CUT_FACE_MM2:
+    if field_of_view is not None and is_cut_by(label, field_of_view):
         problems.append(f"{CUT_BY_THE_IMAGE} and is probably cut off")
     elif _ends_bluntly(label):
         problems.append("ends in a broad flat face and is probably cut off")

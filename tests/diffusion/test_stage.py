@@ -148,6 +148,50 @@ def test_gains_are_matched_but_not_across_echo_times_and_a_slab_has_no_zeros(bra
     assert said(job, "With --ex-vivo")
 
 
+@pytest.mark.parametrize("times_s", [(0.0894, 0.0896), (0.0894, None)])
+def test_a_missing_or_rounded_echo_time_keeps_no_gain_apart(brain, tmp_path, times_s):
+    root, table = tmp_path / "bids", multi_shell({1000.0: 3})
+    write_participant(root, brain, still(table, field_scale=0), None)
+    image = read_image(root / "sub-01/dwi/sub-01_dwi.nii.gz")
+    shutil.rmtree(root / "sub-01/dwi")
+    for run, time_s in enumerate(times_s, start=1):
+        sidecar = {"EchoTime": time_s} if time_s else {}
+        rescan = run * np.abs(np.random.default_rng(run).normal(image.data, 8))
+        write_dwi(root, VISIT, image.with_data(rescan), table, sidecar, run=str(run))
+    job = job_for(root, *QUICK, "--ex-vivo", "--skip", "unring", "super-resolution")
+    left, _ = diffusion.run(job)
+    first, second = np.nanmean(left.image.data[..., ::4], axis=(0, 1, 2))
+    assert second / first == pytest.approx(1, rel=0.01)
+    # Four volumes are too few to denoise, so a noise map shows that the series were joined.
+    assert (left.noise_sd is not None) == all(times_s)
+
+
+@pytest.mark.parametrize("offset", [0, -150])
+def test_real_valued_data_get_a_warning(brain, tmp_path, offset):
+    root, table = tmp_path / "bids", multi_shell({3000.0: 8})
+    write_participant(root, brain, still(table, field_scale=0), None)
+    image = read_image(root / "sub-01/dwi/sub-01_dwi.nii.gz")
+    write_dwi(root, VISIT, image.with_data(image.data + offset), table)
+    job = job_for(root, *QUICK, "--ex-vivo", "--skip", "unring", "super-resolution")
+    diffusion.run(job)
+    assert said(job, "not a plain magnitude") == bool(offset)
+
+
+def test_threads_change_no_value_and_no_order_in_the_report(brain, tmp_path, monkeypatch):
+    table = multi_shell({1000.0: 8}, 2)
+    poses = restless_poses(len(table), 1.0, np.random.default_rng(1)) @ TILTED
+    truth, root = replace(still(table, readout_s=0.09), poses=poses), tmp_path / "bids"
+    write_participant(root, brain, truth, "epi")
+    one_slab = head_of(job_for(root, *QUICK)).field.hz.data
+    monkeypatch.setattr("hippo_bids.diffusion.field_fit._POINTS_PER_SLAB", 20_000)
+    jobs = [job_for(root, *QUICK, threads=threads) for threads in (1, 3)]
+    (head, boxes), (_, threaded) = map(run_stage, jobs)
+    assert np.abs(head.field.hz.data - one_slab).mean() < 1e-3 * one_slab.std()
+    for box, other in zip(boxes, threaded, strict=True):
+        np.testing.assert_array_equal(box.image.data, other.image.data)
+    assert repr(jobs[0].record) == repr(jobs[1].record)
+
+
 def test_qsiprep_series_are_only_placed_and_upsampled(brain, tmp_path):
     root, table = tmp_path / "bids", multi_shell({1000.0: 2})
     truth = replace(still(table, field_scale=0), poses=np.array([np.eye(4)] * len(table)))

@@ -3,7 +3,12 @@
 import json
 import shutil
 
+import numpy as np
+import pandas as pd
 import pytest
+
+from hippo_bids.io.images import read_image
+from hippo_bids.io.outputs import write_nifti
 
 ONE = ("--participant-label", "01")
 
@@ -84,6 +89,7 @@ def test_wrong_folders_and_participants_get_one_message(study, hippo_bids):
     before = snapshot(study.bids)
     for arguments, cause in [
         ([study.root / "nowhere", study.out], "does not exist"),
+        ([study.bids, study.out, "-d", f"ashs={study.root}/absent"], "--derivatives ashs="),
         ([study.bids, study.bids], "never written to"),
         ([study.bids, study.bids / "sub-01"], "never written to"),
         ([study.bids, study.out, "-w", study.bids], "never written to"),
@@ -95,3 +101,22 @@ def test_wrong_folders_and_participants_get_one_message(study, hippo_bids):
         assert cause in result.stderr
         assert len(result.stderr.splitlines()) == 1
     assert snapshot(study.bids) == before
+
+
+def test_a_second_cpu_changes_no_byte(study, hippo_bids):
+    def results(cpus):
+        hippo_bids(*study.arguments(*ONE, "--clean-workdir", "--nprocs", cpus))
+        files = (path for path in (study.out / "sub-01").rglob("*") if path.is_file())
+        return {path: path.read_bytes() for path in files}
+
+    assert results(2) == results(1)
+
+
+def test_the_volume_of_a_label_that_the_image_cuts_stays_out_of_the_group(study, hippo_bids):
+    path = study.bids / "sub-01/anat/sub-01_T2w.nii.gz"
+    write_nifti(path, read_image(path).crop(np.s_[0:34, 0:24, 0:30]))
+    assert "reaches the edge of the image" in hippo_bids(*study.arguments()).stderr
+    hippo_bids(study.bids, study.out, "group", "--formula", "1")
+    cohort = pd.read_csv(study.out / "group/desc-cohort_stats.tsv", sep="\t")
+    assert cohort.volume_hippocampus_L.isna().tolist() == [True, False]
+    assert cohort.tensor_md_hippocampus_L.notna().all()

@@ -68,8 +68,8 @@ def flag_reason(
         # Asymmetry needs both sides; the size of the head needs neither.
         same_side = note.hemi in (None, hemi) or (hemi == NONE and metric != "icv")
         is_cut = metric in ("volume", "asymmetry") and CUT_BY_THE_IMAGE in note.text
-        applies = note.stage in stages or is_cut or (own is None and not more_stages)
-        if note.level == "flag" and same_side and applies:
+        applies = note.stage in stages or (own is None and not more_stages)
+        if same_side and (is_cut or (note.level == "flag" and applies)):
             return f"flagged ({note.stage}): {note.text}"
     return None
 
@@ -106,7 +106,8 @@ def screen_values(cohort: Cohort, options: GroupOptions, exclusions: Exclusions)
         if facts.id in borrowers:
             copied = np.array([is_anatomical(facts, metric) for metric in cells[:, 0]])
             reasons[copied & np.isfinite(values[row])] = BORROWED
-        if not options.keep_flagged and any(note.level == "flag" for note in facts.notes):
+        is_flagged = any(n.level == "flag" or CUT_BY_THE_IMAGE in n.text for n in facts.notes)
+        if is_flagged and not options.keep_flagged:
             for column, (metric, _, hemi, _) in enumerate(cells.tolist()):
                 reasons[column] = flag_reason(facts, hemi, metric) or reasons[column]
         for reason in filter(None, dict.fromkeys(reasons)):

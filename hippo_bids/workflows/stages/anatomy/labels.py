@@ -13,8 +13,16 @@ from hippo_bids.anatomy.quality import asymmetry, judge_asymmetry
 from hippo_bids.anatomy.segment import segment_side
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.maps import RegionValue
+from hippo_bids.core.notes import CUT_BY_THE_IMAGE
 from hippo_bids.core.products import Anatomy
-from hippo_bids.core.regions import HEMISPHERES, SIDE_NAMES, SUBFIELD_CAVEAT, WHOLE, Segmentation
+from hippo_bids.core.regions import (
+    HEMISPHERES,
+    SIDE_NAMES,
+    SUBFIELD_CAVEAT,
+    WHOLE,
+    Segmentation,
+    is_cut_by,
+)
 from hippo_bids.io.label_tables import label_protocol
 from hippo_bids.io.labels import load_labels
 from hippo_bids.io.outputs import write_label_names
@@ -84,6 +92,12 @@ def _import(job: Job, imported: ImportedLabels, head: Head) -> dict[str, Segment
         voxel_mm3 = side.mask.grid.voxel_volume_mm3
         volumes_mm3 = {name: float(v.sum() * voxel_mm3) for name, v in side.regions().items()}
         _add_volumes(job, side, volumes_mm3)
+        if is_cut_by(side.mask, head.reference.grid):
+            text = (
+                f"The label {CUT_BY_THE_IMAGE}, so its volumes may be too small. The group level "
+                "leaves them out unless it is given --keep-flagged."
+            )
+            job.note("warning", text, side.hemi)
     job.record.parameters["LabelSource"] = imported.kind
     if protocol := label_protocol(imported):
         job.record.parameters["LabelProtocol"] = protocol

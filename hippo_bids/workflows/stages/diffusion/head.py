@@ -158,7 +158,7 @@ def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
     (posed, field, b0), *_ = job.side_by_side(
         lambda job: _pose_series(job, recipe, loaded, coil, reference),
         lambda job: _check_tables(job, recipe, loaded),
-        lambda _: coarse and coarse.prepare(),
+        lambda _: coarse.prepare() if coarse else None,
     )
     distortion = Distortion(field.hz if field else None, coil)
     mask = signal_mask(reduced(b0, WORKING_VOXEL_MM))

@@ -27,6 +27,7 @@ _STEP_NAMES = {
 }
 _LEAST_UPSAMPLING = 1.2
 _TYPICAL_BOX_MM3 = 110_000
+_COARSE_VALUES_PER_VOLUME = 250_000
 _MOST_BOX_VALUES = 2**32
 
 
@@ -92,7 +93,9 @@ class Recipe:
         box_mm3 = min(_TYPICAL_BOX_MM3, 2 * math.prod(grid.shape) * grid.voxel_volume_mm3)
         box = box_mm3 / self.voxel_mm**3 * (self.volume_count + 30)
         native = box_mm3 / grid.voxel_volume_mm3 * self.volume_count
-        return 0.8 + 4 * (series + 2.5 * box + 5 * native) / 2**30
+        coarse = _COARSE_VALUES_PER_VOLUME * self.volume_count * ("motion" in self.active)
+        # Both sides may be at work at once.
+        return 0.8 + 4 * (series + max(coarse, 3 * box + 8 * native)) / 2**30
 
 
 def _active_steps(visit: Visit, settings: Settings, notes: list[Note]) -> set[str]:
@@ -217,7 +220,7 @@ def make_recipes(visit: Visit, settings: Settings, notes: list[Note]) -> list[Re
     for acq, scans in group_series(visit.dwi).items():
         anchor = anchor_of(scans)
         native_mm = round(float(scans[anchor].grid.voxel_size_mm.min()), 4)
-        voxel_mm = settings.diffusion.output_resolution or min(1.0, native_mm)
+        voxel_mm = settings.diffusion.box_voxel_mm(native_mm)
         readouts = tuple(read_readout(scan, notes) for scan in scans)
         recipe = Recipe(acq, scans, readouts, anchor, active, None, coil, voxel_mm)
         box_values = _TYPICAL_BOX_MM3 / voxel_mm**3 * recipe.volume_count

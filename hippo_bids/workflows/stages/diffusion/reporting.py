@@ -95,7 +95,7 @@ def record_methods(job: Job, recipe: Recipe, head: Head) -> None:
             job.methods(sentence, *references)
     job.record.parameters |= {
         _keyed(recipe, "Steps"): sorted(recipe.active),
-        _keyed(recipe, "DistortionCorrection"): recipe.distortion_method,
+        _keyed(recipe, "DistortionCorrection"): recipe.distortion_method if head.field else "none",
         _keyed(recipe, "GradientNonlinearityCorrection"): recipe.coil is not None,
         _keyed(recipe, "OutputResolution"): round(recipe.voxel_mm, 2),
     }

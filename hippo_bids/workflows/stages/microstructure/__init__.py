@@ -10,6 +10,8 @@ from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
 from hippo_bids.workflows.stages.microstructure.choice import choose_models
 
+_BOTH_BOXES_MM3 = 200_000
+
 
 def plan(visit: Visit, settings: Settings) -> Plan:
     series, mese_notes = echo_series(visit.mese)
@@ -17,11 +19,10 @@ def plan(visit: Visit, settings: Settings) -> Plan:
     steps = [f"T2 from {len(item.echo_times_s)} echoes" for item in series]
     steps += [choice.summary for choice in choices]
     volumes = sum(len(scan.gradients) for scan in visit.dwi)
-    # Both boxes hold about 0.2 litres, at the DWI's own resolution or at 1 mm.
-    voxel_mm = settings.diffusion.output_resolution or 1.0
-    voxel_mm3 = min([voxel_mm**3, *(scan.grid.voxel_volume_mm3 for scan in visit.dwi)])
+    native_mm = min((float(scan.grid.voxel_size_mm.min()) for scan in visit.dwi), default=1.0)
+    box_voxels = _BOTH_BOXES_MM3 / settings.diffusion.box_voxel_mm(native_mm) ** 3
     echo_values = sum(scan.volume_count * math.prod(scan.grid.shape) for scan in visit.mese)
-    memory_gb = 0.5 + 8 * max(volumes * 2e5 / voxel_mm3, echo_values) / 2**30
+    memory_gb = 0.5 + 8 * max(volumes * box_voxels, echo_values) / 2**30
     return Plan(bool(steps), tuple(steps), (*mese_notes, *notes), memory_gb)
 
 

@@ -39,7 +39,7 @@ def _coarseness_notes(acq: str | None, scans: tuple[DiffusionScan, ...]) -> list
 
 def _memory_gb(scans: tuple[DiffusionScan, ...], settings: Settings) -> float:
     grid = scans[0].grid
-    voxel_mm = min(float(grid.voxel_size_mm.min()), 1.0)
+    voxel_mm = settings.diffusion.box_voxel_mm(float(grid.voxel_size_mm.min()))
     voxels = min(_BOX_MM3, np.prod(grid.shape) * grid.voxel_volume_mm3) / voxel_mm**3
     series_bytes = 4 * sum(len(scan.gradients) for scan in scans) * (2 - settings.steps.ex_vivo)
     tracking_bytes = _TRACKING_BYTES_PER_VOXEL[settings.tractography.tracking_algorithm]
