@@ -6,11 +6,14 @@ python benchmarks/participant.py [real] [reference] [growth] [--keep FOLDER]
 from __future__ import annotations
 
 import argparse
+import os
 import shutil
+import statistics
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from common import HIPPO_BIDS, Measured, real_data, run_measured, show
@@ -23,6 +26,7 @@ from hippo_bids.simulate.diffusion import write_reference_participant
 from hippo_bids.simulate.protocols import multi_shell
 
 Rows = Iterator[tuple[Any, ...]]
+PAIRS = 3
 
 
 def run(bids: Path, output: Path, *options: Any, cpus: int = 2, fresh: bool = True) -> Measured:
@@ -45,8 +49,10 @@ def real(scratch: Path) -> Rows:
     yield "philips, first run, s", first.seconds, "< 180"
     yield "philips, peak GB", first.peak_gb, "< 3"
     yield "philips, again with its work folder, s", run(bids, output, fresh=False).seconds
-    yield "philips, again from scratch, s", run(bids, output).seconds
+    again = run(bids, output)
+    yield "philips, again from scratch, s", again.seconds
     yield "philips, the same table", table(output) == numbers, True
+    yield "philips, one core over two", run(bids, output, cpus=1).seconds / again.seconds
     yield "philips, --anat-only, s", run(bids, output, "--anat-only").seconds, "< 45"
 
 
@@ -59,23 +65,29 @@ def _reference_dataset(scratch: Path) -> Path:
 
 def reference(scratch: Path) -> Rows:
     bids, output = _reference_dataset(scratch), scratch / "reference"
-    ours = run(bids, output)
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+        yield "reference participant, first run with compilation, s", run(bids, output).seconds
+        # In turns, since a machine's speed drifts.
+        pairs = [(run(bids, output), run(bids, scratch / "one-core", cpus=1)) for _ in range(PAIRS)]
+    seconds = statistics.median(two.seconds for two, _ in pairs)
+    ratios = [one.seconds / two.seconds for two, one in pairs]
     work_mb = megabytes(output / ".work")
-    yield "reference participant, s", ours.seconds
-    yield "reference participant, peak GB", ours.peak_gb, "< 4"
+    yield "reference participant, s", seconds
+    yield "reference participant, peak GB", max(two.peak_gb for two, _ in pairs), "< 4"
     yield "reference participant, derivatives MB", megabytes(output) - work_mb, "< 500"
     yield "reference participant, work folder MB", work_mb
+    yield "on one core, s", statistics.median(one.seconds for _, one in pairs)
+    yield "one core over two, median", statistics.median(ratios), ">= 1.7"
+    yield "one core over two, each pair", " ".join(f"{ratio:.2f}" for ratio in ratios)
+    yield "the same table on one core", table(scratch / "one-core") == table(output), True
     if shutil.which("mrdegibbs"):
         series, unrung = next(bids.glob("sub-01/dwi/*_dwi.nii*")), scratch / "unrung.nii"
         peer = run_measured(["mrdegibbs", "-quiet", "-force", "-nthreads", 2, series, unrung])
         unrung.unlink()
         yield "mrdegibbs alone, s", peer.seconds
-        yield "ratio to mrdegibbs", ours.seconds / peer.seconds, "<= 4, towards 1"
+        yield "ratio to mrdegibbs", seconds / peer.seconds, "<= 4, towards 1"
     else:
         yield "mrdegibbs alone, s", "skipped: install MRtrix3"
-    one = run(bids, scratch / "one-core", cpus=1)
-    yield "one core over two", one.seconds / ours.seconds, ">= 1.7"
-    yield "the same table on one core", table(scratch / "one-core") == table(output), True
 
 
 def _write_specimens(bids: Path, count: int) -> None:

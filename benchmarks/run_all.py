@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 
@@ -23,8 +24,10 @@ def main(prefixes: list[str]) -> int:
     failed = []
     for script in sorted(scripts, key=lambda script: script.stem == "participant"):
         print(f"\n== {script.stem}", flush=True)
+        start_s = time.monotonic()
         if subprocess.run([sys.executable, script]).returncode:
             failed.append(script.stem)
+        print(f"({script.stem} took {time.monotonic() - start_s:.0f} s)", flush=True)
     if failed:
         print(f"\nDid not finish: {', '.join(failed)}")
     return 1 if failed else 0

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import logging
 import subprocess
 import sys
@@ -62,14 +61,14 @@ def _simulate(bids_dir: Path, size: int, cpus: int) -> None:
 
 
 def _effects_are_found(derivatives: Path) -> bool:
+    from hippo_bids.io.tsv import MISSING, read_tsv
     from hippo_bids.simulate.demo_cohort import PLANTED_EFFECTS
 
-    with (derivatives / "group/desc-regions_regression.tsv").open(encoding="utf-8") as stream:
-        rows = {
-            (row["metric"], row["region"]): row
-            for row in csv.DictReader(stream, delimiter="\t")
-            if (row["hemi"], row["term"]) == ("mean", "age") and row["p"] != "n/a"
-        }
+    rows = {
+        (row["metric"], row["region"]): row
+        for row in read_tsv(derivatives / "group/desc-regions_regression.tsv")
+        if (row["hemi"], row["term"]) == ("mean", "age") and row["p"] != MISSING
+    }
     verdicts = []
     for effect in PLANTED_EFFECTS:
         row = rows.get((effect.metric, effect.region), {})

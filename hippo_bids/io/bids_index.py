@@ -13,7 +13,7 @@ from typing import Any
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
-from hippo_bids.io.images import read_header
+from hippo_bids.io.headers import read_header
 from hippo_bids.io.sidecars import read_json
 from hippo_bids.io.text import listing, natural_key
 from hippo_bids.io.visit import Scan

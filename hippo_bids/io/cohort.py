@@ -17,6 +17,7 @@ from hippo_bids.core.regions import HEMISPHERES
 from hippo_bids.io.names import (
     FORMAT_VERSION,
     VisitId,
+    check_format,
     record_name,
     regions_table_name,
     sidecar_name,
@@ -70,13 +71,7 @@ class Cohort:
 
 
 def _check_format(content: Mapping[str, Any], path: Path) -> None:
-    version = parse_number(str(content.get("FormatVersion", FORMAT_VERSION)))
-    if version is None or version > FORMAT_VERSION:
-        cause = (
-            f"its FormatVersion is {content['FormatVersion']!r:.20}, and this hippo-bids knows "
-            f"formats up to {FORMAT_VERSION}"
-        )
-        raise InputError(path, cause, "Upgrade hippo-bids")
+    check_format(content.get("FormatVersion", FORMAT_VERSION), path)
 
 
 def _subfolders(folder: Path, prefix: str) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
-from hippo_bids.io import surface_maps
+from hippo_bids.io import lamella_profile, surface_maps
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.surface_maps import FlatSurface, UnfoldedFiles, VertexLabels, VertexMap
 from hippo_bids.io.tsv import MISSING
@@ -114,10 +114,10 @@ class Profile:
 def read_profiles(output_dir: Path, visits: Sequence[VisitId], usable: Usable) -> list[Profile]:
     profiles = []
     for row, visit in enumerate(visits):
-        if (path := surface_maps.find_profile(output_dir / visit.folder)) is None:
+        if (path := lamella_profile.find_profile(output_dir / visit.folder)) is None:
             continue
         points = defaultdict(list)
-        for line in surface_maps.read_profile(path):
+        for line in lamella_profile.read_profile(path):
             points[line.hemi, line.metric, line.unit, line.acq].append((line.u, line.value))
         for (hemi, metric, unit, acq), pairs in points.items():
             if usable(row, hemi, metric):

@@ -1,26 +1,19 @@
-"""The output folder as a whole: its checks, its description, its logs and its locks."""
+"""The output folder as a whole: its checks, its description and its logs."""
 
 from __future__ import annotations
 
-import errno
-import fcntl
 import json
-import logging
-import os
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from hippo_bids import __version__
 from hippo_bids.core.errors import InputError
 from hippo_bids.io.atomic import write_json, write_text
-from hippo_bids.io.names import FORMAT_VERSION
+from hippo_bids.io.locks import lock_path, locked
+from hippo_bids.io.names import FORMAT_VERSION, check_format
 from hippo_bids.settings import Settings
-
-logger = logging.getLogger(__name__)
 
 _DESCRIPTION = "dataset_description.json"
 # Only names that BIDS does not define yet.
@@ -59,14 +52,11 @@ def _check_is_ours(description_path: Path) -> None:
     try:
         description = json.loads(description_path.read_text(encoding="utf-8-sig"))
         is_ours = any(tool["Name"] == "hippo-bids" for tool in description.get("GeneratedBy", ()))
-        version = int(description.get("FormatVersion", FORMAT_VERSION))
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise InputError(description_path, f"it cannot be read ({error})", remedy) from error
     if not is_ours:
         raise InputError(description_path, "the output folder holds another dataset", remedy)
-    if version > FORMAT_VERSION:
-        cause = f"it has format {version}, and this hippo-bids knows formats up to {FORMAT_VERSION}"
-        raise InputError(description_path, cause, "Upgrade hippo-bids")
+    check_format(description.get("FormatVersion", FORMAT_VERSION), description_path)
 
 
 def check_folders(settings: Settings) -> None:
@@ -122,27 +112,3 @@ def describe_output(settings: Settings) -> None:
 def new_log_path(settings: Settings) -> Path:
     stamp = f"{time.strftime('%Y%m%dT%H%M%S')}-{uuid.uuid4().hex[:6]}"
     return settings.output_dir / "logs" / f"{stamp}_{settings.analysis_level}.log"
-
-
-def lock_path(folder: Path, name: str) -> Path:
-    return folder / ".locks" / name
-
-
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Hold a lock that other jobs wait for, and that the system frees if this one dies."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            logger.info("Waiting for another job that works on %s", path.name)
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                raise
-            logger.warning("%s allows no locks: give no two jobs one participant.", path.parent)
-        yield
-    finally:
-        os.close(descriptor)

@@ -26,8 +26,6 @@ _STRUCTURAL_SPACES = ("t1w", "t2w", "native", "orig", "individual", "anat", "fsn
 
 def _check_dataset(settings: Settings) -> None:
     root, options = settings.bids_dir, settings.inputs
-    if not root.is_dir():
-        raise InputError(root, "there is no such folder", "Give the root of a BIDS dataset")
     if not options.skip_bids_validation:
         description = root / "dataset_description.json"
         if not description.exists() and not description.is_symlink():
@@ -38,12 +36,6 @@ def _check_dataset(settings: Settings) -> None:
                 "--skip-bids-validation",
             )
         read_json(description)
-    kinds = [kind for kind, _ in set(options.derivatives)]
-    for kind, folder in options.derivatives:
-        if not folder.is_dir():
-            raise InputError(folder, "there is no such folder", f"Check --derivatives {kind}=")
-        if kinds.count(kind) > 1:
-            raise InputError("--derivatives", f"{kind}= is given twice", "Give one folder")
     read_filters(options.bids_filter_file)
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Literal
 
+from hippo_bids.core.dipole import PROTON_MHZ_PER_T
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
 from hippo_bids.io.readout import read_readout
@@ -15,7 +16,8 @@ from hippo_bids.io.sidecars import seconds, strings
 from hippo_bids.io.text import listing
 from hippo_bids.io.visit import DiffusionScan, Scan
 
-_HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6, "tesla": 42.577478e6}
+_HZ_PER_T = 1e6 * PROTON_MHZ_PER_T
+_HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": _HZ_PER_T, "tesla": _HZ_PER_T}
 # The cosine below which two phase-encoding directions count as different.
 _SAME_DIRECTION = 0.7
 _BY_IDENTIFIER, _OWN_POLARITIES, _BY_INTENDED_FOR, _UNPAIRED = range(4)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import json
 import re
 import shutil
@@ -17,10 +16,10 @@ import pandas as pd
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.io.atomic import PARTIAL_PREFIX, write_json, write_text
-from hippo_bids.io.dataset import lock_path, locked
 from hippo_bids.io.group_columns import COLUMNS
-from hippo_bids.io.names import FORMAT_VERSION, sidecar_name
-from hippo_bids.io.tsv import unguard, write_tsv
+from hippo_bids.io.locks import lock_path, locked
+from hippo_bids.io.names import FORMAT_VERSION, check_format, sidecar_name
+from hippo_bids.io.tsv import write_tsv
 
 FOLDER = Path("group")
 REPORT = Path("group.html")
@@ -116,21 +115,13 @@ def read_group_record(output_dir: Path) -> dict[str, Any]:
         raise InputError(output_dir, "there are no group results to report on", remedy)
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
-        is_newer = record["format_version"] > FORMAT_VERSION
+        check_format(record["format_version"], path)
         named = [item["path"] for item in [*record["figures"], *record["tables"].values()]]
         if len(_inside_group([*named, *record["files"]])) != len(named) + len(record["files"]):
             raise ValueError("it names files outside the group folder")
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise InputError(path, f"it cannot be read ({error})", remedy) from error
-    if is_newer:
-        raise InputError(path, "it was written in a newer format", "Upgrade hippo-bids")
     return record
-
-
-def read_group_table(path: Path) -> list[dict[str, str]]:
-    with path.open(encoding="utf-8", newline="") as stream:
-        rows = csv.DictReader(stream, delimiter="\t")
-        return [{unguard(column): unguard(text) for column, text in row.items()} for row in rows]
 
 
 def _earlier_files(output_dir: Path) -> Sequence[Path]:

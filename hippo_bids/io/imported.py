@@ -12,7 +12,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Grid
 from hippo_bids.io.bids_index import BidsName, Inheritance, in_natural_order, list_folder, names_in
 from hippo_bids.io.findings import Findings
-from hippo_bids.io.images import read_header
+from hippo_bids.io.headers import read_header
 from hippo_bids.io.label_tables import label_meanings, label_protocol
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.text import listing

@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
+from hippo_bids.core.errors import InputError
+from hippo_bids.io.text import parse_number
+
 FORMAT_VERSION = 1
 
 _ENTITY_ORDER = (
@@ -26,6 +29,17 @@ class VisitId:
 
     def __str__(self) -> str:
         return f"sub-{self.subject}" + (f"_ses-{self.session}" if self.session else "")
+
+
+def check_format(version: object, path: Path) -> None:
+    """Refuse what a later hippo-bids wrote. ``path`` is the file that states the version."""
+    number = parse_number(str(version))
+    if number is None or number > FORMAT_VERSION:
+        cause = (
+            f"its FormatVersion is {version!r:.20}, and this hippo-bids knows formats up to "
+            f"{FORMAT_VERSION}"
+        )
+        raise InputError(path, cause, "Upgrade hippo-bids")
 
 
 def derivative_name(

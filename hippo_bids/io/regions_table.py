@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from hippo_bids.core.maps import RegionValue
 from hippo_bids.io.atomic import write_json
 from hippo_bids.io.names import VisitId, regions_table_name, sidecar_name
 from hippo_bids.io.record import VisitRecord
-from hippo_bids.io.tsv import unguard, write_tsv
+from hippo_bids.io.tsv import read_tsv, write_tsv
 
 _COLUMNS = {
     "hemi": "L or R; n/a for a measure of both sides or of the head.",
@@ -60,8 +59,4 @@ def write_regions_table(
 def read_region_rows(output_dir: Path, visit: VisitId) -> list[dict[str, str]]:
     """The table's rows as text; none if the visit is not finished."""
     path = output_dir / regions_table_name(visit)
-    if not path.exists():
-        return []
-    with path.open(encoding="utf-8", newline="") as stream:
-        rows = csv.DictReader(stream, delimiter="\t")
-        return [{column: unguard(text) for column, text in row.items()} for row in rows]
+    return read_tsv(path) if path.exists() else []

@@ -1,4 +1,4 @@
-"""Vertex data in unfolded space, and the lamella profile: written per visit, read by the group.
+"""Vertex data in unfolded space: written per visit, read by the group.
 
 ``space`` is ``armm``, or ``hippunfold`` followed by its density. Within a space, a vertex means
 the same place in everyone and on both sides.
@@ -7,8 +7,6 @@ the same place in everyone and on both sides.
 from __future__ import annotations
 
 import base64
-import csv
-import math
 import re
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,10 +23,8 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.io.atomic import atomic_path
 from hippo_bids.io.outputs import Outputs
-from hippo_bids.io.tsv import MISSING, unguard
 
 ARMM = "armm"
-PROFILE_COLUMNS = ("hemi", "lamella", "position_mm", "u", "metric", "acq", "unit", "value")
 _MAPS_ENDING = "_desc-unfolded_maps.shape.gii"
 _STRUCTURES = {"L": "HippocampusLeft", "R": "HippocampusRight"}
 _REMEDY = "Run the participant level again for this visit"
@@ -73,24 +69,6 @@ class UnfoldedFiles:
     labels: Path
 
 
-@dataclass(frozen=True)
-class ProfileRow:
-    """A measure of one lamella, whose middle lies ``position_mm`` from the anterior end.
-
-    ``u`` is that place on the rectangle, from 0 to 1. People differ in their number of lamellae,
-    so compare them by ``u``.
-    """
-
-    hemi: str
-    lamella: int
-    position_mm: float
-    u: float
-    metric: str
-    acq: str | None
-    unit: str
-    value: float
-
-
 def _array(values: Array, intent: str, dtype: type, **meta: str) -> GiftiDataArray:
     return GiftiDataArray(np.asarray(values, dtype), intent=f"NIFTI_INTENT_{intent}", meta=meta)
 
@@ -107,6 +85,12 @@ def write_surface(path: Path, hemi: str, points: Array, triangles: Array, **meta
     pointset = _array(points, "POINTSET", np.float32, **meta)
     pointset.coordsys = nib.gifti.GiftiCoordSystem(1, 1, np.eye(4))
     _save(path, hemi, [pointset, _array(triangles, "TRIANGLE", np.int32)])
+
+
+def write_flat_surface(path: Path, hemi: str, flat: FlatSurface) -> None:
+    points = np.column_stack([flat.points, np.zeros(len(flat.points))])
+    across = " to ".join(flat.across)
+    write_surface(path, hemi, points, flat.triangles, GeometricType="Flat", Across=across)
 
 
 def write_vertex_maps(path: Path, hemi: str, maps: Iterable[VertexMap]) -> None:
@@ -152,9 +136,8 @@ def write_unfolded(
     outputs.sidecar(path, {**metadata, "Arrays": describe_maps(maps)})
 
     path = outputs.path("anat", "flat", ".surf.gii", **entities)
-    points = np.column_stack([flat.points, np.zeros(len(flat.points))])
+    write_flat_surface(path, hemi, flat)
     across = " to ".join(flat.across)
-    write_surface(path, hemi, points, flat.triangles, GeometricType="Flat", Across=across)
     outputs.sidecar(path, {"Description": f"x runs from anterior to posterior, y from {across}."})
 
     if labels is not None:
@@ -215,35 +198,3 @@ def read_vertex_labels(path: Path) -> VertexLabels:
     except _DAMAGE as error:
         raise _damaged(path, error) from error
     return VertexLabels(values[:, 0], {key: name for key, name in names.items() if key != 0})
-
-
-def write_profile(
-    outputs: Outputs, rows: Iterable[ProfileRow], metadata: Mapping[str, Any]
-) -> None:
-    cells = ([getattr(row, column) for column in PROFILE_COLUMNS] for row in rows)
-    outputs.table(PROFILE_COLUMNS, cells, "anat", "stats", metadata, desc="lamellae")
-
-
-def find_profile(visit_folder: Path) -> Path | None:
-    return next(visit_folder.glob("anat/sub-*_desc-lamellae_stats.tsv"), None)
-
-
-def read_profile(path: Path) -> list[ProfileRow]:
-    try:
-        with path.open(encoding="utf-8", newline="") as stream:
-            _, *rows = csv.reader(stream, delimiter="\t")
-        return [
-            ProfileRow(
-                hemi,
-                int(lamella),
-                float(position_mm),
-                float(u),
-                unguard(metric),
-                None if acq == MISSING else unguard(acq),
-                unguard(unit),
-                math.nan if value == MISSING else float(value),
-            )
-            for hemi, lamella, position_mm, u, metric, acq, unit, value in rows
-        ]
-    except (*_DAMAGE, csv.Error) as error:
-        raise _damaged(path, error) from error

@@ -35,3 +35,10 @@ def write_tsv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
         writer = csv.writer(stream, delimiter="\t", lineterminator="\n")
         writer.writerow(map(_cell, header))
         writer.writerows(map(_cell, row) for row in rows)
+
+
+def read_tsv(path: Path) -> list[dict[str, str]]:
+    """The rows of a table that :func:`write_tsv` wrote, as text."""
+    with path.open(encoding="utf-8", newline="") as stream:
+        rows = csv.DictReader(stream, delimiter="\t")
+        return [{unguard(column): unguard(text) for column, text in row.items()} for row in rows]

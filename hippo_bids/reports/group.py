@@ -10,13 +10,13 @@ from urllib.parse import quote
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.regions import WHOLE
 from hippo_bids.io.atomic import write_text
-from hippo_bids.io.group_outputs import REPORT, read_group_record, read_group_table
+from hippo_bids.io.group_outputs import REPORT, read_group_record
 from hippo_bids.io.names import report_name
 from hippo_bids.io.text import parse_number
-from hippo_bids.io.tsv import MISSING
+from hippo_bids.io.tsv import MISSING, read_tsv
+from hippo_bids.reports.group_plots import ALPHA
 from hippo_bids.reports.html import data_uri, render
 
-_ALPHA = 0.05
 _MOST_FINDINGS = 15
 _MOST_ROWS = 5000
 _TEXT_COLUMNS = {"participant_id", "session_id", "metric", "region", "acq", "other_acq", "unit"}
@@ -44,7 +44,7 @@ def _table(rows: _Rows, columns: Sequence[str] = ()) -> dict[str, Any]:
 
 
 def _significant(rows: _Rows, column: str = "p_fdr") -> _Rows:
-    found = [row for row in rows if row[column] != MISSING and float(row[column]) < _ALPHA]
+    found = [row for row in rows if row[column] != MISSING and float(row[column]) < ALPHA]
     return sorted(found, key=lambda row: float(row.get("p", row[column])))
 
 
@@ -70,7 +70,7 @@ def _findings(regression: _Rows, term: str) -> dict[str, Any]:
 def _context(record: Mapping[str, Any], root: Path, output_dir: Path) -> dict[str, Any]:
     def rows(name: str) -> _Rows:
         entry = record["tables"].get(name)
-        return read_group_table(root / entry["path"]) if entry else []
+        return read_tsv(root / entry["path"]) if entry else []
 
     figures: dict[str, list[dict[str, str]]] = {}
     for figure in record["figures"]:

@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hippo_bids.core.image import Array
 from hippo_bids.reports.html import render
+from hippo_bids.reports.slices import shortened
 
 _WIDTH, _HEIGHT = 128, 104
 _LEFT, _TOP, _RIGHT, _BOTTOM = 58, 34, 8, 40
@@ -74,18 +75,13 @@ def _path(style: str, x: Array, y: Array) -> str:
     return "".join(f"{'L' if joined else 'M'}{a:.1f} {b:.1f}" for joined, (a, b) in steps)
 
 
-def _shorten(text: str, length: int) -> str:
-    text = "".join(character if character.isprintable() else " " for character in text)
-    return text if len(text) <= length else text[: length - 1] + "…"
-
-
 def _lay_out(panel: Panel) -> dict[str, Any]:
     left, right = _limits([mark.x for mark in panel.marks])
     bottom, top = _limits([mark.y for mark in panel.marks])
     (x_ticks, x_power), (y_ticks, y_power) = _ticks(left, right), _ticks(bottom, top)
     if panel.categories:
         left, right, x_power = -0.6, len(panel.categories) - 0.4, ""
-        x_ticks = [(float(i), _shorten(name, 11)) for i, name in enumerate(panel.categories)]
+        x_ticks = [(float(i), shortened(name, 11)) for i, name in enumerate(panel.categories)]
 
     def across(x: Any) -> Any:
         return (x - left) / (right - left) * _WIDTH
@@ -94,10 +90,10 @@ def _lay_out(panel: Panel) -> dict[str, Any]:
         return (top - y) / (top - bottom) * _HEIGHT
 
     return {
-        "title": _shorten(panel.title, 30),
-        "subtitle": _shorten(panel.subtitle, 38),
-        "x_label": _shorten(panel.x_label, 26) + x_power,
-        "y_label": [_shorten(line, 28) for line in textwrap.wrap(panel.y_label + y_power, 26)],
+        "title": shortened(panel.title, 30),
+        "subtitle": shortened(panel.subtitle, 38),
+        "x_label": shortened(panel.x_label, 26) + x_power,
+        "y_label": [shortened(line, 28) for line in textwrap.wrap(panel.y_label + y_power, 26)],
         "highlighted": panel.highlighted,
         "slanted": bool(panel.categories) and sum(len(text) + 1 for _, text in x_ticks) > 22,
         "x_ticks": [(round(across(value), 1), text) for value, text in x_ticks],
@@ -118,7 +114,7 @@ def draw_panels(title: str, panels: Sequence[Panel]) -> str:
     ]
     return render(
         "group_panels.svg",
-        title=_shorten(title, 120),
+        title=shortened(title, 120),
         panels=placed,
         width=_WIDTH,
         height=_HEIGHT,

@@ -7,16 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from hippo_bids.core.image import Array, Image, centroid_mm, voxel_centres_mm
-from hippo_bids.reports.slices import Slice, panel_figure
+from hippo_bids.core.image import Image, centroid_mm, voxel_centres_mm
+from hippo_bids.reports.slices import Slice, display_range, panel_figure
 
 _FULL_COLOUR_FA = 0.5
-
-
-def _limits(values: Array) -> tuple[float, float]:
-    known = values[np.isfinite(values)]
-    low, high = np.percentile(known, [2, 98]) if known.size else (0.0, 1.0)
-    return float(low), float(high)
 
 
 def map_figure(
@@ -39,7 +33,9 @@ def map_figure(
                 drawn = view.show(panel, channels[0], f"{hemi} {name}: 0 to {_FULL_COLOUR_FA}")
                 drawn.set_data(np.clip(np.nan_to_num(colours) / _FULL_COLOUR_FA, 0, 1))
             else:
-                low, high = _limits(np.concatenate([s[name].data.ravel() for s in maps.values()]))
+                low, high = display_range(
+                    np.concatenate([s[name].data.ravel() for s in maps.values()])
+                )
                 scale, unit = (1e3, "µm²/ms") if unit == "mm^2/s" else (1.0, unit)
                 title = f"{hemi} {name}: {low * scale:.2g} to {high * scale:.2g}"
                 title += "" if unit == "1" else f" {unit}"

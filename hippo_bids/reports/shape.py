@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from hippo_bids.core.image import Array
 from hippo_bids.core.regions import SIDE_NAMES
 from hippo_bids.io.surface_maps import VertexMap
-from hippo_bids.reports.slices import plain
+from hippo_bids.reports.slices import display_range, plain
 from hippo_bids.reports.unfolded import UnfoldedView
 
 _LAMELLA_COLOURS = np.array([[0.95, 0.80, 0.45], [0.40, 0.62, 0.85]])
@@ -80,9 +80,7 @@ def model_figure(drawings: Mapping[str, ModelDrawing]) -> Figure:
 
 
 def _colour_scale(maps: Sequence[VertexMap], is_signed: bool) -> dict[str, Any]:
-    values = np.concatenate([item.values for item in maps])
-    known = values[np.isfinite(values)]
-    low, high = np.percentile(known, [2, 98]) if known.size else (0, 1)
+    low, high = display_range(np.concatenate([item.values for item in maps]))
     if not is_signed:
         return {"vmin": low, "vmax": high}
     limit = max(abs(low), abs(high), 0.1)

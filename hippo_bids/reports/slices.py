@@ -27,8 +27,8 @@ REGION_COLOURS = {
 }
 _OTHER_COLOURS = ("#1b9e77", "#d95f02", "#7570b3", "#e7298a", "#66a61e", "#e6ab02", "#a6761d")
 # World axes across and up the page, and the letters for left, right and top.
-_PLANES = {"sagittal": (1, 2, "PAS"), "coronal": (0, 2, "LRS"), "axial": (0, 1, "LRA")}
-PLANES = tuple(_PLANES)
+PLANE_AXES = {"sagittal": (1, 2, "PAS"), "coronal": (0, 2, "LRS"), "axial": (0, 1, "LRA")}
+PLANES = tuple(PLANE_AXES)
 _PIXELS = 160
 
 
@@ -39,6 +39,29 @@ def region_colour(name: str) -> str:
 def plain(text: str) -> str:
     """Users' text for a label, which Matplotlib would otherwise read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def shortened(text: str, length: int) -> str:
+    text = "".join(character if character.isprintable() else " " for character in text)
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def display_range(values: Array, percentile: float = 2.0) -> tuple[float, float]:
+    """From a low percentile of the known values to the matching high one."""
+    known = values[np.isfinite(values)]
+    low, high = np.percentile(known, [percentile, 100 - percentile]) if known.size else (0, 1)
+    return float(low), float(high)
+
+
+def set_title(axes: Axes, title: str) -> None:
+    """At a fixed height, which spares Matplotlib a slow search for one."""
+    axes.set_title(plain(title), fontsize=9, pad=2, y=1.0)
+
+
+def mark_directions(axes: Axes, plane: str) -> None:
+    places = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95))
+    for letter, (x, y) in zip(PLANE_AXES[plane][2], places, strict=True):
+        axes.text(x, y, letter, color="cyan", ha="center", va="center", transform=axes.transAxes)
 
 
 def panel_figure(rows: int, columns: int, panel_inches: float = 2.2) -> tuple[Figure, Array]:
@@ -61,7 +84,7 @@ class Slice:
 
     @cached_property
     def _points_mm(self) -> Array:
-        across, up, _ = _PLANES[self.plane]
+        across, up, _ = PLANE_AXES[self.plane]
         offsets = np.linspace(-0.5, 0.5, _PIXELS) * self.width_mm
         points = np.tile(np.asarray(self.centre_mm, float), (_PIXELS, _PIXELS, 1))
         points[..., across] += offsets[None, :]
@@ -74,16 +97,11 @@ class Slice:
     def show(self, axes: Axes, image: Image, title: str = "", **imshow: Any) -> AxesImage:
         """Draw an image, by default grey between the slice's 1st and 99th percentile."""
         values = self.values(image)
-        known = values[np.isfinite(values)]
-        low, high = np.percentile(known, [1, 99]) if known.size else (0, 1)
+        low, high = display_range(values, 1)
         style: dict[str, Any] = {"cmap": "gray", "vmin": low, "vmax": high} | imshow
         drawn = axes.imshow(values, origin="lower", **style)
-        axes.set_title(plain(title), fontsize=9, pad=2, y=1.0)
-        places = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95))
-        for letter, (x, y) in zip(_PLANES[self.plane][2], places, strict=True):
-            axes.text(
-                x, y, letter, color="cyan", ha="center", va="center", transform=axes.transAxes
-            )
+        set_title(axes, title)
+        mark_directions(axes, self.plane)
         return drawn
 
     def outline(self, axes: Axes, mask: Image, colour: str, width: float = 1.0) -> None:

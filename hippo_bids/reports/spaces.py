@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from matplotlib.figure import Figure
 
 from hippo_bids.core.image import Image, centroid_mm
+from hippo_bids.core.regions import WHOLE
 from hippo_bids.reports.slices import Slice, panel_figure, region_colour
 
 _PLANES = ("sagittal", "coronal")
@@ -23,5 +24,5 @@ def template_figure(template: Image, aligned: Image, masks: Mapping[str, Image])
             rows = (("participant", aligned), ("template", template))
             for panel, (name, image) in zip(next(columns), rows, strict=True):
                 view.show(panel, image, f"{hemi}, {name}")
-                view.outline(panel, mask, region_colour("hippocampus"))
+                view.outline(panel, mask, region_colour(WHOLE))
     return figure

@@ -12,21 +12,23 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from hippo_bids.core.image import Array, Image, voxel_centres_mm
-from hippo_bids.reports.slices import panel_figure, plain
+from hippo_bids.reports.slices import (
+    PLANE_AXES,
+    mark_directions,
+    panel_figure,
+    plain,
+    set_title,
+    shortened,
+)
 
-# World axes across and up the page, and the letters for left, right and top.
-_VIEWS = {"from above": (0, 1, "LRA"), "from the right": (1, 2, "PAS")}
+_VIEWS = {"from above": "axial", "from the right": "sagittal"}
 _LONGEST_NAME = 28
 _MOST_COLUMNS = 4
 
 
-def _shortened(name: str) -> str:
-    return plain(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…")
-
-
 def matrix_figure(names: Sequence[str], counts: Array) -> Figure:
     """Streamline counts on a logarithmic scale; pairs without any are grey."""
-    labels = [_shortened(name) for name in names]
+    labels = [plain(shortened(name, _LONGEST_NAME)) for name in names]
     font_points = min(8.0, 300 / len(names))
     margin = 0.25 + max(map(len, labels)) * font_points * 0.0085
     side = float(np.clip(0.2 * len(names), 2.4, 5.5))
@@ -47,7 +49,7 @@ def matrix_figure(names: Sequence[str], counts: Array) -> Figure:
 def _draw_view(
     axes: Axes, view: str, lines: Sequence[Array], backdrop_mm: Array, voxel_mm: float
 ) -> None:
-    across, up, letters = _VIEWS[view]
+    across, up, _ = PLANE_AXES[_VIEWS[view]]
     centre = (backdrop_mm.min(axis=0) + backdrop_mm.max(axis=0)) / 2
     reach = 0.58 * np.ptp(backdrop_mm, axis=0).max() + 2 * voxel_mm
     limits = [(centre[axis] - reach, centre[axis] + reach) for axis in (across, up)]
@@ -62,8 +64,7 @@ def _draw_view(
     flat = [line[:, [across, up]] for line in far_to_near]
     axes.add_collection(LineCollection(flat, colors=colours, linewidths=0.6))
     axes.set(xlim=limits[0], ylim=limits[1])
-    for letter, (x, y) in zip(letters, ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95)), strict=True):
-        axes.text(x, y, letter, color="cyan", ha="center", va="center", transform=axes.transAxes)
+    mark_directions(axes, _VIEWS[view])
 
 
 def bundles_figure(bundles: Mapping[str, Sequence[Array]], regions: Image) -> Figure:
@@ -80,5 +81,5 @@ def bundles_figure(bundles: Mapping[str, Sequence[Array]], regions: Image) -> Fi
             panel = axes[row, column]
             panel.set_visible(True)
             _draw_view(panel, view, lines, backdrop_mm, float(regions.grid.voxel_size_mm.max()))
-            panel.set_title(view if row % len(_VIEWS) else plain(title), fontsize=9, pad=2, y=1.0)
+            set_title(panel, view if row % len(_VIEWS) else title)
     return figure

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from hippo_bids.core.image import Array
 from hippo_bids.io.surface_maps import FlatSurface, VertexLabels
-from hippo_bids.reports.slices import plain
+from hippo_bids.reports.slices import display_range, plain
 
 _PIXELS_ALONG = 240
 _SMALLEST_NAMED_SHARE = 0.03
@@ -43,8 +43,7 @@ class UnfoldedView:
         self, axes: Axes, values: Array, title: str = "", directions: bool = True, **imshow: Any
     ) -> AxesImage:
         """Draw vertex values, by default from their 2nd to their 98th percentile; NaN is grey."""
-        known = values[np.isfinite(values)]
-        low, high = np.percentile(known, [2, 98]) if known.size else (0, 1)
+        low, high = display_range(values)
         style: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high} | imshow
         style["cmap"] = colormaps.get_cmap(style["cmap"]).with_extremes(bad="0.8")
         drawn = axes.imshow(

@@ -15,11 +15,17 @@ from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image, centroid_mm
 from hippo_bids.core.regions import WHOLE, Segmentation
-from hippo_bids.reports.slices import Slice, panel_figure, plain, region_colour
+from hippo_bids.reports.slices import (
+    Slice,
+    mark_directions,
+    panel_figure,
+    plain,
+    region_colour,
+    set_title,
+)
 
 _VESSEL_COLOURS = {"micro-vessels": "#00e676", "veins": "#1e50ff", "arteries": "#ff1744"}
-# The axis that is projected, and the letters for left, right and top.
-_VIEWS = {"axial": (2, "LRA"), "sagittal": (0, "PAS"), "coronal": (1, "LRS")}
+_PROJECTED_AXES = {"sagittal": 0, "coronal": 1, "axial": 2}
 _SLABS = (
     ("sagittal", "sagittal", 0.5),
     ("coronal", "coronal, front", 0.7),
@@ -63,7 +69,7 @@ def _slabs(inside: Array, voxel_mm: Array) -> Iterator[tuple[str, str, Array]]:
     yield "axial", "axial, whole depth", ndimage.maximum_filter(inside, reach)
     places = np.nonzero(inside if inside.any() else ~inside)
     for plane, title, quantile in _SLABS:
-        axis = _VIEWS[plane][0]
+        axis = _PROJECTED_AXES[plane]
         offsets = np.indices(inside.shape, sparse=True)[axis] - np.quantile(places[axis], quantile)
         is_in_slab = np.abs(offsets) <= max(0.5, _SLAB_MM / 2 / voxel_mm[axis])
         yield plane, f"{title}, {_SLAB_MM:g} mm", np.broadcast_to(is_in_slab, inside.shape)
@@ -78,15 +84,14 @@ def draw_projections(content: Projections) -> Figure:
     figure, panels = panel_figure(2, 4, panel_inches=2.8)
     figure.subplots_adjust(bottom=0.05, top=0.96, hspace=0.03)
     for pair, (plane, title, slab) in zip(panels.T, _slabs(content.inside, voxel_mm), strict=True):
-        axis, letters = _VIEWS[plane]
+        axis = _PROJECTED_AXES[plane]
         pixel_mm = np.delete(voxel_mm, axis)
         style = {"origin": "lower", "aspect": pixel_mm[1] / pixel_mm[0], "interpolation": "nearest"}
         darkest = np.where(slab & known, content.swi.data, np.inf).min(axis=axis).T
         for axes in pair:
             axes.imshow(np.ma.masked_invalid(darkest), "gray", vmin=0, vmax=1.2 * level, **style)
-        pair[0].set_title(title, fontsize=9, pad=2, y=1.0)
-        for letter, place in zip(letters, ((0.04, 0.5), (0.96, 0.5), (0.5, 0.94)), strict=True):
-            pair[0].text(*place, letter, c="cyan", ha="center", transform=pair[0].transAxes)
+        set_title(pair[0], title)
+        mark_directions(pair[0], plane)
         _outline_regions(pair[1], {n: mask & slab for n, mask in regions.items()}, axis, pixel_mm)
         overlay = np.zeros((*darkest.shape, 4))
         for name, mask in masks.items():
@@ -120,6 +125,6 @@ def draw_maps(
             drawn = view.show(axes, image, title)
             if title in maps:
                 low, high = drawn.get_clim()
-                axes.set_title(f"{title}: {low:.2g} to {high:.2g}", fontsize=9, pad=2, y=1.0)
+                set_title(axes, f"{title}: {low:.2g} to {high:.2g}")
             view.outline(axes, segmentation.mask, region_colour(WHOLE), 0.8)
     return figure

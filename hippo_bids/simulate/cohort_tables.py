@@ -13,12 +13,13 @@ from scipy.spatial import Delaunay
 from hippo_bids.core.image import Array
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.core.regions import HEMISPHERES, PARTS, SUBFIELDS, WHOLE
-from hippo_bids.io import surface_maps
+from hippo_bids.io import lamella_profile, surface_maps
+from hippo_bids.io.lamella_profile import ProfileRow
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.outputs import Outputs
 from hippo_bids.io.record import StageRecord, VisitRecord
 from hippo_bids.io.regions_table import write_regions_table
-from hippo_bids.io.surface_maps import ARMM, FlatSurface, ProfileRow, VertexLabels, VertexMap
+from hippo_bids.io.surface_maps import ARMM, FlatSurface, VertexLabels, VertexMap
 from hippo_bids.io.tsv import write_tsv
 from hippo_bids.simulate.bids import write_dataset
 
@@ -123,7 +124,7 @@ class _Simulator:
                     for i, (place, value) in enumerate(zip(u.tolist(), along, strict=True))
                 ]
         if profile:
-            surface_maps.write_profile(outputs, profile, {})
+            lamella_profile.write_profile(outputs, profile, {})
 
 
 def write_cohort_derivatives(bids_dir: Path, output_dir: Path, plan: CohortPlan) -> None:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 from hippo_bids.core.image import Array
+from hippo_bids.stats.studentised_range import range_limit, range_tail
 
 
 def benjamini_hochberg(p: Array) -> Array:
@@ -88,34 +88,8 @@ def tukey_hsd(samples: Sequence[Array]) -> TukeyTest:
     first, second = np.triu_indices(len(samples), 1)
     difference = means[first] - means[second]
     se = np.sqrt(pooled / 2 * (1 / sizes[first] + 1 / sizes[second]))
-    p = _range_tail(np.abs(difference) / se, len(samples), df)
-    return TukeyTest(first, second, difference, _range_limit(len(samples), df) * se, p)
-
-
-@cache
-def _normal_range_tail(groups: int) -> tuple[Array, Array]:
-    """Ranges w of ``groups`` standard normal values, and the log of the chance to exceed each."""
-    ranges = np.linspace(0, 24, 2401)
-    highest = np.linspace(-8, 20, 225)[:, None]
-    below = special.ndtr(highest)
-    share = np.minimum(special.ndtr(highest - ranges) / below, 1)
-    some_far_below = -special.expm1((groups - 1) * special.log1p(-share))
-    density = groups * stats.norm.pdf(highest) * below ** (groups - 1)
-    return ranges, np.log(np.trapezoid(density * some_far_below, highest, axis=0))
-
-
-def _range_tail(q: Array, groups: int, df: int) -> Array:
-    """The studentised range's tail. SciPy's takes 10 ms a value, and a cohort has thousands."""
-    low, high = np.log(special.chdtri(df, [1 - 1e-15, 1e-15]) / df) / 2
-    log_sd = np.linspace(low, high, 400)
-    weights = np.exp(df * (log_sd - np.expm1(2 * log_sd) / 2))
-    log_tail = np.interp(q[:, None] * np.exp(log_sd), *_normal_range_tail(groups))
-    return np.minimum(np.exp(log_tail) @ weights / weights.sum(), 1)
-
-
-@cache
-def _range_limit(groups: int, df: int) -> float:
-    return optimize.brentq(lambda q: _range_tail(np.array([q]), groups, df)[0] - 0.05, 1, 200)
+    p = range_tail(np.abs(difference) / se, len(samples), df)
+    return TukeyTest(first, second, difference, range_limit(len(samples), df) * se, p)
 
 
 def correlate_maps(maps: Array) -> Array:

@@ -63,7 +63,6 @@ def _plan_stage(stage: Stage, visit: Visit, settings: Settings) -> Plan:
         message: field
         for field, message in visit.problems
         if field in (*stage.reads, *stage.optional_reads)
-        and not (field == "fieldmaps" and "distortion" in settings.steps.skip)
     }
     if any(field in stage.reads for field in problems.values()):
         return _left_out("error", *problems)

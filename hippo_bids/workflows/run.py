@@ -9,8 +9,9 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.io.dataset import describe_output, lock_path, locked
+from hippo_bids.io.dataset import describe_output
 from hippo_bids.io.discovery import find_participants
+from hippo_bids.io.locks import lock_path, locked
 from hippo_bids.io.names import record_name
 from hippo_bids.io.publish import retire_visit
 from hippo_bids.io.record import read_record, read_records

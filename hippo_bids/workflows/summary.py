@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from hippo_bids.io.record import VisitRecord
+from hippo_bids.io.text import listing
 from hippo_bids.io.visit import Scan, Visit
 from hippo_bids.workflows.catalogue import STAGES
 from hippo_bids.workflows.planning import ParticipantPlan, VisitPlan
@@ -43,18 +44,13 @@ def describe_plan(plan: ParticipantPlan) -> Iterator[str]:
     yield from (f"  problem: {error}" for error in plan.errors)
 
 
-def _some(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(names[:_MOST_NAMES]) + more
-
-
 def describe_warnings(plans: Sequence[VisitPlan]) -> Iterator[str]:
     """Each warning about the inputs once, however many visits share it."""
     visits: dict[str, list[str]] = defaultdict(list)
     for plan in plans:
         for text in plan.texts("warning"):
             visits[text].append(str(plan.visit.id))
-    yield from (f"{text} [{_some(names)}]" for text, names in visits.items())
+    yield from (f"{text} [{listing(names, _MOST_NAMES)}]" for text, names in visits.items())
 
 
 def describe_run(
@@ -79,4 +75,4 @@ def describe_run(
                 lines[f"FAILED, {stage.name}: see above or the report"].append(str(record.visit))
     if refused:
         lines["NOT PROCESSED: see above"] = [f"sub-{subject}" for subject in refused]
-    yield from (f"  {text} [{_some(names)}]" for text, names in lines.items())
+    yield from (f"  {text} [{listing(names, _MOST_NAMES)}]" for text, names in lines.items())

@@ -1,5 +1,4 @@
 import os
-import shutil
 
 import numpy as np
 import pytest
@@ -41,8 +40,6 @@ def test_unknown_labels(dataset, options, message):
 
 
 def test_what_is_not_a_dataset(dataset):
-    with pytest.raises(InputError, match=r"no such folder. Check --derivatives ashs="):
-        dataset.participants(derivatives=(("ashs", dataset.root / "absent"),))
     (dataset.root / "dataset_description.json").unlink()
     with pytest.raises(InputError, match=r"no dataset_description.json"):
         dataset.participants()
@@ -50,9 +47,6 @@ def test_what_is_not_a_dataset(dataset):
     (dataset.root / "sub_02").mkdir()
     with pytest.raises(InputError, match="sub_02: this is not the name"):
         dataset.participants(skip_bids_validation=True)
-    shutil.rmtree(dataset.root)
-    with pytest.raises(InputError, match="no such folder"):
-        dataset.participants()
 
 
 def test_other_participants_are_never_opened(dataset, monkeypatch):

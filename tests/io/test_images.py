@@ -8,9 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from hippo_bids.core import Image
 from hippo_bids.core.errors import InputError
 from hippo_bids.io import images
-from hippo_bids.io.images import read_header, read_image, read_label_image, read_slabs
+from hippo_bids.io.headers import read_header
+from hippo_bids.io.images import read_image, read_label_image, read_slabs
+from hippo_bids.io.outputs import write_nifti
 
 DATA = np.random.default_rng(0).integers(1, 1000, (15, 17, 13)).astype(np.int16)
 AFFINE = nib.affines.from_matvec(
@@ -59,6 +62,32 @@ def test_scaled_big_endian_and_nifti2(tmp_path):
     header = nib.Nifti2Header(endianness=">")
     nib.save(nib.Nifti2Image(DATA, AFFINE, header), tmp_path / "big.nii")
     np.testing.assert_array_equal(read_image(tmp_path / "big.nii").data, DATA)
+
+
+def test_only_unscaled_short_integers_stay_compact(tmp_path):
+    plain = read_image(save(tmp_path / "plain.nii"), compact=True).data
+    np.testing.assert_array_equal(plain, DATA, strict=True)
+    scaled = edit_header(save(tmp_path / "scaled.nii"), scl_slope=0.5, scl_inter=-3)
+    np.testing.assert_array_equal(read_image(scaled, compact=True).data, DATA * 0.5 - 3)
+    assert (
+        read_image(save(tmp_path / "long.nii", DATA.astype("i4")), compact=True).data.dtype == "f4"
+    )
+
+
+def test_chosen_volumes_are_found_in_a_compressed_series(tmp_path):
+    series = np.random.default_rng(0).integers(0, 999, (40, 40, 30, 50)).astype(np.int16)
+    volumes = [3, 4, 47, 20, 0]
+    read = read_image(save(tmp_path / "series.nii.gz", series), volumes=volumes, threads=2)
+    np.testing.assert_array_equal(read.data, series[..., volumes])
+
+
+def test_our_gzip_opens_elsewhere_and_repeats_to_the_byte(tmp_path):
+    paths = [tmp_path / name for name in ("first.nii.gz", "second.nii.gz", "plain.nii")]
+    for path in paths:
+        write_nifti(path, Image(DATA, AFFINE))
+    first, second, plain = (path.read_bytes() for path in paths)
+    assert (first, first[4:8], gzip.decompress(first)) == (second, bytes(4), plain)
+    np.testing.assert_array_equal(nib.load(paths[0]).get_fdata(), DATA)
 
 
 def test_slabs_tile_one_volume(tmp_path, monkeypatch):

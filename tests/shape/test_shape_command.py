@@ -10,8 +10,10 @@ import pytest
 from hippo_bids.core import Grid, Image
 from hippo_bids.core.image import transform_points
 from hippo_bids.core.maps import ScalarMap
+from hippo_bids.core.notes import Note
+from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.io import surface_maps
+from hippo_bids.io import lamella_profile, surface_maps
 from hippo_bids.io.hippunfold_surfaces import read_midthickness
 from hippo_bids.io.images import read_label_image
 from hippo_bids.io.names import VisitId
@@ -21,7 +23,8 @@ from hippo_bids.io.visit import ImportedLabels, Visit
 from hippo_bids.settings import Settings
 from hippo_bids.simulate.bids import write_dataset, write_labels, write_scan
 from hippo_bids.simulate.shape import crescent, rigid_motion
-from hippo_bids.workflows.job import Job
+from hippo_bids.workflows.job import Job, StageFolder
+from hippo_bids.workflows.stages import shape as shape_stage
 from hippo_bids.workflows.stages.unfold.hippunfold import unfold_on_hippunfold
 
 MOVED = rigid_motion(np.array([-8, -6, 14]), np.array([31.0, 9, 17]))
@@ -60,7 +63,7 @@ def test_a_label_that_is_no_hippocampus_is_skipped_and_the_rest_written(derivati
 
 def test_the_profile_matches_the_lamella_image(derivatives, label):
     image = nib.load(only(derivatives, "ses-1/anat/*desc-lamellae_dseg.nii.gz")).get_fdata()
-    rows = surface_maps.read_profile(surface_maps.find_profile(derivatives / "ses-1"))
+    rows = lamella_profile.read_profile(lamella_profile.find_profile(derivatives / "ses-1"))
     volumes = [row for row in rows if row.metric == "volume"]
     assert [row.position_mm for row in volumes[:2]] == [1.5, 4.5]
     assert [row.value for row in volumes] == np.bincount(image.astype(int).ravel())[1:].tolist()
@@ -113,3 +116,23 @@ def test_real_hippunfold_surfaces_carry_every_map(real_data, tmp_path):
     flat = surface_maps.read_flat_surface(files.flat).points
     assert np.corrcoef(flat[:, 0], points[:, 1])[0, 1] < -0.8
     assert np.corrcoef(flat[:, 1], subfields)[0, 1] > 0.7
+
+
+@pytest.mark.parametrize("flagged_side", ["L", "R"])
+def test_a_flagged_first_visit_lends_no_medial_surface(tmp_path, label, flagged_side):
+    def fit(name, notes, baseline):
+        folder = StageFolder(tmp_path / name)
+        folder.path.mkdir()
+        side = Segmentation("R", label, label.with_data(label.data.astype(np.uint8)), {})
+        folder.save("product", Anatomy(label, {"R": side}))
+        folder.save("record", StageRecord("anatomy", "", notes=notes))
+        visit = Visit(VisitId("01", name), None, "T1w")
+        outputs, record = Outputs(tmp_path, visit.id, "T1w", {}), StageRecord("shape", "")
+        settings = Settings(tmp_path, tmp_path)
+        job = Job(visit, settings, outputs, record, 1, {"anatomy": folder}, baseline)
+        return folder, shape_stage.run(job)
+
+    anatomy, first = fit("1", [Note("flag", "Doubtful.", flagged_side)], {})
+    StageFolder(tmp_path).save("product", first)
+    _, later = fit("2", [], {"anatomy": anatomy, "shape": StageFolder(tmp_path)})
+    assert later["R"].keeps_first_visit == (flagged_side == "L")

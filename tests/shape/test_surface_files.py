@@ -3,11 +3,12 @@ import numpy as np
 import pytest
 
 from hippo_bids.core import InputError
-from hippo_bids.io import surface_maps
+from hippo_bids.io import lamella_profile, surface_maps
 from hippo_bids.io.hippunfold_surfaces import read_midthickness
+from hippo_bids.io.lamella_profile import ProfileRow
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.outputs import Outputs
-from hippo_bids.io.surface_maps import FlatSurface, ProfileRow, VertexLabels, VertexMap
+from hippo_bids.io.surface_maps import FlatSurface, VertexLabels, VertexMap
 from hippo_bids.io.visit import ImportedLabels
 
 POINTS = np.array([[0.0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0]])
@@ -22,7 +23,7 @@ def test_our_reader_and_nibabel_agree(tmp_path):
     maps = [VertexMap("md", "mm^2/s", values, "b1000")]
     surface_maps.write_unfolded(outputs, "L", "armm", flat, maps, labels, {})
     row = ProfileRow("L", 1, 1.0, 0.25, "md", None, "1", 3.5)
-    surface_maps.write_profile(outputs, [row], {})
+    lamella_profile.write_profile(outputs, [row], {})
 
     (files,) = surface_maps.find_unfolded(tmp_path / "sub-1")
     (read,) = surface_maps.read_vertex_maps(files.maps)
@@ -31,7 +32,7 @@ def test_our_reader_and_nibabel_agree(tmp_path):
     np.testing.assert_array_equal(nib.load(files.maps).agg_data(), values)
     np.testing.assert_array_equal(surface_maps.read_flat_surface(files.flat).triangles, TRIANGLES)
     assert surface_maps.read_vertex_labels(files.labels).names == labels.names
-    assert surface_maps.read_profile(surface_maps.find_profile(tmp_path / "sub-1")) == [row]
+    assert lamella_profile.read_profile(lamella_profile.find_profile(tmp_path / "sub-1")) == [row]
 
     files.maps.write_bytes(files.maps.read_bytes()[:-60])
     with pytest.raises(InputError, match=files.maps.name):

@@ -1,31 +1,29 @@
-"""The maps, tables and figures by vertex and by lamella."""
+"""The analyses by vertex and by lamella."""
 
 from __future__ import annotations
 
 import logging
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hippo_bids.core.image import Array
 from hippo_bids.core.regions import HEMISPHERES
-from hippo_bids.io import cohort_maps, surface_maps
+from hippo_bids.io import cohort_maps
 from hippo_bids.io.cohort_maps import MapStack, SpaceMaps
-from hippo_bids.io.group_outputs import GroupOutputs, unique_names
+from hippo_bids.io.group_outputs import GroupOutputs
 from hippo_bids.io.surface_maps import ARMM, VertexLabels, VertexMap
 from hippo_bids.reports import group_maps
 from hippo_bids.reports.group_panels import draw_panels
-from hippo_bids.reports.group_plots import ALPHA, SIDES, metric_label, profile_panels
+from hippo_bids.reports.group_plots import ALPHA, metric_label, profile_panels
 from hippo_bids.reports.unfolded import UnfoldedView
 from hippo_bids.settings import Settings
-from hippo_bids.stats.comparisons import correlate_maps
-from hippo_bids.stats.regional import MEAN, NONE
-from hippo_bids.stats.vertices import MapAnalysis, analyse_map, resample_profile
+from hippo_bids.stats.regional import MEAN
+from hippo_bids.stats.vertices import analyse_map, resample_profile
+from hippo_bids.workflows.group.map_files import MapResult, write_correlations, write_statistics
 from hippo_bids.workflows.group.sample import Sample
 from hippo_bids.workflows.group.screening import (
     ALL,
@@ -39,27 +37,6 @@ from hippo_bids.workflows.group.screening import (
 logger = logging.getLogger(__name__)
 
 LAMELLAE = "lamellae"
-_MAPPED_STATISTICS = ("estimate", "r", "t", "p", "p_fdr", "p_fwe")
-
-
-@dataclass(frozen=True, eq=False)
-class _Result:
-    """``leads`` marks what the figures show: the mean of both sides, or else each side."""
-
-    metric: str
-    acq: str
-    unit: str
-    hemi: str
-    leads: bool
-    analysis: MapAnalysis
-
-    @property
-    def label(self) -> str:
-        return metric_label(self.metric, self.acq)
-
-    @property
-    def title(self) -> str:
-        return self.label if self.hemi == MEAN else f"{self.label}, {SIDES[self.hemi]}"
 
 
 class MapAnalyses:
@@ -119,7 +96,7 @@ class MapAnalyses:
                     self._visits[row].id, reason, (metric, space, hemi, ALL)
                 )
 
-    def _analyse(self, space: str, stacks: list[MapStack]) -> Iterator[_Result]:
+    def _analyse(self, space: str, stacks: list[MapStack]) -> Iterator[MapResult]:
         self._list_exclusions(space, stacks)
         permutations, seed = self._settings.group.permutations, self._settings.steps.random_seed
         while stacks:
@@ -133,9 +110,9 @@ class MapAnalyses:
             for hemi, values in sides.items():
                 result = analyse_map(self._sample.design, values, self._people, permutations, seed)
                 leads = hemi == MEAN or MEAN not in sides
-                yield _Result(stack.metric, stack.acq, stack.unit, hemi, leads, result)
+                yield MapResult(stack.metric, stack.acq, stack.unit, hemi, leads, result)
 
-    def _summarise(self, space: str, result: _Result, labels: VertexLabels | None) -> None:
+    def _summarise(self, space: str, result: MapResult, labels: VertexLabels | None) -> None:
         for term, columns in result.analysis.terms.items():
             tested = np.isfinite(columns["p"])
             row: dict[str, Any] = {"space": space, "metric": result.metric, "acq": result.acq}
@@ -164,65 +141,8 @@ class MapAnalyses:
                 )
                 self._outputs.figure(svg, "unfolded", title, "unfolded")
         for hemi, results in by_side.items():
-            self._write_gifti(space, hemi, results, maps)
-            self._write_correlations(space, hemi, results)
-
-    def _write_gifti(
-        self, space: str, hemi: str, results: Sequence[_Result], maps: SpaceMaps
-    ) -> None:
-        # Viewers know only two structures, and the mean's vertices match those of either.
-        structure = "L" if hemi == MEAN else hemi
-        outputs, place = self._outputs, {"hemi": hemi, "space": space}
-
-        def write(name: str, arrays: Sequence[Array], about: str | None, **entities: str) -> None:
-            in_units = name in ("mean", "sd", "estimate")
-            items = [
-                VertexMap(
-                    r.metric, r.unit if in_units else "1", a, None if r.acq == NONE else r.acq
-                )
-                for r, a in zip(results, arrays, strict=True)
-            ]
-            path = outputs.path(
-                "maps", ".shape.gii", **place, **entities, stat=name.replace("_", "")
-            )
-            surface_maps.write_vertex_maps(path, structure, items)
-            description = f"{name} at each vertex, an array for each metric."
-            outputs.sidecar(path, description, Term=about, Arrays=surface_maps.describe_maps(items))
-
-        for name in ("mean", "sd", "n"):
-            write(name, [getattr(result.analysis, name) for result in results], None)
-        terms = results[0].analysis.terms
-        for term, label in zip(terms, unique_names(terms, ""), strict=True):
-            for name in (name for name in _MAPPED_STATISTICS if name in terms[term]):
-                write(name, [r.analysis.terms[term][name] for r in results], term, term=label)
-        path = outputs.path("flat", ".surf.gii", **place)
-        points = np.column_stack([maps.flat.points, np.zeros(len(maps.flat.points))])
-        surface_maps.write_surface(
-            path, structure, points, maps.flat.triangles, GeometricType="Flat"
-        )
-        outputs.sidecar(path, "The flat surface on which to view the maps.")
-        if maps.labels is not None:
-            path = outputs.path("dseg", ".label.gii", **place)
-            surface_maps.write_vertex_labels(path, structure, maps.labels)
-            outputs.sidecar(path, "The subfield that most people have at each vertex.")
-
-    def _write_correlations(self, space: str, hemi: str, results: Sequence[_Result]) -> None:
-        if len(results) < 2:
-            return
-        kinds = {"means": ("mean maps", [result.analysis.mean for result in results])}
-        if self._effect is not None:
-            effects = [result.analysis.terms[self._effect]["r"] for result in results]
-            kinds["effects"] = (f"maps of r with {self._effect}", effects)
-        labels = [result.label for result in results]
-        for desc, (what, arrays) in kinds.items():
-            r = correlate_maps(np.array(arrays))
-            table = pd.DataFrame(r, labels, labels).reset_index(names="metric")
-            description = f"Pearson's r across vertices between the metrics' {what}."
-            self._outputs.table(table, "relmat", desc, description, hemi=hemi, space=space)
-            if any(result.leads for result in results):
-                title = f"{what[0].upper() + what[1:]} in {space}, {SIDES[hemi]}"
-                svg = group_maps.correlation_matrix(title, labels, r)
-                self._outputs.figure(svg, "matrices", title, "relmat")
+            write_statistics(self._outputs, space, hemi, results, maps)
+            write_correlations(self._outputs, space, hemi, results, self._effect)
 
     def _write_lamellae(self, profiles: Sequence[cohort_maps.Profile]) -> None:
         count = sorted(len(profile.u) for profile in profiles)[len(profiles) // 2]

@@ -6,7 +6,7 @@ import math
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
-from hippo_bids.io.images import read_header
+from hippo_bids.io.headers import read_header
 from hippo_bids.io.templates import Template, find_template
 from hippo_bids.io.visit import Visit
 from hippo_bids.settings import Settings

@@ -16,7 +16,8 @@ from hippo_bids.core.image import Grid, Image
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.io.images import read_header, read_image
+from hippo_bids.io.headers import read_header
+from hippo_bids.io.images import read_image
 from hippo_bids.io.outputs import write_label_names
 from hippo_bids.io.templates import Template
 from hippo_bids.io.transforms import write_transform

@@ -8,7 +8,8 @@ import numpy as np
 
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.io.surface_maps import ARMM, ProfileRow, VertexMap, write_profile, write_unfolded
+from hippo_bids.io.lamella_profile import ProfileRow, write_profile
+from hippo_bids.io.surface_maps import ARMM, VertexMap, write_unfolded
 from hippo_bids.reports.shape import unfolded_figure
 from hippo_bids.reports.unfolded import UnfoldedView
 from hippo_bids.workflows.job import Job

@@ -1,0 +1,96 @@
+"""The files of the analyses by vertex, for one space and side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hippo_bids.core.image import Array
+from hippo_bids.io import surface_maps
+from hippo_bids.io.cohort_maps import SpaceMaps
+from hippo_bids.io.group_outputs import GroupOutputs, unique_names
+from hippo_bids.io.surface_maps import VertexMap
+from hippo_bids.reports import group_maps
+from hippo_bids.reports.group_plots import SIDES, metric_label
+from hippo_bids.stats.comparisons import correlate_maps
+from hippo_bids.stats.regional import MEAN, NONE
+from hippo_bids.stats.vertices import MapAnalysis
+
+_MAPPED_STATISTICS = ("estimate", "r", "t", "p", "p_fdr", "p_fwe")
+
+
+@dataclass(frozen=True, eq=False)
+class MapResult:
+    """``leads`` marks what the figures show: the mean of both sides, or else each side."""
+
+    metric: str
+    acq: str
+    unit: str
+    hemi: str
+    leads: bool
+    analysis: MapAnalysis
+
+    @property
+    def label(self) -> str:
+        return metric_label(self.metric, self.acq)
+
+    @property
+    def title(self) -> str:
+        return self.label if self.hemi == MEAN else f"{self.label}, {SIDES[self.hemi]}"
+
+
+def write_statistics(
+    outputs: GroupOutputs, space: str, hemi: str, results: Sequence[MapResult], maps: SpaceMaps
+) -> None:
+    # Viewers know only two structures, and the mean's vertices match those of either.
+    structure = "L" if hemi == MEAN else hemi
+    place = {"hemi": hemi, "space": space}
+
+    def write(name: str, arrays: Sequence[Array], about: str | None, **entities: str) -> None:
+        in_units = name in ("mean", "sd", "estimate")
+        items = [
+            VertexMap(r.metric, r.unit if in_units else "1", a, None if r.acq == NONE else r.acq)
+            for r, a in zip(results, arrays, strict=True)
+        ]
+        path = outputs.path("maps", ".shape.gii", **place, **entities, stat=name.replace("_", ""))
+        surface_maps.write_vertex_maps(path, structure, items)
+        description = f"{name} at each vertex, an array for each metric."
+        outputs.sidecar(path, description, Term=about, Arrays=surface_maps.describe_maps(items))
+
+    for name in ("mean", "sd", "n"):
+        write(name, [getattr(result.analysis, name) for result in results], None)
+    terms = results[0].analysis.terms
+    for term, label in zip(terms, unique_names(terms, ""), strict=True):
+        for name in (name for name in _MAPPED_STATISTICS if name in terms[term]):
+            write(name, [r.analysis.terms[term][name] for r in results], term, term=label)
+    path = outputs.path("flat", ".surf.gii", **place)
+    surface_maps.write_flat_surface(path, structure, maps.flat)
+    outputs.sidecar(path, "The flat surface on which to view the maps.")
+    if maps.labels is not None:
+        path = outputs.path("dseg", ".label.gii", **place)
+        surface_maps.write_vertex_labels(path, structure, maps.labels)
+        outputs.sidecar(path, "The subfield that most people have at each vertex.")
+
+
+def write_correlations(
+    outputs: GroupOutputs, space: str, hemi: str, results: Sequence[MapResult], effect: str | None
+) -> None:
+    if len(results) < 2:
+        return
+    kinds = {"means": ("mean maps", [result.analysis.mean for result in results])}
+    if effect is not None:
+        effects = [result.analysis.terms[effect]["r"] for result in results]
+        kinds["effects"] = (f"maps of r with {effect}", effects)
+    labels = [result.label for result in results]
+    for desc, (what, arrays) in kinds.items():
+        r = correlate_maps(np.array(arrays))
+        table = pd.DataFrame(r, labels, labels).reset_index(names="metric")
+        description = f"Pearson's r across vertices between the metrics' {what}."
+        outputs.table(table, "relmat", desc, description, hemi=hemi, space=space)
+        if any(result.leads for result in results):
+            title = f"{what[0].upper() + what[1:]} in {space}, {SIDES[hemi]}"
+            svg = group_maps.correlation_matrix(title, labels, r)
+            outputs.figure(svg, "matrices", title, "relmat")
