@@ -1,8 +1,8 @@
 """Threads whose number does not change a result, on CPUs that processes may share.
 
-After :func:`share_cpus`, a thread computes only while it holds one of the run's CPUs, and gives it
-up while it waits for other threads. So steps run side by side, and one that runs alone gets them
-all. Without it, as in a notebook, ``threads`` is the only limit.
+Within :func:`holding_cpu`, a thread computes only while it holds one of the run's CPUs, and gives
+it up while it waits for other threads. So steps run side by side, and one that runs alone gets them
+all. Outside it, as in a notebook, each map's ``threads`` is the only limit.
 """
 
 from __future__ import annotations
@@ -31,26 +31,35 @@ def share_cpus(free_cpus: Any) -> None:
 
 
 def _take_cpu(timeout_s: float | None = None) -> bool:
-    _this_thread.holds_cpu = _free_cpus is not None and _free_cpus.acquire(True, timeout_s)
-    return _free_cpus is None or _this_thread.holds_cpu
+    cpus = _free_cpus
+    is_taken = cpus is None or cpus.acquire(True, timeout_s)
+    _this_thread.taken_from = cpus if is_taken else None
+    return is_taken
 
 
 def _return_cpu() -> bool:
     """False if this thread held none."""
-    held, _this_thread.holds_cpu = getattr(_this_thread, "holds_cpu", False), False
-    if held:
-        _free_cpus.release()
-    return held
+    cpus, _this_thread.taken_from = getattr(_this_thread, "taken_from", None), None
+    if cpus is not None:
+        cpus.release()
+    return cpus is not None
 
 
 @contextmanager
-def holding_cpu() -> Iterator[None]:
-    """Wait for one of the shared CPUs, and keep it for the block."""
+def holding_cpu(threads: int) -> Iterator[None]:
+    """Wait for one of the shared CPUs, and keep it for the block.
+
+    Where none are shared, as in a cluster's job, the block has ``threads`` CPUs of its own.
+    """
+    shared = _free_cpus
+    if shared is None:
+        share_cpus(threading.Semaphore(threads))
     _take_cpu()
     try:
         yield
     finally:
         _return_cpu()
+        share_cpus(shared)
 
 
 def _await(futures: Sequence[Future[Any]]) -> None:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -20,6 +19,7 @@ from hippo_bids.diffusion.series import Series
 HEAD_RADIUS_MM = 60.0
 _SMALLEST_JACOBIAN = 0.05
 _MOST_B0 = 8
+_SPLINES_HELD = 8
 _POINTS_IN_CACHE = 50_000
 
 
@@ -133,21 +133,23 @@ def corrected_mean(
     series: Series, volumes: Array, distortion: Distortion, grid: Grid, threads: int = 1
 ) -> Image:
     """The mean of some volumes on a grid of the head frame; NaN where none lies."""
-    splines = [spline_coefficients(series.volume(volume)) for volume in volumes]
+    points = grid.points_mm().reshape(-1, 3)
+    total, count = np.zeros((2, len(points)), np.float32)
 
-    def mean_at(points_mm: Array) -> Array:
-        sampler = Sampler(series, distortion, points_mm)
-        total, count = np.zeros((2, len(points_mm)), np.float32)
-        for volume, spline in zip(volumes, splines, strict=True):
+    def add(splines: dict[int, Array], start: int) -> None:
+        block = slice(start, start + _POINTS_IN_CACHE)
+        sampler = Sampler(series, distortion, points[block])
+        for volume, spline in splines.items():
             indices = sampler.indices(volume)
             inside = is_inside(indices, series.grid.shape)
-            total += inside * evaluate_spline(spline, indices) * sampler.scale(volume)
-            count += inside
-        return total / np.where(count > 0, count, np.nan)
+            total[block] += inside * evaluate_spline(spline, indices) * sampler.scale(volume)
+            count[block] += inside
 
-    points = grid.points_mm().reshape(-1, 3)
-    blocks = np.array_split(points, math.ceil(len(points) / _POINTS_IN_CACHE))
-    means = np.concatenate(list(ordered_map(mean_at, blocks, threads)))
+    for first in range(0, len(volumes), _SPLINES_HELD):
+        batch = volumes[first : first + _SPLINES_HELD]
+        splines = {volume: spline_coefficients(series.volume(volume)) for volume in batch}
+        list(ordered_map(partial(add, splines), range(0, len(points), _POINTS_IN_CACHE), threads))
+    means = total / np.where(count > 0, count, np.nan)
     return Image(means.reshape(grid.shape), grid.affine)
 
 

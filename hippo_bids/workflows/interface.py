@@ -36,9 +36,9 @@ class RunTask(SimpleInterface):
     input_spec = _Inputs
     output_spec = _Outputs
 
-    def __init__(self, task: Task, before: Sequence[str], **inputs: Any) -> None:
+    def __init__(self, task: Task, before: Sequence[str], threads: int = 1, **inputs: Any) -> None:
         super().__init__(**inputs)
-        self._task, self._before = task, list(before)
+        self._task, self._before, self._threads = task, list(before), threads
         self._log_path = log_path()
         add_traits(self.inputs, self._before)
 
@@ -54,7 +54,7 @@ class RunTask(SimpleInterface):
             # A step's threads go to volumes, patches and sides, not to the libraries' own pools.
             limit_threads(1)
             sys.setswitchinterval(_THREAD_TURN_S)
-            with holding_cpu():
+            with holding_cpu(self._threads):
                 self._task(before, StageFolder(Path(runtime.cwd)))
         except Exception as error:
             # Nipype hands back only a traceback's text; the mark lets the message be found in it.

@@ -5,6 +5,7 @@ Each takes the folders of the nodes before it, by name, and the folder of its ow
 
 from __future__ import annotations
 
+import gc
 import logging
 import shutil
 import time
@@ -101,6 +102,9 @@ class RunStage:
         folder.files.mkdir()
         job = self._job(before, folder)
         self._attempt(job, folder)
+        if job.record.failed:
+            # An error from a thread holds the stage's arrays in a cycle, and the worker lives on.
+            gc.collect()
         for note in job.record.notes:
             side = f" ({note.hemi})" if note.hemi else ""
             text = f"{job.visit.id}  {self.stage.name}{side}: {note.text}"

@@ -12,7 +12,7 @@ from hippo_bids.core.threads import holding_cpu, idle_cpus, ordered_map, share_c
 def cpus():
     semaphore = threading.BoundedSemaphore(2)
     share_cpus(semaphore)
-    with holding_cpu():
+    with holding_cpu(4):
         yield semaphore
     # A thread that came too late to help may hold a CPU for a moment more.
     for thread in threading.enumerate():
@@ -22,7 +22,7 @@ def cpus():
     assert [semaphore.acquire(False) for _ in range(3)] == [True, True, False]
 
 
-def test_nested_maps_keep_their_order_and_use_every_cpu_but_no_more(cpus):
+def most_at_once_in_nested_maps():
     running, counts, lock = set(), [], threading.Lock()
 
     def leaf(item):
@@ -38,7 +38,17 @@ def test_nested_maps_keep_their_order_and_use_every_cpu_but_no_more(cpus):
 
     branches = ordered_map(branch, range(0, 120, 40), threads=4)
     assert [item for items in branches for item in items] == list(range(120))
-    assert max(counts) == 2
+    return max(counts)
+
+
+def test_nested_maps_keep_their_order_and_use_every_cpu_but_no_more(cpus):
+    assert most_at_once_in_nested_maps() == 2
+
+
+def test_a_job_that_shares_no_cpus_keeps_to_its_own_threads():
+    with holding_cpu(2):
+        assert most_at_once_in_nested_maps() == 2
+    assert most_at_once_in_nested_maps() > 2
 
 
 def test_a_map_takes_up_a_cpu_that_falls_idle_later(cpus):

@@ -9,10 +9,13 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.core import Image
+from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.resample import resample
 from hippo_bids.diffusion import denoise, super_resolve, unring
 from hippo_bids.diffusion.denoising import gaussian_noise_sd
+from hippo_bids.diffusion.geometry import Distortion, corrected_mean
 from hippo_bids.diffusion.interpolation import evaluate_spline, spline_coefficients
+from hippo_bids.diffusion.series import Series
 
 
 def test_the_spline_is_scipys():
@@ -151,3 +154,11 @@ def test_a_lesion_that_the_guide_lacks_survives():
         for extra in (0, 80)
     )
     assert (ill - healthy)[lesion].mean() > 0.7 * 80
+
+
+def test_the_mean_of_many_volumes_at_rest_is_their_plain_mean():
+    data = np.random.default_rng(0).uniform(50, 100, (44, 42, 40, 19)).astype(np.float32)
+    table = GradientTable.create(np.zeros(19), np.zeros((19, 3)))
+    series = Series.create("rest", Image(data, np.diag([2.0, 2, 2, 1])), table)
+    mean = corrected_mean(series, np.arange(1, 19), Distortion(), series.grid, threads=2)
+    np.testing.assert_allclose(mean.data, data[..., 1:].mean(axis=-1), rtol=1e-3)
