@@ -25,7 +25,9 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# PyHySCO needs PyTorch, which does not load without its own dependencies.
 benchmarks: install
+	$(BIN)/pip install --quiet --constraint requirements.lock torch==2.13.0
 	$(BIN)/pip install --quiet --no-deps --requirement benchmarks/peers.txt
 	$(BIN)/python benchmarks/run_all.py
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import real_data, run_measured, show
+from common import Rows, chosen_parts, real_data, run_measured, show
 from nibabel.affines import from_matvec
 
 from hippo_bids.anatomy import segment_hippocampi
@@ -27,7 +27,6 @@ from hippo_bids.core.resample import resample
 from hippo_bids.io.images import read_image, read_label_image
 from hippo_bids.simulate import anatomy as simulate
 
-Rows = Iterator[tuple[Any, ...]]
 LEFT_CENTRE_MNI = np.array([-26.0, -22.0, -14.0])
 SPEED_SCRIPT = """
 import sys, pathlib
@@ -208,5 +207,5 @@ if __name__ == "__main__":
     parts = {
         part.__name__: part for part in (oasis, decathlon, heads, robustness, refusal, flags, speed)
     }
-    for chosen in sys.argv[1:] or parts:
+    for chosen in chosen_parts(parts):
         show(parts[chosen](real_data()))

@@ -7,7 +7,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import psutil
 
 Result = TypeVar("Result")
+Rows = Iterator[tuple[Any, ...]]
 HIPPO_BIDS = (sys.executable, "-m", "hippo_bids")
 
 
@@ -31,6 +32,18 @@ def real_data() -> Path:
         print("Skipped: HIPPO_BIDS_TEST_DATA does not name the folder of real scans.")
         sys.exit(0)
     return Path(folder).resolve()
+
+
+def chosen_parts(parts: Collection[str], names: Sequence[str] | None = None) -> list[str]:
+    """The parts that are named, by default on the command line; all if none is."""
+    names = sys.argv[1:] if names is None else names
+    if set(names) - set(parts):
+        sys.exit(f"The parts are: {' '.join(parts)}")
+    return list(names or parts)
+
+
+def megabytes(folder: Path, pattern: str = "**/*") -> float:
+    return sum(path.stat().st_size for path in folder.glob(pattern) if path.is_file()) / 1e6
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:

@@ -46,7 +46,7 @@ def head_of(job: Job) -> Head:
 
 
 def run_stage(job: Job) -> tuple[Head, list[DiffusionBox]]:
-    """What the stage's ``run`` does, keeping the geometry."""
+    """The steps of the stage's ``run``, one after another, keeping the geometry."""
     (recipe,) = make_recipes(job.visit, job.settings, job.record.notes)
     anatomy = job.product("anatomy")
     with threadpool_limits(1):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import shutil
 import subprocess
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -21,11 +21,13 @@ from hippo_bids.io.outputs import write_nifti
 
 
 def pyhysco(pair: list[Image], work: Path) -> list[Array] | None:
-    if not shutil.which("pyhysco"):
+    program = Path(sys.executable).with_name("pyhysco")
+    if not program.exists():
+        print("Skipped PyHySCO, which is not installed.")
         return None
     for name, image in zip("ab", pair, strict=True):
         write_nifti(work / f"{name}.nii.gz", image.with_data(np.nan_to_num(image.data)))
-    command = ["pyhysco", "a.nii.gz", "b.nii.gz", "2", "--output_dir", "peer"]
+    command = [program, "a.nii.gz", "b.nii.gz", "2", "--output_dir", "peer"]
     subprocess.run(command, cwd=work, check=True, stdout=subprocess.DEVNULL)
     return [read_image(next(work.glob(f"peer*im{n}Corrected*"))).data for n in (1, 2)]
 

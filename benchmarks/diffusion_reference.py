@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import show, timed
+from common import megabytes, show, timed
 from diffusion_common import (
     diffusion_job,
     hippocampus_points,
@@ -34,13 +34,12 @@ def main(work: Path) -> None:
     start_s = time.process_time()
     (head, _), seconds = timed(lambda: run_stage(job))
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    written_mb = sum(path.stat().st_size for path in job.outputs.root.rglob("sub-01_*")) / 1e6
     show(
         [
             ("seconds on 2 threads", seconds, "480"),
             ("CPU seconds", time.process_time() - start_s, ""),
             ("peak GB", peak_gb, "4"),
-            ("MB written", written_mb, ""),
+            ("MB written", megabytes(job.outputs.root, "**/sub-01_*"), ""),
         ]
     )
     translations, rotations = motion_errors(head, truth)

@@ -7,16 +7,15 @@ Without arguments it runs all parts; `forest` trains two forests, which takes mi
 
 from __future__ import annotations
 
-import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import real_data, show, timed
+from common import Rows, chosen_parts, real_data, show, timed
 from microstructure_amico import Amico
 from threadpoolctl import threadpool_limits
 
@@ -31,7 +30,6 @@ from hippo_bids.simulate.protocols import reference_protocol
 THREADS = 2
 VOXELS = 6000
 SNRS = (20, 50)
-Rows = Iterator[tuple[Any, ...]]
 
 
 def ours(
@@ -185,4 +183,4 @@ def main(parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["linear", "noddi", "sandi", "forest", "real"])
+    main(chosen_parts(["linear", "noddi", "sandi", "forest", "real"]))

@@ -11,31 +11,25 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import HIPPO_BIDS, run_measured, show
+from common import HIPPO_BIDS, megabytes, run_measured, show
 
-from hippo_bids.core.image import Grid, Image
+from hippo_bids.core.image import Image
 from hippo_bids.io.names import VisitId
 from hippo_bids.microstructure import Sandi
 from hippo_bids.settings.general import SKIPPABLE_STEPS
 from hippo_bids.simulate.bids import write_dataset, write_dwi, write_labels
 from hippo_bids.simulate.microstructure import add_rician_noise, sandi_voxels
 from hippo_bids.simulate.protocols import reference_protocol
+from hippo_bids.simulate.vessels import centred_grid
 
 SEMI_AXES_MM = (8, 22, 5.5)
 SNR = 30
 
 
-def centred_grid(voxel_mm: float) -> Grid:
-    shape = (np.array([88, 64, 32]) / voxel_mm).astype(int)
-    affine = np.diag([voxel_mm, voxel_mm, voxel_mm, 1.0])
-    affine[:3, 3] = -(shape - 1) * voxel_mm / 2
-    return Grid(tuple(shape), affine)
-
-
 def simulate(root: Path, labels_root: Path) -> None:
     """Two hippocampi of 4 ml, in tissue that is drawn anew for each voxel."""
     generator, gradients, visit = np.random.default_rng(0), reference_protocol(), VisitId("01")
-    coarse, fine = centred_grid(2.0), centred_grid(1.0)
+    coarse, fine = (centred_grid((88, 64, 32), (size_mm,) * 3) for size_mm in (2.0, 1.0))
     tissues = Sandi().signal(gradients, sandi_voxels(500, generator))
     signals = add_rician_noise(
         tissues[generator.integers(500, size=coarse.shape)], 1 / SNR, generator
@@ -59,8 +53,7 @@ def measure(folder: Path) -> None:
         measured = run_measured([*command, *models])
         rows.append((f"{label}, both sides: seconds", measured.seconds, f"< {target}"))
         rows.append((f"{label}: peak GB", measured.peak_gb, "< 2"))
-    megabytes = sum(path.stat().st_size for path in out.glob("sub-01/dwi/*_dwimap.*")) / 2**20
-    show([*rows, ("all maps: MB", megabytes)])
+    show([*rows, ("all maps: MB", megabytes(out, "sub-01/dwi/*_dwimap.*"))])
 
 
 if __name__ == "__main__":

@@ -10,13 +10,21 @@ import os
 import shutil
 import statistics
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
-from common import HIPPO_BIDS, Measured, real_data, run_measured, show
+from common import (
+    HIPPO_BIDS,
+    Measured,
+    Rows,
+    chosen_parts,
+    megabytes,
+    real_data,
+    run_measured,
+    show,
+)
 from scipy import ndimage
 
 from hippo_bids.core import Image
@@ -25,7 +33,6 @@ from hippo_bids.simulate.bids import write_dataset, write_dwi, write_labels, wri
 from hippo_bids.simulate.diffusion import write_reference_participant
 from hippo_bids.simulate.protocols import multi_shell
 
-Rows = Iterator[tuple[Any, ...]]
 PAIRS = 3
 
 
@@ -33,10 +40,6 @@ def run(bids: Path, output: Path, *options: Any, cpus: int = 2, fresh: bool = Tr
     if fresh:
         shutil.rmtree(output, ignore_errors=True)
     return run_measured([*HIPPO_BIDS, bids, output, "participant", "--nprocs", cpus, *options])
-
-
-def megabytes(folder: Path) -> float:
-    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
 
 
 def table(output: Path) -> bytes:
@@ -130,5 +133,5 @@ if __name__ == "__main__":
     parser.add_argument("--keep", type=Path, help="a folder that keeps the data between runs")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
-        for part in arguments.parts or PARTS:
+        for part in chosen_parts(PARTS, arguments.parts):
             show(PARTS[part](arguments.keep or Path(temporary)))

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import real_data, run_measured, show
+from common import chosen_parts, real_data, run_measured, show
 from scipy import ndimage
 from shape_penn import penn_label, penn_table
 
@@ -216,8 +216,6 @@ SECTIONS = {
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--fit-one"]:
         fit_one(sys.argv[2])
-    elif set(sys.argv[1:]) - set(SECTIONS):
-        sys.exit(f"The sections are: {' '.join(SECTIONS)}")
     else:
-        for section in sys.argv[1:] or SECTIONS:
+        for section in chosen_parts(SECTIONS):
             SECTIONS[section]()

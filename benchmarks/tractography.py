@@ -7,16 +7,14 @@ from __future__ import annotations
 
 import shutil
 import subprocess
-import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from common import HIPPO_BIDS, real_data, run_measured, show, timed
+from common import HIPPO_BIDS, Rows, chosen_parts, megabytes, real_data, run_measured, show, timed
 
 from hippo_bids.io.names import VisitId
 from hippo_bids.io.outputs import write_nifti
@@ -39,7 +37,6 @@ from hippo_bids.tractography import (
     tracking_field,
 )
 
-Row = tuple[Any, ...]
 PROTOCOL = multi_shell({3000: 60}, b0_count=4)
 HAS_MRTRIX = bool(shutil.which("tckgen"))
 THREADS = 2
@@ -81,7 +78,7 @@ def cells_unlike_mrtrix(dwi_folder: Path, hemi: str = "L") -> tuple[np.ndarray, 
     return counts, f"{np.count_nonzero(theirs != counts)} of {counts.size}"
 
 
-def accuracy(folder: Path) -> Iterator[Row]:
+def accuracy(folder: Path) -> Rows:
     for storage in STORAGES:
         run_measured(participant_command(folder / storage, storage, "--nprocs", 1))
         counts, unlike = cells_unlike_mrtrix(folder / storage / "out/sub-01/dwi")
@@ -100,7 +97,7 @@ def accuracy(folder: Path) -> Iterator[Row]:
         yield f"probabilistic qball, {name}", shares(harder, "qball", True)
 
 
-def speed(folder: Path) -> Iterator[Row]:
+def speed(folder: Path) -> Rows:
     """Both track the same seeds, mask, step, angle and lengths, and write a TCK file."""
     phantom = bundle_phantom(PROTOCOL)
     regions = tracking_field(
@@ -149,7 +146,7 @@ def speed(folder: Path) -> Iterator[Row]:
         yield f"tckgen {algorithm}, {THREADS} threads", rate(seconds)
 
 
-def memory(folder: Path) -> Iterator[Row]:
+def memory(folder: Path) -> Rows:
     for seeds, target in ((100, ""), (3100, "a million in < 2 GB")):
         place = folder / str(seeds)
         options = ("--tracking-seeds", seeds, "--nprocs", THREADS)
@@ -161,14 +158,13 @@ def memory(folder: Path) -> Iterator[Row]:
         yield "  cells unlike tck2connectome's", cells_unlike_mrtrix(path.parent)[1], "0"
 
 
-def in_vivo(folder: Path) -> Iterator[Row]:
+def in_vivo(folder: Path) -> Rows:
     """The second run finds all but tractography in the cache; the third finds everything."""
     command = [*HIPPO_BIDS, real_data() / "philips", folder, "participant", "--nprocs", THREADS]
     run_measured([*command, *UNCORRECTED, "distortion", "tractography"])
     first, again = (run_measured([*command, *UNCORRECTED, "distortion"]) for _ in range(2))
     yield "a real participant gains", f"{first.seconds - again.seconds:.1f} s", "< 60 s"
-    megabytes = sum(path.stat().st_size for path in folder.glob("sub-*/dwi/*.tck")) / 1e6
-    yield "  TCK files", f"{megabytes:.0f} MB"
+    yield "  TCK files, MB", megabytes(folder, "sub-*/dwi/*.tck")
     for hemi in "LR":
         unlike = cells_unlike_mrtrix(folder / "sub-01/dwi", hemi)[1]
         yield f"  cells unlike tck2connectome's, {hemi}", unlike, "0"
@@ -176,7 +172,7 @@ def in_vivo(folder: Path) -> Iterator[Row]:
 
 def main() -> None:
     parts = {"accuracy": accuracy, "speed": speed, "memory": memory, "in-vivo": in_vivo}
-    for name in sys.argv[1:] or parts:
+    for name in chosen_parts(parts):
         with tempfile.TemporaryDirectory() as folder:
             show(parts[name](Path(folder)))
 

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from common import real_data, show, timed
+from common import Rows, chosen_parts, real_data, show, timed
 from scipy import ndimage
 from skimage.filters import frangi
 
@@ -20,8 +18,6 @@ from hippo_bids.simulate.vessels_truth import as_gradient_echo, recall_and_preci
 from hippo_bids.vessels import GradientEcho, fit_r2star, map_susceptibility, map_vessels, vesselness
 from hippo_bids.vessels.geometry import length_density
 from hippo_bids.vessels.swi import HOMODYNE_CUTOFF_PER_MM, swi_parts
-
-Rows = Iterator[tuple[Any, ...]]
 
 
 def _span(values: Any) -> str:
@@ -207,5 +203,5 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
+    for part in chosen_parts(PARTS):
         show(PARTS[part]())
