@@ -73,7 +73,7 @@ def main() -> None:
     rows = [("stage", "samples", "mean threads", "peak GB", "estimated GB", "asked of SLURM")]
     for stage, values in samples.items():
         threads, gigabytes = np.transpose(values)
-        estimate_gb = max(visit.stages[stage].memory_gb for visit in plan.visits)
+        estimate_gb = max(visit.node_memory_gb(stage) for visit in plan.visits)
         asked_gb = job_memory_mb(estimate_gb) / 1024
         rows.append((stage, len(values), threads.mean(), gigabytes.max(), estimate_gb, asked_gb))
     show(rows)

@@ -63,8 +63,8 @@ class MotionEstimator:
         self._align_set(self._sets[0], ())
         return self._placed(self._sets[:1])
 
-    def align_volumes(self, dropouts: Collection[tuple[int, int, int]] = ()) -> list[Series]:
-        """Align each set's volumes. A second call goes on from the first, ignoring the dropouts.
+    def align(self, dropouts: Collection[tuple[int, int, int]] = ()) -> list[Series]:
+        """Align everything. A second call goes on from the first, ignoring the dropouts.
 
         ``dropouts`` holds triples of series, volume and slice.
         """
@@ -72,10 +72,10 @@ class MotionEstimator:
         due = [s for s in self._sets if s not in self._means or spoilt.intersection(s.members)]
         due.sort(key=len, reverse=True)
         list(ordered_map(lambda volumes: self._align_set(volumes, dropouts), due, self._threads))
-        return self._placed(self._sets)
+        return self._join_sets()
 
-    def align_sets(self) -> list[Series]:
-        """The final estimate: after :meth:`align_volumes`, each set moved onto those before it."""
+    def _join_sets(self) -> list[Series]:
+        """Each set moved onto those before it."""
         placed = self._placed(self._sets)
         guides: list[tuple[Array, Array]] = []
         settled: set[tuple[int, int]] = set()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,10 +15,6 @@ from hippo_bids.workflows.planning import ParticipantPlan, VisitPlan
 from hippo_bids.workflows.tasks import BASELINE_PREFIX, PublishVisit, RunStage, WriteReport
 
 _ROOT_NAME = "hippo_bids_wf"
-# A worker keeps the libraries and kernels of the stages that it ran before.
-_WORKER_GB = 0.3
-# Every stage after anatomy loads the reference and its mask, and may make a working copy.
-_REFERENCE_GB_PER_VOXEL = 10 / 2**30
 
 
 def _workflow_name(entity: str, label: str | None) -> str:
@@ -44,8 +39,6 @@ def init_visit_wf(
     """A node for each stage that will run, and ``publish`` after them all."""
     workflow = Workflow(_workflow_name("ses", plan.visit.id.session))
     nodes: dict[str, Node] = {}
-    reference = plan.visit.reference
-    reference_gb = _REFERENCE_GB_PER_VOXEL * math.prod(reference.grid.shape) if reference else 0.0
     for stage in STAGES:
         if not plan.stages[stage.name].runs:
             continue
@@ -56,8 +49,7 @@ def init_visit_wf(
             threads,
             fingerprint=stage_fingerprint(stage, plan, settings),
         )
-        own_gb = plan.stages[stage.name].memory_gb
-        memory_gb = _WORKER_GB + max(own_gb, reference_gb)
+        memory_gb = plan.node_memory_gb(stage.name)
         nodes[stage.name] = Node(interface, stage.name, n_procs=threads, mem_gb=memory_gb)
         workflow.add_nodes([nodes[stage.name]])
         for name in before:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -13,6 +14,11 @@ from hippo_bids.workflows.catalogue import STAGES, Stage
 from hippo_bids.workflows.job import Plan
 from hippo_bids.workflows.log import explain
 
+# A worker keeps the libraries and kernels of the stages that it ran before.
+_WORKER_GB = 0.3
+# Every stage after anatomy loads the reference and its mask, and may make a working copy.
+_REFERENCE_GB_PER_VOXEL = 10 / 2**30
+
 
 @dataclass(frozen=True)
 class VisitPlan:
@@ -21,6 +27,12 @@ class VisitPlan:
     visit: Visit
     stages: Mapping[str, Plan]
     is_baseline_only: bool = False
+
+    def node_memory_gb(self, stage: str) -> float:
+        """What a worker is expected to need for a stage."""
+        reference = self.visit.reference
+        voxels = math.prod(reference.grid.shape) if reference else 0
+        return _WORKER_GB + max(self.stages[stage].memory_gb, _REFERENCE_GB_PER_VOXEL * voxels)
 
     def texts(self, level: Level) -> list[str]:
         notes = [*self.visit.notes, *(note for plan in self.stages.values() for note in plan.notes)]

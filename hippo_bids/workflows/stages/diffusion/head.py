@@ -93,23 +93,19 @@ def _match_gains(
     return series
 
 
-def _align_volumes(
-    job: Job,
-    series: list[Series],
-    distortion: Distortion,
-    mask: Image,
-    coarse: CoarseVolumes | None,
-) -> tuple[MotionEstimator | None, set[Dropout]]:
-    if coarse is None:
-        return None, set()
+def _correct_motion(
+    job: Job, series: list[Series], distortion: Distortion, mask: Image, coarse: CoarseVolumes
+) -> tuple[list[Series], set[Dropout]]:
     job.progress("motion and eddy currents")
     estimator = MotionEstimator(series, distortion, mask, job.threads, coarse)
-    if dropouts := find_dropouts(estimator.align_volumes(), distortion, mask, coarse, job.threads):
-        estimator.align_volumes(dropouts)
+    # The mask lies on every shell's brain only once the shells are aligned with each other.
+    series = estimator.align()
+    if dropouts := find_dropouts(series, distortion, mask, coarse, job.threads):
+        series = estimator.align(dropouts)
     if count := sum(map(len, estimator.unaligned)):
         text = f"{count} volumes show too little of the brain for their motion to be corrected."
         job.note("warning", text)
-    return estimator, dropouts
+    return series, dropouts
 
 
 def _coil_distortion(recipe: Recipe, series: list[Series]) -> Coil | None:
@@ -163,13 +159,12 @@ def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
     distortion = Distortion(field.hz if field else None, coil)
     mask = signal_mask(reduced(b0, WORKING_VOXEL_MM))
     matched = _match_gains(job, posed, distortion, mask)
-    alignment, (estimator, dropouts) = job.side_by_side(
+    (series, dropouts), alignment, bias = job.side_by_side(
+        lambda job: (
+            _correct_motion(job, matched, distortion, mask, coarse) if coarse else (matched, set())
+        ),
         lambda job: reference.align(job, recipe, b0, field.to_reference if field else None),
-        lambda job: _align_volumes(job, matched, distortion, mask, coarse),
-    )
-    bias, series = job.side_by_side(
         lambda _: receive_bias(b0) if "bias" in recipe.active else None,
-        lambda _: estimator.align_sets() if estimator else matched,
     )
     placement = reference.place(recipe, series, alignment)
     if bias is None and "bias" in recipe.active:
