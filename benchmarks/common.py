@@ -63,14 +63,18 @@ def _memory_bytes(process: psutil.Process) -> int:
     return total
 
 
-def run_measured(command: Sequence[Any], quiet: bool = True) -> Measured:
-    """Run a command that must succeed, sampling the memory of its whole process tree."""
+def run_measured(command: Sequence[Any], quiet: bool = True, memory: bool = True) -> Measured:
+    """Run a command that must succeed, sampling the ``memory`` of its whole process tree.
+
+    The sampling takes about a tenth of a core, which slows a command that uses them all.
+    """
     before, start, peak_bytes = os.times(), time.perf_counter(), 0
     process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL if quiet else None)
-    while process.poll() is None:
+    while memory and process.poll() is None:
         peak_bytes = max(peak_bytes, _memory_bytes(process))
         with contextlib.suppress(psutil.TimeoutExpired):
             process.wait(0.25)
+    process.wait()
     seconds, after = time.perf_counter() - start, os.times()
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, process.args)

@@ -36,10 +36,13 @@ from hippo_bids.simulate.protocols import multi_shell
 PAIRS = 3
 
 
-def run(bids: Path, output: Path, *options: Any, cpus: int = 2, fresh: bool = True) -> Measured:
+def run(
+    bids: Path, output: Path, *options: Any, cpus: int = 2, fresh: bool = True, memory: bool = False
+) -> Measured:
     if fresh:
         shutil.rmtree(output, ignore_errors=True)
-    return run_measured([*HIPPO_BIDS, bids, output, "participant", "--nprocs", cpus, *options])
+    command = [*HIPPO_BIDS, bids, output, "participant", "--nprocs", cpus, *options]
+    return run_measured(command, memory=memory)
 
 
 def table(output: Path) -> bytes:
@@ -48,7 +51,7 @@ def table(output: Path) -> bytes:
 
 def real(scratch: Path) -> Rows:
     bids, output = real_data() / "philips", scratch / "philips"
-    first, numbers = run(bids, output), table(output)
+    first, numbers = run(bids, output, memory=True), table(output)
     yield "philips, first run, s", first.seconds, "< 180"
     yield "philips, peak GB", first.peak_gb, "< 3"
     yield "philips, again with its work folder, s", run(bids, output, fresh=False).seconds
@@ -69,14 +72,16 @@ def _reference_dataset(scratch: Path) -> Path:
 def reference(scratch: Path) -> Rows:
     bids, output = _reference_dataset(scratch), scratch / "reference"
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
-        yield "reference participant, first run with compilation, s", run(bids, output).seconds
+        first = run(bids, output, memory=True)
         # In turns, since a machine's speed drifts.
         pairs = [(run(bids, output), run(bids, scratch / "one-core", cpus=1)) for _ in range(PAIRS)]
     seconds = statistics.median(two.seconds for two, _ in pairs)
     ratios = [one.seconds / two.seconds for two, one in pairs]
     work_mb = megabytes(output / ".work")
+    yield "reference participant, first run with compilation, s", first.seconds
     yield "reference participant, s", seconds
-    yield "reference participant, peak GB", max(two.peak_gb for two, _ in pairs), "< 4"
+    yield "reference participant, CPU s", statistics.median(two.cpu_seconds for two, _ in pairs)
+    yield "reference participant, peak GB", first.peak_gb, "< 4"
     yield "reference participant, derivatives MB", megabytes(output) - work_mb, "< 500"
     yield "reference participant, work folder MB", work_mb
     yield "on one core, s", statistics.median(one.seconds for _, one in pairs)
@@ -85,7 +90,8 @@ def reference(scratch: Path) -> Rows:
     yield "the same table on one core", table(scratch / "one-core") == table(output), True
     if shutil.which("mrdegibbs"):
         series, unrung = next(bids.glob("sub-01/dwi/*_dwi.nii*")), scratch / "unrung.nii"
-        peer = run_measured(["mrdegibbs", "-quiet", "-force", "-nthreads", 2, series, unrung])
+        command = ["mrdegibbs", "-quiet", "-force", "-nthreads", 2, series, unrung]
+        peer = run_measured(command, memory=False)
         unrung.unlink()
         yield "mrdegibbs alone, s", peer.seconds
         yield "ratio to mrdegibbs", seconds / peer.seconds, "<= 4, towards 1"
@@ -114,10 +120,10 @@ def growth(scratch: Path) -> Rows:
         bids = scratch / f"cohort-{count}"
         _write_specimens(bids, count)
         options = ("-d", f"labels={bids}/derivatives/labels", "--skip", "shape", "motion")
-        cohorts.append(run(bids, scratch / "cohort", *options))
+        cohorts.append(run(bids, scratch / "cohort", *options, memory=True))
     bids = real_data() / "siemens"
     boxes = [
-        run(bids, scratch / "box", "--output-resolution", size_mm)
+        run(bids, scratch / "box", "--output-resolution", size_mm, memory=True)
         for size_mm in (1.0, round(0.1 ** (1 / 3), 3))
     ]
     for name, (small, large) in (("participants", cohorts), ("voxels in the box", boxes)):
