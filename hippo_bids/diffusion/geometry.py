@@ -153,6 +153,11 @@ def corrected_mean(
     return Image(means.reshape(grid.shape), grid.affine)
 
 
+def head_grid(series: Series) -> Grid:
+    """The working grid round the head in the first of the least weighted volumes."""
+    return working_grid(series.image.with_data(series.volume(series.least_weighted[0])))
+
+
 def mean_b0(
     series: Series, distortion: Distortion, grid: Grid | None = None, threads: int = 1
 ) -> Image:
@@ -160,5 +165,4 @@ def mean_b0(
     volumes = series.least_weighted
     if series.gradients.is_b0.any():
         volumes = volumes[:_MOST_B0]
-    grid = grid or working_grid(series.image.with_data(series.volume(volumes[0])))
-    return corrected_mean(series, volumes, distortion, grid, threads)
+    return corrected_mean(series, volumes, distortion, grid or head_grid(series), threads)

@@ -17,13 +17,9 @@ from hippo_bids.diffusion.coil import Coil
 from hippo_bids.diffusion.dropouts import Dropout, find_dropouts
 from hippo_bids.diffusion.field_fit import View
 from hippo_bids.diffusion.gains import differ_in_echo_time, match_gains
-from hippo_bids.diffusion.geometry import Distortion, mean_b0
-from hippo_bids.diffusion.masks import signal_mask, working_grid
-from hippo_bids.diffusion.motion import (
-    MotionEstimator,
-    rough_pose,
-    steadied,
-)
+from hippo_bids.diffusion.geometry import Distortion, head_grid, mean_b0
+from hippo_bids.diffusion.masks import signal_mask
+from hippo_bids.diffusion.motion import MotionEstimator, rough_pose, steadied
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.table_check import check_gradient_table
 from hippo_bids.io.images import read_dwi
@@ -147,9 +143,7 @@ def estimate_head(job: Job, recipe: Recipe, anatomy: Anatomy) -> Head:
     job.progress(recipe.titled(f"reading {recipe.volume_count} volumes"))
     loaded = _load(job, recipe)
     coil = _coil_distortion(recipe, loaded)
-    anchor = loaded[recipe.anchor]
-    grid = working_grid(anchor.image.with_data(anchor.volume(anchor.least_weighted[0])))
-    reference = Reference(job, anatomy, grid, coil)
+    reference = Reference(job, anatomy, head_grid(loaded[recipe.anchor]), coil)
     coarse = CoarseVolumes(loaded) if "motion" in recipe.active else None
     (posed, field, b0), *_ = job.side_by_side(
         lambda job: _pose_series(job, recipe, loaded, coil, reference),

@@ -91,9 +91,10 @@ class Reference:
     def place(
         self, recipe: Recipe, series: Sequence[Series], alignment: Alignment | None
     ) -> Placement:
-        if alignment is None:
-            own = series[self._own_series(recipe) or 0]
+        if (number := self._own_series(recipe)) is not None:
+            own = series[number]
             return Placement(np.linalg.inv(own.motion[own.gradients.bvals.argmin()]), self._coil)
+        assert alignment is not None
         to_head = np.linalg.inv(alignment.transform)
         self._report(recipe, alignment, to_head)
         return Placement(to_head, self._coil, alignment.information)
