@@ -23,8 +23,8 @@ from hippo_bids.core.box import window_around
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Image, transform_points, voxel_centres_mm
 from hippo_bids.core.regions import HEMISPHERES, WHOLE, dice
-from hippo_bids.core.resample import resample
-from hippo_bids.io.images import read_image, read_label_image
+from hippo_bids.imaging.resample import resample
+from hippo_bids.io.formats.images import read_image, read_label_image
 from hippo_bids.simulate import anatomy as simulate
 
 LEFT_CENTRE_MNI = np.array([-26.0, -22.0, -14.0])

@@ -22,7 +22,7 @@ from common import HIPPO_BIDS, real_data, show
 from hippo_bids.cli.parser import parse_settings
 from hippo_bids.io.discovery import find_participants
 from hippo_bids.workflows.catalogue import STAGES
-from hippo_bids.workflows.cluster import job_memory_mb
+from hippo_bids.workflows.engine.cluster import job_memory_mb
 from hippo_bids.workflows.planning import plan_participant
 
 _LIBRARY_PROBE = """

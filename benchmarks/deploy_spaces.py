@@ -16,7 +16,7 @@ from common import real_data, show
 from hippo_bids.anatomy.localise import clean_intensities, locate_brain
 from hippo_bids.anatomy.template import load_template
 from hippo_bids.core.image import Array, voxel_centres_mm
-from hippo_bids.io.images import read_image, read_label_image
+from hippo_bids.io.formats.images import read_image, read_label_image
 from hippo_bids.spaces import carry_labels, register_to_template
 
 

@@ -10,14 +10,15 @@ from threadpoolctl import threadpool_limits
 from hippo_bids.cli.parser import parse_settings
 from hippo_bids.core.image import Array, voxel_centres_mm
 from hippo_bids.core.products import Anatomy, DiffusionBox
-from hippo_bids.diffusion.geometry import HEAD_RADIUS_MM, Sampler, rigid_derivatives
-from hippo_bids.io.dataset import source_roots
+from hippo_bids.diffusion.geometry import Sampler
+from hippo_bids.imaging.rigid import HEAD_RADIUS_MM, rigid_derivatives
+from hippo_bids.io.bids.voxels import read_reference
+from hippo_bids.io.derivatives.dataset import source_roots
+from hippo_bids.io.derivatives.outputs import Outputs
+from hippo_bids.io.derivatives.record import StageRecord
 from hippo_bids.io.discovery import find_visits
-from hippo_bids.io.images import read_reference
-from hippo_bids.io.labels import load_labels
-from hippo_bids.io.outputs import Outputs
-from hippo_bids.io.record import StageRecord
-from hippo_bids.simulate.diffusion_scanner import Acquisition
+from hippo_bids.io.labels.segmentations import load_labels
+from hippo_bids.simulate.diffusion.scanner import Acquisition
 from hippo_bids.workflows.job import Job, StageFolder
 from hippo_bids.workflows.stages.diffusion.boxes import make_boxes
 from hippo_bids.workflows.stages.diffusion.head import Head, estimate_head

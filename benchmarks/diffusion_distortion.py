@@ -13,9 +13,9 @@ import numpy as np
 from common import show
 from diffusion_common import diffusion_job, head_of, hippocampus_points, position_errors_mm, rms
 
-from hippo_bids.simulate.diffusion import FIELD_MAP_KINDS, write_participant
-from hippo_bids.simulate.diffusion_head import Brain
-from hippo_bids.simulate.diffusion_scanner import Acquisition, pose, scanner_grid
+from hippo_bids.simulate.diffusion.head import Brain
+from hippo_bids.simulate.diffusion.participant import FIELD_MAP_KINDS, write_participant
+from hippo_bids.simulate.diffusion.scanner import Acquisition, pose, scanner_grid
 from hippo_bids.simulate.protocols import multi_shell
 
 VOXEL_MM = 2.5

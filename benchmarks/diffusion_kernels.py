@@ -19,11 +19,11 @@ from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from hippo_bids.core.image import Array, Image
-from hippo_bids.core.resample import resample
 from hippo_bids.diffusion import denoise, super_resolve, unring
-from hippo_bids.diffusion.denoising import gaussian_noise_sd
-from hippo_bids.io.images import read_image
-from hippo_bids.simulate.diffusion_head import Brain, hippocampus_labels
+from hippo_bids.diffusion.kernels.denoising import gaussian_noise_sd
+from hippo_bids.imaging.resample import resample
+from hippo_bids.io.formats.images import read_image
+from hippo_bids.simulate.diffusion.head import Brain, hippocampus_labels
 from hippo_bids.simulate.protocols import multi_shell
 
 INNER = np.s_[4:-4, 4:-4, 4:-4]

@@ -14,10 +14,9 @@ from diffusion_common import diffusion_job, head_of
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image
-from hippo_bids.core.resample import resample_labels
-from hippo_bids.diffusion.susceptibility import unwarped
-from hippo_bids.io.images import read_image
-from hippo_bids.io.outputs import write_nifti
+from hippo_bids.diffusion.distortion.susceptibility import unwarped
+from hippo_bids.imaging.resample import resample_labels
+from hippo_bids.io.formats.images import read_image, write_nifti
 
 
 def pyhysco(pair: list[Image], work: Path) -> list[Array] | None:

@@ -22,7 +22,10 @@ from diffusion_common import (
     run_stage,
 )
 
-from hippo_bids.simulate.diffusion import reference_acquisition, write_reference_participant
+from hippo_bids.simulate.diffusion.participant import (
+    reference_acquisition,
+    write_reference_participant,
+)
 
 
 def main(work: Path) -> None:

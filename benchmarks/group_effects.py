@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 from common import show
 
-from hippo_bids.io.surface_maps import read_vertex_maps
+from hippo_bids.io.formats.gifti import read_vertex_maps
 from hippo_bids.settings import Settings
 from hippo_bids.settings.group import GroupOptions
 from hippo_bids.simulate.cohort_tables import (

@@ -22,9 +22,9 @@ from threadpoolctl import threadpool_limits
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
 from hippo_bids.microstructure import Dki, Model, Noddi, Qti, Sandi, Tensor
-from hippo_bids.microstructure.sandi_signal import RANGES
-from hippo_bids.simulate import microstructure as phantoms
-from hippo_bids.simulate.microstructure_samples import genu, liquid_crystal
+from hippo_bids.microstructure.models.sandi.signal import RANGES
+from hippo_bids.simulate.microstructure import voxels as phantoms
+from hippo_bids.simulate.microstructure.samples import genu, liquid_crystal
 from hippo_bids.simulate.protocols import reference_protocol
 
 THREADS = 2

@@ -12,7 +12,7 @@ from common import timed
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
-from hippo_bids.simulate.microstructure_samples import GYROMAGNETIC_RATIO
+from hippo_bids.simulate.microstructure.samples import GYROMAGNETIC_RATIO
 
 _DIRECTIONS = 500
 # Our names of AMICO's maps, in its order, and the factors to our units.

@@ -14,13 +14,13 @@ import numpy as np
 from common import HIPPO_BIDS, megabytes, run_measured, show
 
 from hippo_bids.core.image import Image
-from hippo_bids.io.names import VisitId
+from hippo_bids.core.visit_id import VisitId
 from hippo_bids.microstructure import Sandi
 from hippo_bids.settings.general import SKIPPABLE_STEPS
 from hippo_bids.simulate.bids import write_dataset, write_dwi, write_labels
-from hippo_bids.simulate.microstructure import add_rician_noise, sandi_voxels
+from hippo_bids.simulate.microstructure.voxels import add_rician_noise, sandi_voxels
 from hippo_bids.simulate.protocols import reference_protocol
-from hippo_bids.simulate.vessels import centred_grid
+from hippo_bids.simulate.vessels.phantom import centred_grid
 
 SEMI_AXES_MM = (8, 22, 5.5)
 SNR = 30

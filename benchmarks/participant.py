@@ -28,9 +28,9 @@ from common import (
 from scipy import ndimage
 
 from hippo_bids.core import Image
-from hippo_bids.io.names import VisitId
+from hippo_bids.core.visit_id import VisitId
 from hippo_bids.simulate.bids import write_dataset, write_dwi, write_labels, write_scan
-from hippo_bids.simulate.diffusion import write_reference_participant
+from hippo_bids.simulate.diffusion.participant import write_reference_participant
 from hippo_bids.simulate.protocols import multi_shell
 
 PAIRS = 3

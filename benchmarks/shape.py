@@ -19,7 +19,7 @@ from scipy import ndimage
 from shape_penn import penn_label, penn_table
 
 from hippo_bids.core.image import Array, Image, transform_points
-from hippo_bids.io.images import read_image, read_label_image
+from hippo_bids.io.formats.images import read_image, read_label_image
 from hippo_bids.shape import ShapeModel, fit_model, measure_model, refit_model
 from hippo_bids.shape.labels import check_label
 from hippo_bids.shape.lamellae import Lamellae

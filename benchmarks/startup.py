@@ -11,9 +11,9 @@ import numpy as np
 from common import HIPPO_BIDS, run_measured, show
 
 from hippo_bids.core.image import Image
+from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.discovery import find_participants, find_visits
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.tsv import write_tsv
+from hippo_bids.io.formats.tsv import write_tsv
 from hippo_bids.settings import Settings
 from hippo_bids.settings.general import InputOptions
 from hippo_bids.simulate.bids import write_dataset, write_dwi, write_scan

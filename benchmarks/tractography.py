@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 from common import HIPPO_BIDS, Rows, chosen_parts, megabytes, real_data, run_measured, show, timed
 
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.outputs import write_nifti
-from hippo_bids.io.tractography import open_tck
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.formats.images import write_nifti
+from hippo_bids.io.formats.tck import open_tck
 from hippo_bids.simulate.protocols import multi_shell
 from hippo_bids.simulate.tractography import (
     STORAGES,

@@ -11,10 +11,10 @@ from scipy import ndimage
 from skimage.filters import frangi
 
 from hippo_bids.core import Image
-from hippo_bids.core.phase import to_radians
-from hippo_bids.io.images import read_image
-from hippo_bids.simulate import vessels as phantom
-from hippo_bids.simulate.vessels_truth import as_gradient_echo, recall_and_precision
+from hippo_bids.imaging.phase import to_radians
+from hippo_bids.io.formats.images import read_image
+from hippo_bids.simulate.vessels import phantom
+from hippo_bids.simulate.vessels.truth import as_gradient_echo, recall_and_precision
 from hippo_bids.vessels import GradientEcho, fit_r2star, map_susceptibility, map_vessels, vesselness
 from hippo_bids.vessels.geometry import length_density
 from hippo_bids.vessels.swi import HOMODYNE_CUTOFF_PER_MM, swi_parts

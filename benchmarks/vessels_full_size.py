@@ -15,10 +15,11 @@ from common import HIPPO_BIDS, run_measured, show
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.io.atomic import write_json
-from hippo_bids.io.names import VisitId, derivative_name, sidecar_name
-from hippo_bids.simulate import vessels as phantom
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.derivatives.names import derivative_name, sidecar_name
+from hippo_bids.io.formats.atomic import write_json
 from hippo_bids.simulate.bids import write_dataset, write_labels, write_scan
+from hippo_bids.simulate.vessels import phantom
 
 VOXEL_MM = np.array([0.22, 0.22, 1.0])
 SHAPE = np.array([1024, 832, 96])

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core import Image
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.tsv import write_tsv
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.formats.tsv import write_tsv
 from hippo_bids.simulate.bids import write_dataset, write_dwi, write_labels, write_scan
 from hippo_bids.simulate.protocols import multi_shell
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from hippo_bids.anatomy.matching import AffineMatcher, coarsen, local_contrast, search_poses
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.core.resample import resample
+from hippo_bids.imaging.resample import resample
 
 _LEVELS_MM = (6.0, 4.0, 2.0)
 _LEAST_SHARED_VOXELS = 500

@@ -14,7 +14,7 @@ from scipy import ndimage, special
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.image import CUBE_CORNERS, Array, Grid, Image, transform_points
-from hippo_bids.core.resample import sample
+from hippo_bids.imaging.resample import sample
 
 # Recorded with every result, so that those of different weights are not pooled unawares.
 MODEL_NAME = "segmenter-1"

@@ -27,7 +27,7 @@ from hippo_bids.core.box import box_around, window_around
 from hippo_bids.core.image import Array, Grid, Image, nearest_rotation, voxel_centres_mm
 from hippo_bids.core.notes import Note
 from hippo_bids.core.regions import HEMISPHERES, PARTS, SUBFIELDS, WHOLE, Segmentation, dice
-from hippo_bids.core.resample import sample
+from hippo_bids.imaging.resample import sample
 
 # The training crops' mean axes (mean_pose.json of training/prepare.py), scaled so that a typical
 # adult's box keeps its size, and a first guess at the left hippocampus' centre.

@@ -10,8 +10,8 @@ from scipy import ndimage
 
 from hippo_bids.anatomy.matching import AffineMatcher, coarsen, local_contrast
 from hippo_bids.core.image import Array, Image
-from hippo_bids.core.template import read_bundled_template
 from hippo_bids.core.threads import ordered_map
+from hippo_bids.imaging.template import read_bundled_template
 
 LEVELS_MM = (6.0, 4.0, 2.5)
 _BOUNDS_MM = np.array([[-105, -140, -90], [105, 105, 115]])

@@ -42,9 +42,9 @@ def _simulate(bids_dir: Path, size: int, cpus: int) -> None:
     from hippo_bids.anatomy import segment_hippocampi
     from hippo_bids.core.errors import InputError
     from hippo_bids.core.threads import ordered_map
-    from hippo_bids.io.sidecars import read_json
-    from hippo_bids.simulate.demo_cohort import DATASET_NAME, describe_cohort, write_person
-    from hippo_bids.simulate.demo_head import Head
+    from hippo_bids.io.bids.sidecars import read_json
+    from hippo_bids.simulate.demo.cohort import DATASET_NAME, describe_cohort, write_person
+    from hippo_bids.simulate.demo.head import Head
 
     if bids_dir.exists() and any(bids_dir.iterdir()):
         description = bids_dir / "dataset_description.json"
@@ -61,8 +61,8 @@ def _simulate(bids_dir: Path, size: int, cpus: int) -> None:
 
 
 def _effects_are_found(derivatives: Path) -> bool:
-    from hippo_bids.io.tsv import MISSING, read_tsv
-    from hippo_bids.simulate.demo_cohort import PLANTED_EFFECTS
+    from hippo_bids.io.formats.tsv import MISSING, read_tsv
+    from hippo_bids.simulate.demo.cohort import PLANTED_EFFECTS
 
     rows = {
         (row["metric"], row["region"]): row
@@ -88,8 +88,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     bids_dir, derivatives = parsed.output_dir / "bids", parsed.output_dir / "derivatives"
     forbid_telemetry()
     place_caches(Settings(bids_dir, derivatives))
+    from hippo_bids.workflows.engine.resources import available_cpus, limit_threads
     from hippo_bids.workflows.log import explain, log_to_console
-    from hippo_bids.workflows.resources import available_cpus, limit_threads
 
     log_to_console(verbosity=0)
     cpus = parsed.nprocs or available_cpus()

@@ -23,7 +23,7 @@ class _Stopped(BaseException):
 
 def _run(settings: Settings, command: str) -> int:
     # Imported late, so that --help is quick and the environment is set first.
-    from hippo_bids.io.dataset import check_folders, new_log_path, prepare_output
+    from hippo_bids.io.derivatives.dataset import check_folders, new_log_path, prepare_output
     from hippo_bids.workflows.log import log_to_file
 
     check_folders(settings)
@@ -38,8 +38,8 @@ def _run(settings: Settings, command: str) -> int:
 
         return 0 if run_participants(settings) else 1
 
+    from hippo_bids.workflows.engine.resources import available_cpus, limit_threads
     from hippo_bids.workflows.group import run_group
-    from hippo_bids.workflows.resources import available_cpus, limit_threads
 
     limit_threads(settings.execution.omp_nthreads or settings.execution.nprocs or available_cpus())
     run_group(settings)

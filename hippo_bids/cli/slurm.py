@@ -104,8 +104,8 @@ def _plan(settings: Settings) -> tuple[list[str], float]:
 
 
 def _write(own: Namespace, settings: Settings) -> None:
-    from hippo_bids.io.dataset import check_folders
-    from hippo_bids.workflows.cluster import job_memory_mb
+    from hippo_bids.io.derivatives.dataset import check_folders
+    from hippo_bids.workflows.engine.cluster import job_memory_mb
 
     check_folders(settings)
     if own.apptainer and not own.apptainer.exists():

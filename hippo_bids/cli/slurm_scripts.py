@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.io.atomic import write_text
+from hippo_bids.io.formats.atomic import write_text
 from hippo_bids.settings import Settings
 
 # SLURM's default MaxArraySize is 1001.

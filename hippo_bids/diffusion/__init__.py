@@ -1,7 +1,7 @@
 """Correction and super-resolution of diffusion series."""
 
-from hippo_bids.diffusion.denoising import denoise
-from hippo_bids.diffusion.super_resolution import super_resolve
-from hippo_bids.diffusion.unringing import unring
+from hippo_bids.diffusion.kernels.denoising import denoise
+from hippo_bids.diffusion.kernels.super_resolution import super_resolve
+from hippo_bids.diffusion.kernels.unringing import unring
 
 __all__ = ["denoise", "super_resolve", "unring"]

@@ -6,9 +6,9 @@ import numpy as np
 import SimpleITK as sitk  # noqa: N813
 
 from hippo_bids.core.image import Image
-from hippo_bids.core.registration import to_itk
-from hippo_bids.diffusion.coarse import reduced
-from hippo_bids.diffusion.masks import signal_mask
+from hippo_bids.imaging.downsample import reduced
+from hippo_bids.imaging.masks import signal_mask
+from hippo_bids.imaging.registration.itk import to_itk
 
 # In a smaller object, shading cannot be told from anatomy.
 SMALLEST_OBJECT_MM = 100.0

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippo_bids.core.image import Array, Image, transform_points
-from hippo_bids.core.resample import filled
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.diffusion import denoising
 from hippo_bids.diffusion.geometry import Distortion, Sampler
-from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
+from hippo_bids.diffusion.kernels import denoising
+from hippo_bids.diffusion.kernels.unringing import unring
 from hippo_bids.diffusion.series import Series, group_numbers
-from hippo_bids.diffusion.unringing import unring
+from hippo_bids.imaging.interpolation import evaluate_spline, is_inside, spline_coefficients
+from hippo_bids.imaging.resample import filled
 
 _SPLINE_MARGIN_VOXELS = 2
 # How far beyond its field of view a volume that has moved may be continued.

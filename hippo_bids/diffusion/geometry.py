@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.image import Array, Grid, Image, transform_points
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.diffusion.interpolation import evaluate_spline, is_inside, spline_coefficients
-from hippo_bids.diffusion.masks import working_grid
 from hippo_bids.diffusion.series import Series
+from hippo_bids.imaging.interpolation import evaluate_spline, is_inside, spline_coefficients
+from hippo_bids.imaging.masks import working_grid
+from hippo_bids.imaging.rigid import (
+    HEAD_RADIUS_MM,
+)
 
-# Rotations and eddy terms are stated as the displacement that they cause at this radius.
-HEAD_RADIUS_MM = 60.0
 _SMALLEST_JACOBIAN = 0.05
 _MOST_B0 = 8
 _SPLINES_HELD = 8
@@ -43,26 +43,6 @@ class Distortion:
         if self.field_hz is None:
             return np.zeros(len(points_mm))
         return evaluate_spline(self._spline, self.field_hz.grid.to_voxel(points_mm))
-
-
-def rigid_matrices(parameters_mm: Array, centre_mm: Array) -> Array:
-    """Transforms (n, 4, 4) of translations and rotation vectors (n, 6) about a centre."""
-    matrices = np.tile(np.eye(4), (len(parameters_mm), 1, 1))
-    matrices[:, :3, :3] = Rotation.from_rotvec(parameters_mm[:, 3:] / HEAD_RADIUS_MM).as_matrix()
-    matrices[:, :3, 3] = parameters_mm[:, :3] + centre_mm - matrices[:, :3, :3] @ centre_mm
-    return matrices
-
-
-def rigid_parameters(matrices: Array, centre_mm: Array) -> Array:
-    """The inverse of :func:`rigid_matrices`."""
-    translations = matrices[:, :3, :3] @ centre_mm + matrices[:, :3, 3] - centre_mm
-    rotations = Rotation.from_matrix(matrices[:, :3, :3]).as_rotvec()
-    return np.hstack([translations, rotations * HEAD_RADIUS_MM])
-
-
-def rigid_derivatives(gradient: Array, offsets_mm: Array) -> Array:
-    """An image's change (n, 6) with each rigid parameter, from its gradient (n, 3)."""
-    return np.hstack([gradient, np.cross(offsets_mm / HEAD_RADIUS_MM, gradient)])
 
 
 def eddy_terms(offsets_mm: Array) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.diffusion.coarse import Reducer
-from hippo_bids.diffusion.masks import signal_mask
 from hippo_bids.diffusion.series import Series
+from hippo_bids.imaging.downsample import Reducer
+from hippo_bids.imaging.masks import signal_mask
 
 _MOST_VOXELS = 400_000
 _MOST_VOLUMES = 32

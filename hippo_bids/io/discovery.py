@@ -7,18 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.io import validation
-from hippo_bids.io.bids_index import BidsName, Inheritance, list_folder, read_filters
-from hippo_bids.io.findings import Findings
-from hippo_bids.io.gre_series import is_after_contrast
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.bids import validation
+from hippo_bids.io.bids.findings import Findings
+from hippo_bids.io.bids.gre_series import is_after_contrast
+from hippo_bids.io.bids.index import BidsName, Inheritance, list_folder, read_filters
+from hippo_bids.io.bids.scans import ScanReader, is_magnitude, kinship
+from hippo_bids.io.bids.sessions import LABEL, Session, nearest_with_t1w, sort_files
+from hippo_bids.io.bids.sidecars import read_json
+from hippo_bids.io.bids.visit import ImportedLabels, Scan, Visit
+from hippo_bids.io.formats.text import listing, natural_key
 from hippo_bids.io.imported import Imports, find_imports
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.qsiprep import find_qsiprep
-from hippo_bids.io.scans import ScanReader, is_magnitude, kinship
-from hippo_bids.io.sessions import LABEL, Session, nearest_with_t1w, sort_files
-from hippo_bids.io.sidecars import read_json
-from hippo_bids.io.text import listing, natural_key
-from hippo_bids.io.visit import ImportedLabels, Scan, Visit
+from hippo_bids.io.importers.qsiprep import find_qsiprep
 from hippo_bids.settings import Settings
 
 _STRUCTURAL_SPACES = ("t1w", "t2w", "native", "orig", "individual", "anat", "fsnative", "scanner")

@@ -14,9 +14,9 @@ from nibabel.gifti import GiftiImage
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
-from hippo_bids.io.bids_index import BidsName
-from hippo_bids.io.surface_maps import VertexLabels, VertexMap
-from hippo_bids.io.visit import ImportedLabels
+from hippo_bids.core.surfaces import VertexLabels, VertexMap
+from hippo_bids.io.bids.index import BidsName
+from hippo_bids.io.bids.visit import ImportedLabels
 
 METRIC_UNITS = {"thickness": "mm", "curvature": "1/mm", "gyrification": "1"}
 _PREFERRED_DENSITIES = ("0p5mm", "8k")

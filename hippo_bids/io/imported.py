@@ -10,13 +10,13 @@ from pathlib import Path
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Grid
-from hippo_bids.io.bids_index import BidsName, Inheritance, in_natural_order, list_folder, names_in
-from hippo_bids.io.findings import Findings
-from hippo_bids.io.headers import read_header
-from hippo_bids.io.label_tables import label_meanings, label_protocol
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.text import listing
-from hippo_bids.io.visit import ImportedLabels
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.bids.findings import Findings
+from hippo_bids.io.bids.index import BidsName, Inheritance, in_natural_order, list_folder, names_in
+from hippo_bids.io.bids.visit import ImportedLabels
+from hippo_bids.io.formats.headers import read_header
+from hippo_bids.io.formats.text import listing
+from hippo_bids.io.labels.tables import label_meanings, label_protocol
 from hippo_bids.settings.general import InputOptions
 
 _TEMPLATE_SPACES = ("MNI", "ICBM", "IXI", "OASIS", "NKI", "UNC", "Talairach", "fsaverage", "fsLR")

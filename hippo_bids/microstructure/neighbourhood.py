@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Grid, Image, voxel_centres_mm
-from hippo_bids.core.resample import resample_labels
+from hippo_bids.imaging.resample import resample_labels
 
 # Enough for linear interpolation anywhere in the labels, and on surfaces just outside them.
 _MARGIN_VOXELS = 2

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hippo_bids.core.image import Array
-from hippo_bids.core.rician import mean_magnitude
+from hippo_bids.imaging.rician import mean_magnitude
 
 TABLE_STEP = 1 / 64
 _GRID = np.arange(0, 16, TABLE_STEP)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from hippo_bids.core.image import Array, Image
-from hippo_bids.core.resample import sample
+from hippo_bids.imaging.resample import sample
 
 REGION_COLOURS = {
     "hippocampus": "#ffd92f",

@@ -12,7 +12,7 @@ from matplotlib.image import AxesImage
 from scipy.spatial import KDTree
 
 from hippo_bids.core.image import Array
-from hippo_bids.io.surface_maps import FlatSurface, VertexLabels
+from hippo_bids.core.surfaces import FlatSurface, VertexLabels
 from hippo_bids.reports.slices import display_range, plain
 
 _PIXELS_ALONG = 240

@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from hippo_bids.core.image import CUBE_CORNERS, Array, Image
-from hippo_bids.core.resample import sample
+from hippo_bids.imaging.resample import sample
 from hippo_bids.shape.mesh import TINY, dot, length
 from hippo_bids.shape.model import ShapeModel
 from hippo_bids.shape.rectangle import COLUMNS, ROWS

@@ -10,11 +10,12 @@ import numpy as np
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Image
-from hippo_bids.io.atomic import write_json
-from hippo_bids.io.gradients import write_gradients
-from hippo_bids.io.names import VisitId, derivative_name, sidecar_name
-from hippo_bids.io.outputs import write_nifti
-from hippo_bids.io.tsv import write_tsv
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.bids.gradients import write_gradients
+from hippo_bids.io.derivatives.names import derivative_name, sidecar_name
+from hippo_bids.io.formats.atomic import write_json
+from hippo_bids.io.formats.images import write_nifti
+from hippo_bids.io.formats.tsv import write_tsv
 
 
 def write_dataset(root: Path, name: str = "Simulated data") -> None:

@@ -13,14 +13,15 @@ from scipy.spatial import Delaunay
 from hippo_bids.core.image import Array
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.core.regions import HEMISPHERES, PARTS, SUBFIELDS, WHOLE
-from hippo_bids.io import lamella_profile, surface_maps
-from hippo_bids.io.lamella_profile import ProfileRow
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.outputs import Outputs
-from hippo_bids.io.record import StageRecord, VisitRecord
-from hippo_bids.io.regions_table import write_regions_table
-from hippo_bids.io.surface_maps import ARMM, FlatSurface, VertexLabels, VertexMap
-from hippo_bids.io.tsv import write_tsv
+from hippo_bids.core.surfaces import FlatSurface, VertexLabels, VertexMap
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.derivatives import lamella_profile, unfolded
+from hippo_bids.io.derivatives.lamella_profile import ProfileRow
+from hippo_bids.io.derivatives.outputs import Outputs
+from hippo_bids.io.derivatives.record import StageRecord, VisitRecord
+from hippo_bids.io.derivatives.regions_table import write_regions_table
+from hippo_bids.io.derivatives.unfolded import ARMM
+from hippo_bids.io.formats.tsv import write_tsv
 from hippo_bids.simulate.bids import write_dataset
 
 # Unit and typical value. Further metrics are numbered and have no effects.
@@ -115,7 +116,7 @@ class _Simulator:
                 is_size = metric == "volume"
                 item = VertexMap("thickness", "mm", values / 250) if is_size else None
                 maps.append(item or VertexMap(metric, unit, values))
-            surface_maps.write_unfolded(outputs, hemi, ARMM, self.flat, maps, self.labels, {})
+            unfolded.write_unfolded(outputs, hemi, ARMM, self.flat, maps, self.labels, {})
             for item in maps if self.plan.lamellae else ():
                 means = item.values.reshape(self.grid).mean(axis=1)
                 along = np.interp(u, np.linspace(0, 1, self.grid[0]), means).tolist()

@@ -14,9 +14,9 @@ from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Grid, Image, transform_points
-from hippo_bids.io.names import VisitId
+from hippo_bids.core.visit_id import VisitId
 from hippo_bids.simulate.bids import write_dataset, write_dwi, write_labels, write_scan
-from hippo_bids.simulate.microstructure import add_rician_noise
+from hippo_bids.simulate.microstructure.voxels import add_rician_noise
 from hippo_bids.simulate.protocols import multi_shell, spread_directions
 
 __all__ = ["write_specimen"]

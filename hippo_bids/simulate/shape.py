@@ -16,7 +16,7 @@ from hippo_bids.core.image import (
     transform_points,
     voxel_centres_mm,
 )
-from hippo_bids.core.resample import resample
+from hippo_bids.imaging.resample import resample
 
 CRESCENT_RADIUS_MM = 24.0
 CRESCENT_HALF_ANGLE = 0.7

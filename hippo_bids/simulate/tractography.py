@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.io.names import VisitId
+from hippo_bids.core.visit_id import VisitId
 from hippo_bids.simulate.bids import write_dataset, write_dwi, write_labels
 
 BUNDLES = ("strong", "weak", "curved")

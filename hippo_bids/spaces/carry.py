@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.core.resample import sample
+from hippo_bids.imaging.resample import sample
 from hippo_bids.spaces.warp import Warp
 
 _SIGMA_PER_FWHM = 0.4247

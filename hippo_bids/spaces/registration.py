@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import CUBE_CORNERS, Array, Grid, Image, transform_points
-from hippo_bids.core.resample import sample
+from hippo_bids.imaging.resample import sample
 from hippo_bids.spaces.carry import blurred_to
 from hippo_bids.spaces.warp import Warp
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippo_bids.core.image import Array, Image, transform_points
-from hippo_bids.core.resample import sample
+from hippo_bids.imaging.resample import sample
 
 
 def _displaced(field_mm: Image, points_mm: Array) -> Array:

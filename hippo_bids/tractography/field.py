@@ -13,7 +13,7 @@ from scipy import ndimage
 from hippo_bids.core.errors import HippoBidsError
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Grid, Image, nearest_rotation
-from hippo_bids.core.resample import resample, resample_labels
+from hippo_bids.imaging.resample import resample, resample_labels
 from hippo_bids.tractography.orientations import (
     Orientations,
     fit_qball,

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.regions import PARTS, WHOLE, Segmentation
-from hippo_bids.core.resample import resample_labels
+from hippo_bids.imaging.resample import resample_labels
 
 _PART_BORDERS = (0.35, 0.8)
 _PART_WORD = re.compile(

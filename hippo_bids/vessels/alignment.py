@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.image import Array, Grid, Image, transform_points
-from hippo_bids.core.resample import filled
+from hippo_bids.imaging.resample import filled
 from hippo_bids.vessels.filters import dilate, relative_to_tissue, robust_sd, smooth, tissue_mask
 
 _SMOOTHING_MM = (1.2, 0.6)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array
-from hippo_bids.core.resample import filled
+from hippo_bids.imaging.resample import filled
 
 _SD_PER_MAD = 1.4826
 WIDEST_VESSEL_MM = 3.0

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hippo_bids.core.image import Array, Image
-from hippo_bids.core.resample import filled
+from hippo_bids.imaging.resample import filled
 from hippo_bids.vessels.filters import (
     connected_to,
     dilate,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.core.resample import filled
+from hippo_bids.imaging.resample import filled
 from hippo_bids.vessels import major, segmentation, swi
 from hippo_bids.vessels.alignment import align_time_point, carry
 from hippo_bids.vessels.filters import (

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hippo_bids.core.dipole import convolve_dipole
 from hippo_bids.core.image import Image
+from hippo_bids.imaging.dipole import convolve_dipole
 from hippo_bids.vessels.filters import robust_sd, smooth, tissue_mask
 from hippo_bids.vessels.gradient_echo import GradientEcho
 from hippo_bids.vessels.segmentation import find_dark_tubes

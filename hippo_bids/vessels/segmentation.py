@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image
-from hippo_bids.core.resample import filled
+from hippo_bids.imaging.resample import filled
 from hippo_bids.vessels.filters import (
     WIDEST_VESSEL_MM,
     connected_to,

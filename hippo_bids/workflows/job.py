@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from hippo_bids.core.maps import RegionValue, ScalarMap
 from hippo_bids.core.notes import Level, Note
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.io.outputs import Outputs
-from hippo_bids.io.record import FigureRecord, StageRecord
-from hippo_bids.io.visit import Visit
+from hippo_bids.io.bids.visit import Visit
+from hippo_bids.io.derivatives.outputs import Outputs
+from hippo_bids.io.derivatives.record import FigureRecord, StageRecord
 from hippo_bids.settings import Settings
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from hippo_bids.core.notes import Level, Note
+from hippo_bids.io.bids.visit import Visit
 from hippo_bids.io.discovery import find_visits
-from hippo_bids.io.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.catalogue import STAGES, Stage
 from hippo_bids.workflows.job import Plan

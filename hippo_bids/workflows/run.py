@@ -9,16 +9,16 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.io.dataset import describe_output
+from hippo_bids.io.derivatives.dataset import describe_output
+from hippo_bids.io.derivatives.names import record_name
+from hippo_bids.io.derivatives.publish import retire_visit
+from hippo_bids.io.derivatives.record import read_record, read_records
 from hippo_bids.io.discovery import find_participants
-from hippo_bids.io.locks import lock_path, locked
-from hippo_bids.io.names import record_name
-from hippo_bids.io.publish import retire_visit
-from hippo_bids.io.record import read_record, read_records
+from hippo_bids.io.formats.locks import lock_path, locked
 from hippo_bids.settings import Settings
+from hippo_bids.workflows.engine.resources import Resources, choose_resources, limit_threads
 from hippo_bids.workflows.log import log_path
 from hippo_bids.workflows.planning import ParticipantPlan, plan_participant
-from hippo_bids.workflows.resources import Resources, choose_resources, limit_threads
 from hippo_bids.workflows.summary import describe_plan, describe_run, describe_warnings
 
 logger = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ _MOST_PARTICIPANTS = 200
 
 
 def _rebuild_reports(settings: Settings) -> None:
-    from hippo_bids.reports.participant import write_participant_report
+    from hippo_bids.reports.participant.page import write_participant_report
 
     folders = sorted(path for path in settings.output_dir.glob("sub-*") if path.is_dir())
     subjects = settings.inputs.participant_label or [f.name.removeprefix("sub-") for f in folders]
@@ -68,9 +68,9 @@ def _retire_vanished_visits(plan: ParticipantPlan, settings: Settings) -> None:
 
 
 def _compute(plans: Sequence[ParticipantPlan], settings: Settings) -> None:
-    from hippo_bids.workflows.execution import execute, read_plugin_choice
-    from hippo_bids.workflows.graph import init_hippo_bids_wf, participant_work_dir
-    from hippo_bids.workflows.tasks import FAILED_MARKER
+    from hippo_bids.workflows.engine.execution import execute, read_plugin_choice
+    from hippo_bids.workflows.engine.graph import init_hippo_bids_wf, participant_work_dir
+    from hippo_bids.workflows.engine.tasks import FAILED_MARKER
 
     options = settings.execution
     plugin = read_plugin_choice(options.use_plugin)

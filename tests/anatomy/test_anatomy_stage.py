@@ -6,9 +6,9 @@ import pytest
 
 from hippo_bids.anatomy.contrasts import align_scan
 from hippo_bids.core.image import Image
-from hippo_bids.core.resample import sample
-from hippo_bids.io.images import read_image
-from hippo_bids.io.names import VisitId
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.imaging.resample import sample
+from hippo_bids.io.formats.images import read_image
 from hippo_bids.simulate import anatomy as simulate
 from hippo_bids.simulate.bids import write_dataset, write_labels, write_scan
 

@@ -8,8 +8,8 @@ from hippo_bids.anatomy.quality import judge_asymmetry, judge_hippocampus
 from hippo_bids.anatomy.segment import harden, segment_side
 from hippo_bids.core.image import Image, centroid_mm
 from hippo_bids.core.regions import PARTS, SUBFIELDS, WHOLE, dice
-from hippo_bids.core.resample import resample_labels
-from hippo_bids.io.images import read_image, read_label_image
+from hippo_bids.imaging.resample import resample_labels
+from hippo_bids.io.formats.images import read_image, read_label_image
 
 
 def test_the_weights_stay_small():

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from hippo_bids.core import Grid, Image
 from hippo_bids.core.box import box_around, window_around
-from hippo_bids.core.resample import resample, resample_labels, sample
+from hippo_bids.imaging.resample import resample, resample_labels, sample
 
 OBLIQUE = nib.affines.from_matvec(
     Rotation.from_euler("xz", [20, -12], degrees=True).as_matrix() * [1.0, 1.5, 2.0], [-9, 4, 30]

@@ -11,8 +11,8 @@ def run(tmp_path):
     forbid_telemetry()
     from nipype import Function, Node, Workflow
 
-    from hippo_bids.workflows.execution import execute
-    from hippo_bids.workflows.resources import Resources
+    from hippo_bids.workflows.engine.execution import execute
+    from hippo_bids.workflows.engine.resources import Resources
 
     def run(name, number, work="work", **arguments):
         source = "def write(number):\n    open('number', 'w').write(str(number))"

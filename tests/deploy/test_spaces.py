@@ -12,9 +12,9 @@ from scipy.spatial.transform import Rotation
 from hippo_bids.anatomy.template import load_template
 from hippo_bids.core import Grid, Image
 from hippo_bids.core.image import transform_points
-from hippo_bids.core.resample import resample, sample
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.outputs import write_nifti
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.imaging.resample import resample, sample
+from hippo_bids.io.formats.images import write_nifti
 from hippo_bids.simulate.bids import write_dataset, write_labels, write_scan
 from hippo_bids.spaces import Warp, carry_labels, carry_map
 

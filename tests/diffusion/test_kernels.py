@@ -10,12 +10,12 @@ from scipy.spatial.transform import Rotation
 
 from hippo_bids.core import Image
 from hippo_bids.core.gradients import GradientTable
-from hippo_bids.core.resample import resample
 from hippo_bids.diffusion import denoise, super_resolve, unring
-from hippo_bids.diffusion.denoising import gaussian_noise_sd
 from hippo_bids.diffusion.geometry import Distortion, corrected_mean
-from hippo_bids.diffusion.interpolation import evaluate_spline, spline_coefficients
+from hippo_bids.diffusion.kernels.denoising import gaussian_noise_sd
 from hippo_bids.diffusion.series import Series
+from hippo_bids.imaging.interpolation import evaluate_spline, spline_coefficients
+from hippo_bids.imaging.resample import resample
 
 
 def test_the_spline_is_scipys():

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from hippo_bids.core import Grid, InputError
-from hippo_bids.diffusion.coil import Coil, harmonic_displacement
-from hippo_bids.io.coil_coefficients import read_coil_coefficients
-from hippo_bids.io.dwi_groups import group_series
-from hippo_bids.io.fieldmaps import check_polarities, choose_field_map
-from hippo_bids.io.readout import polarity_label, read_readout
-from hippo_bids.io.visit import DiffusionScan, Scan
+from hippo_bids.diffusion.distortion.coil import Coil, harmonic_displacement
+from hippo_bids.io.bids.dwi_groups import group_series
+from hippo_bids.io.bids.fieldmaps import check_polarities, choose_field_map
+from hippo_bids.io.bids.readout import polarity_label, read_readout
+from hippo_bids.io.bids.visit import DiffusionScan, Scan
+from hippo_bids.io.formats.coil_coefficients import read_coil_coefficients
 from hippo_bids.simulate.protocols import multi_shell
 
 GRID = Grid((100, 100, 60), np.diag([-2.0, 2, 2, 1]))

@@ -18,17 +18,17 @@ from benchmarks.diffusion_common import (
 )
 from hippo_bids.core import GradientTable, Image
 from hippo_bids.core.gradients import bvecs_to_world
-from hippo_bids.core.resample import resample, sample
-from hippo_bids.diffusion.coarse import reduced
-from hippo_bids.diffusion.coregister import coregister
+from hippo_bids.core.visit_id import VisitId
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.table_check import check_gradient_table
-from hippo_bids.io.images import read_image
-from hippo_bids.io.names import VisitId
+from hippo_bids.imaging.downsample import reduced
+from hippo_bids.imaging.registration.coregister import coregister
+from hippo_bids.imaging.resample import resample, sample
+from hippo_bids.io.formats.images import read_image
 from hippo_bids.simulate.bids import write_dwi, write_scan
-from hippo_bids.simulate.diffusion import write_participant
-from hippo_bids.simulate.diffusion_head import Brain
-from hippo_bids.simulate.diffusion_scanner import Acquisition, pose, restless_poses, scanner_grid
+from hippo_bids.simulate.diffusion.head import Brain
+from hippo_bids.simulate.diffusion.participant import write_participant
+from hippo_bids.simulate.diffusion.scanner import Acquisition, pose, restless_poses, scanner_grid
 from hippo_bids.simulate.protocols import multi_shell
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages import diffusion
@@ -44,7 +44,9 @@ def without_figures(monkeypatch):
     """They take longer than the corrections; the tests of the whole command draw them."""
     monkeypatch.setattr(Job, "figure", lambda *_, **__: None)
     for name in ("coregistration", "distortion", "motion"):
-        monkeypatch.setattr(f"hippo_bids.reports.diffusion.{name}_figure", lambda *_: None)
+        monkeypatch.setattr(
+            f"hippo_bids.reports.participant.diffusion.{name}_figure", lambda *_: None
+        )
     monkeypatch.setattr(f"{diffusion.__name__}.boxes.box_figure", lambda *_: None)
 
 
@@ -183,7 +185,7 @@ def test_threads_change_no_value_and_no_order_in_the_report(brain, tmp_path, mon
     truth, root = replace(still(table, readout_s=0.09), poses=poses), tmp_path / "bids"
     write_participant(root, brain, truth, "epi")
     one_slab = head_of(job_for(root, *QUICK)).field.hz.data
-    monkeypatch.setattr("hippo_bids.diffusion.field_fit._POINTS_PER_SLAB", 20_000)
+    monkeypatch.setattr("hippo_bids.diffusion.distortion.field_fit._POINTS_PER_SLAB", 20_000)
     jobs = [job_for(root, *QUICK, threads=threads) for threads in (1, 3)]
     (head, boxes), (_, threaded) = map(run_stage, jobs)
     assert np.abs(head.field.hz.data - one_slab).mean() < 1e-3 * one_slab.std()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from hippo_bids.core.errors import InputError
+from hippo_bids.io.bids.voxels import read_dwi, read_reference
 from hippo_bids.io.discovery import find_participants, find_visits
-from hippo_bids.io.images import read_dwi, read_reference
 from hippo_bids.settings import Settings
 
 ANAT = "sub-01/anat/sub-01_"

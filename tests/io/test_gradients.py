@@ -10,8 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.gradients import GradientTable
-from hippo_bids.io.gradients import read_bvals, read_bvecs, write_gradients
-from hippo_bids.io.images import read_dwi
+from hippo_bids.io.bids.gradients import read_bvals, read_bvecs, write_gradients
+from hippo_bids.io.bids.voxels import read_dwi
 
 STEM = "sub-01/dwi/sub-01_dwi"
 X, Y, Z, NONE = (1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 0, 0)

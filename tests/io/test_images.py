@@ -10,10 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from hippo_bids.core import Image
 from hippo_bids.core.errors import InputError
-from hippo_bids.io import images
-from hippo_bids.io.headers import read_header
-from hippo_bids.io.images import read_image, read_label_image, read_slabs
-from hippo_bids.io.outputs import write_nifti
+from hippo_bids.io.formats import images
+from hippo_bids.io.formats.headers import read_header
+from hippo_bids.io.formats.images import read_image, read_label_image, read_slabs, write_nifti
 
 DATA = np.random.default_rng(0).integers(1, 1000, (15, 17, 13)).astype(np.int16)
 AFFINE = nib.affines.from_matvec(

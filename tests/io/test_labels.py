@@ -6,15 +6,15 @@ from hypothesis import strategies as st
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Image, centroid_mm
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.bids.findings import Findings
+from hippo_bids.io.bids.visit import ImportedLabels
 from hippo_bids.io.discovery import find_visits
-from hippo_bids.io.findings import Findings
-from hippo_bids.io.images import read_image
+from hippo_bids.io.formats.images import read_image
 from hippo_bids.io.imported import find_imports
-from hippo_bids.io.label_names import interpret
-from hippo_bids.io.label_tables import label_protocol
-from hippo_bids.io.labels import load_labels
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.visit import ImportedLabels
+from hippo_bids.io.labels.names import interpret
+from hippo_bids.io.labels.segmentations import load_labels
+from hippo_bids.io.labels.tables import label_protocol
 from hippo_bids.settings import Settings
 from hippo_bids.settings.general import InputOptions
 

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.io import tables
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.participants import read_participants
-from hippo_bids.io.sidecars import read_json
-from hippo_bids.io.tables import read_table
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.bids.participants import read_participants
+from hippo_bids.io.bids.sidecars import read_json
+from hippo_bids.io.formats import tables
+from hippo_bids.io.formats.tables import read_table
 
 CELLS = st.text("ab1é ,;.\"'\t-", max_size=6).map(str.strip)
 ONE, TWO = VisitId("01"), VisitId("02")

@@ -7,10 +7,11 @@ from scipy.integrate import lebedev_rule
 from sklearn.ensemble import RandomForestRegressor
 
 from hippo_bids.core.gradients import GradientTable
-from hippo_bids.microstructure import Noddi, Sandi, compartments, rician, sandi_forest
+from hippo_bids.microstructure import Noddi, Sandi, compartments, rician
+from hippo_bids.microstructure.models.sandi import forest as sandi_forest
+from hippo_bids.microstructure.models.sandi.signal import LOWEST, PRIOR_SD, RANGES
 from hippo_bids.microstructure.powder import PowderAverage
-from hippo_bids.microstructure.sandi_signal import LOWEST, PRIOR_SD, RANGES
-from hippo_bids.simulate import microstructure as phantoms
+from hippo_bids.simulate.microstructure import voxels as phantoms
 from hippo_bids.simulate.protocols import multi_shell, reference_protocol
 
 REFERENCE = reference_protocol()

@@ -10,7 +10,7 @@ from hippo_bids.core.gradients import GradientTable
 from hippo_bids.microstructure import Dki, Noddi, Qti, Sandi, Tensor, UnsupportedAcquisitionError
 from hippo_bids.settings import Settings
 from hippo_bids.settings.microstructure import MODEL_NAMES
-from hippo_bids.simulate import microstructure as phantoms
+from hippo_bids.simulate.microstructure import voxels as phantoms
 from hippo_bids.simulate.protocols import multi_shell, reference_protocol
 from hippo_bids.workflows.stages.microstructure.choice import configured_models
 

@@ -11,8 +11,8 @@ from hippo_bids.core.gradients import GradientTable
 from hippo_bids.microstructure import Dki, Noddi, Qti, Tensor
 from hippo_bids.microstructure.cone import project_onto_cone
 from hippo_bids.microstructure.cumulants import CumulantDesign
-from hippo_bids.microstructure.dki import constraint_rows
-from hippo_bids.simulate import microstructure as phantoms
+from hippo_bids.microstructure.models.dki import constraint_rows
+from hippo_bids.simulate.microstructure import voxels as phantoms
 from hippo_bids.simulate.protocols import multi_shell, spread_directions
 
 TWO_SHELLS = multi_shell({1000: 20, 2500: 30}, b0_count=4)

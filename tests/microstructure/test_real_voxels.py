@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hippo_bids.microstructure import Dki, Noddi, Qti, Sandi, Tensor
-from hippo_bids.simulate.microstructure_samples import genu, liquid_crystal
+from hippo_bids.simulate.microstructure.samples import genu, liquid_crystal
 
 
 def test_liquid_crystal_has_full_micro_anisotropy(real_data):

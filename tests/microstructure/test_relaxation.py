@@ -4,7 +4,7 @@ from scipy.optimize import curve_fit
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.microstructure import echo_time_factors, fit_t2
-from hippo_bids.simulate.microstructure import add_rician_noise
+from hippo_bids.simulate.microstructure.voxels import add_rician_noise
 from hippo_bids.simulate.protocols import multi_shell
 
 ECHO_TIMES_S = np.linspace(0.0064, 0.0768, 12)

@@ -13,12 +13,12 @@ from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Grid, Image
 from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.core.resample import sample
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.imaging.resample import sample
+from hippo_bids.io.bids.mese import echo_series
+from hippo_bids.io.derivatives.outputs import Outputs
+from hippo_bids.io.derivatives.record import StageRecord
 from hippo_bids.io.discovery import find_visits
-from hippo_bids.io.mese import echo_series
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.outputs import Outputs
-from hippo_bids.io.record import StageRecord
 from hippo_bids.microstructure import Noddi
 from hippo_bids.microstructure.neighbourhood import Neighbourhood
 from hippo_bids.settings import Settings

@@ -13,13 +13,14 @@ from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.io import lamella_profile, surface_maps
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.bids.visit import ImportedLabels, Visit
+from hippo_bids.io.derivatives import lamella_profile, unfolded
+from hippo_bids.io.derivatives.outputs import Outputs
+from hippo_bids.io.derivatives.record import StageRecord
+from hippo_bids.io.formats import gifti
+from hippo_bids.io.formats.images import read_label_image
 from hippo_bids.io.hippunfold_surfaces import read_midthickness
-from hippo_bids.io.images import read_label_image
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.outputs import Outputs
-from hippo_bids.io.record import StageRecord
-from hippo_bids.io.visit import ImportedLabels, Visit
 from hippo_bids.settings import Settings
 from hippo_bids.simulate.bids import write_dataset, write_labels, write_scan
 from hippo_bids.simulate.shape import crescent, rigid_motion
@@ -78,7 +79,7 @@ def test_the_later_visit_keeps_the_medial_surface_in_its_own_world(derivatives, 
     np.testing.assert_allclose(
         later, transform_points(MOVED @ np.linalg.inv(tilt), first), atol=0.3
     )
-    changes = surface_maps.read_vertex_maps(only(derivatives, "ses-2/anat/*change_maps.shape.gii"))
+    changes = gifti.read_vertex_maps(only(derivatives, "ses-2/anat/*change_maps.shape.gii"))
     change = {item.metric: item.values.reshape(129, 49)[40:100, 20:29].mean() for item in changes}
     assert change["thickness_change"] == pytest.approx(-0.6, abs=0.08)
     assert not list(derivatives.glob("ses-1/anat/*change*"))
@@ -98,8 +99,8 @@ def test_real_hippunfold_surfaces_carry_every_map(real_data, tmp_path):
     job = Job(visit, Settings(tmp_path, tmp_path), outputs, StageRecord("unfold", ""))
     unfold_on_hippunfold(job, imported, {"L": segmentation}, [ScalarMap("z", "mm", "L", height)])
 
-    (files,) = surface_maps.find_unfolded(tmp_path / "sub-001")
-    maps = {item.metric: item.values for item in surface_maps.read_vertex_maps(files.maps)}
+    (files,) = unfolded.find_unfolded(tmp_path / "sub-001")
+    maps = {item.metric: item.values for item in gifti.read_vertex_maps(files.maps)}
     points, thickness, subfields = (
         nib.load(only(root, f"sub-001/surf/*hemi-L*{name}*")).agg_data(intent)
         for name, intent in (
@@ -113,7 +114,7 @@ def test_real_hippunfold_surfaces_carry_every_map(real_data, tmp_path):
     assert row.value == pytest.approx(np.nanmean(thickness[subfields == 2]), rel=1e-5)
     right = {item.metric: item.values for item in read_midthickness(imported, "R").maps}
     assert np.corrcoef(maps["hippunfold_curvature"], right["hippunfold_curvature"])[0, 1] > 0.7
-    flat = surface_maps.read_flat_surface(files.flat).points
+    flat = gifti.read_flat_surface(files.flat).points
     assert np.corrcoef(flat[:, 0], points[:, 1])[0, 1] < -0.8
     assert np.corrcoef(flat[:, 1], subfields)[0, 1] > 0.7
 

@@ -3,13 +3,14 @@ import numpy as np
 import pytest
 
 from hippo_bids.core import InputError
-from hippo_bids.io import lamella_profile, surface_maps
+from hippo_bids.core.surfaces import FlatSurface, VertexLabels, VertexMap
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.bids.visit import ImportedLabels
+from hippo_bids.io.derivatives import lamella_profile, unfolded
+from hippo_bids.io.derivatives.lamella_profile import ProfileRow
+from hippo_bids.io.derivatives.outputs import Outputs
+from hippo_bids.io.formats import gifti
 from hippo_bids.io.hippunfold_surfaces import read_midthickness
-from hippo_bids.io.lamella_profile import ProfileRow
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.outputs import Outputs
-from hippo_bids.io.surface_maps import FlatSurface, VertexLabels, VertexMap
-from hippo_bids.io.visit import ImportedLabels
 
 POINTS = np.array([[0.0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0]])
 TRIANGLES = np.array([[0, 1, 2], [0, 2, 3]])
@@ -21,22 +22,22 @@ def test_our_reader_and_nibabel_agree(tmp_path):
     labels = VertexLabels(np.array([0, 3, 3, 3]), {3: "<CA & $1>"})
     flat = FlatSurface(POINTS[:, :2], TRIANGLES)
     maps = [VertexMap("md", "mm^2/s", values, "b1000")]
-    surface_maps.write_unfolded(outputs, "L", "armm", flat, maps, labels, {})
+    unfolded.write_unfolded(outputs, "L", "armm", flat, maps, labels, {})
     row = ProfileRow("L", 1, 1.0, 0.25, "md", None, "1", 3.5)
     lamella_profile.write_profile(outputs, [row], {})
 
-    (files,) = surface_maps.find_unfolded(tmp_path / "sub-1")
-    (read,) = surface_maps.read_vertex_maps(files.maps)
+    (files,) = unfolded.find_unfolded(tmp_path / "sub-1")
+    (read,) = gifti.read_vertex_maps(files.maps)
     assert (files.hemi, read.metric, read.unit, read.acq) == ("L", "md", "mm^2/s", "b1000")
     np.testing.assert_array_equal(read.values, values)
     np.testing.assert_array_equal(nib.load(files.maps).agg_data(), values)
-    np.testing.assert_array_equal(surface_maps.read_flat_surface(files.flat).triangles, TRIANGLES)
-    assert surface_maps.read_vertex_labels(files.labels).names == labels.names
+    np.testing.assert_array_equal(gifti.read_flat_surface(files.flat).triangles, TRIANGLES)
+    assert gifti.read_vertex_labels(files.labels).names == labels.names
     assert lamella_profile.read_profile(lamella_profile.find_profile(tmp_path / "sub-1")) == [row]
 
     files.maps.write_bytes(files.maps.read_bytes()[:-60])
     with pytest.raises(InputError, match=files.maps.name):
-        surface_maps.read_vertex_maps(files.maps)
+        gifti.read_vertex_maps(files.maps)
 
 
 @pytest.fixture
@@ -44,10 +45,10 @@ def version_2(tmp_path):
     """Metrics without a space, beside surfaces of the dentate gyrus and of other spaces."""
     for offset, part in enumerate(("T1w_den-8k_label-hipp", "corobl_den-8k_label-hipp")):
         path = tmp_path / f"surf/sub-1_hemi-R_space-{part}_midthickness.surf.gii"
-        surface_maps.write_surface(path, "R", POINTS + offset, TRIANGLES)
+        gifti.write_surface(path, "R", POINTS + offset, TRIANGLES)
     for count, part in ((4, "hipp"), (3, "dentate")):
         path = tmp_path / f"metric/sub-1_hemi-R_den-8k_label-{part}_thickness.shape.gii"
-        surface_maps.write_vertex_maps(path, "R", [VertexMap("", "", np.arange(count))])
+        gifti.write_vertex_maps(path, "R", [VertexMap("", "", np.arange(count))])
     dseg = tmp_path / "anat/sub-1_hemi-R_space-cropT1w_label-hipp_desc-subfields_dseg.nii.gz"
     return ImportedLabels("hippunfold", tmp_path, (dseg,), (), (*sorted(tmp_path.rglob("*.gii")),))
 

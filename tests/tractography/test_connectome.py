@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Image
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.io.tractography import open_tck
-from hippo_bids.io.tractography_pathways import read_pathways
+from hippo_bids.io.formats.tck import open_tck
+from hippo_bids.io.pathways import read_pathways
 from hippo_bids.tractography import (
     Connectome,
     Pathway,

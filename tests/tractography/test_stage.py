@@ -9,10 +9,10 @@ import pytest
 
 from hippo_bids.cli.parser import parse_settings
 from hippo_bids.core.errors import HippoBidsError, InputError
+from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.discovery import find_visits
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.outputs import write_nifti
-from hippo_bids.io.tractography import open_tck
+from hippo_bids.io.formats.images import write_nifti
+from hippo_bids.io.formats.tck import open_tck
 from hippo_bids.simulate.protocols import multi_shell
 from hippo_bids.simulate.tractography import (
     END_REGIONS,

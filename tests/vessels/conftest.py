@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hippo_bids.simulate import vessels as phantom
+from hippo_bids.simulate.vessels import phantom
 
 
 @pytest.fixture(scope="session")

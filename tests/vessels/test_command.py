@@ -9,13 +9,13 @@ import pandas as pd
 import pytest
 
 from hippo_bids.core import Image
-from hippo_bids.io.images import read_image
-from hippo_bids.io.names import VisitId
-from hippo_bids.simulate import vessels as phantom
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.formats.images import read_image
 from hippo_bids.simulate.bids import write_dataset, write_labels, write_scan
-from hippo_bids.simulate.vessels_bids import write_time_points
-from hippo_bids.simulate.vessels_slab import simulate_slab
-from hippo_bids.simulate.vessels_truth import recall_and_precision
+from hippo_bids.simulate.vessels import phantom
+from hippo_bids.simulate.vessels.bids import write_time_points
+from hippo_bids.simulate.vessels.slab import simulate_slab
+from hippo_bids.simulate.vessels.truth import recall_and_precision
 
 NAMES = {1: "Sub", 2: "CA1"}
 DENSITIES = {1: 0.05, 2: 0.02}

@@ -4,7 +4,7 @@ from scipy import ndimage
 from skimage.filters import frangi
 
 from hippo_bids.core import Image
-from hippo_bids.simulate.vessels import Vessel, blood_fraction, centred_grid
+from hippo_bids.simulate.vessels.phantom import Vessel, blood_fraction, centred_grid
 from hippo_bids.vessels import vesselness
 from hippo_bids.vessels.frangi import derivative_kernels
 from hippo_bids.vessels.geometry import distance_to_vessels_mm, length_density

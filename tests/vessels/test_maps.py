@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from hippo_bids.core.box import window_around
-from hippo_bids.core.resample import sample
-from hippo_bids.io.images import read_image, read_label_image
-from hippo_bids.simulate.vessels import add_noise, centred_grid
+from hippo_bids.imaging.resample import sample
+from hippo_bids.io.formats.images import read_image, read_label_image
+from hippo_bids.simulate.vessels.phantom import add_noise, centred_grid
 from hippo_bids.vessels import GradientEcho, fit_r2star, map_susceptibility
 from hippo_bids.vessels.swi import high_pass_phase
 

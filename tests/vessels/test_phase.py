@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.core.phase import find_echo_scales, to_radians, unwrap, wrap
+from hippo_bids.imaging.phase import find_echo_scales, to_radians, unwrap, wrap
 
 X, Y, Z = np.indices((30, 28, 12)) - np.array([15, 14, 6])[:, None, None, None]
 FIELD = 0.41 * X + 0.013 * Y**2 + 0.23 * Z

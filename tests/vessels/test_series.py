@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from hippo_bids.core import Grid, InputError
-from hippo_bids.io.gre_series import arrange_time_points
-from hippo_bids.io.visit import Scan
+from hippo_bids.io.bids.gre_series import arrange_time_points
+from hippo_bids.io.bids.visit import Scan
 from hippo_bids.workflows.stages.vessels.wording import describe
 
 GRID = Grid((20, 20, 10), np.diag([0.5, 0.5, 1, 1]))

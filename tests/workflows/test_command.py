@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hippo_bids.io.images import read_image
-from hippo_bids.io.outputs import write_nifti
+from hippo_bids.io.formats.images import read_image, write_nifti
 
 ONE = ("--participant-label", "01")
 

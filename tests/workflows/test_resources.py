@@ -3,7 +3,11 @@ import os
 import pytest
 
 from hippo_bids.settings.general import ExecutionOptions
-from hippo_bids.workflows.resources import available_cpus, available_memory_gb, choose_resources
+from hippo_bids.workflows.engine.resources import (
+    available_cpus,
+    available_memory_gb,
+    choose_resources,
+)
 
 
 @pytest.fixture(autouse=True)

@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 
-from hippo_bids.io.names import VisitId
+from hippo_bids.core.visit_id import VisitId
 from hippo_bids.simulate.bids import write_dataset, write_labels, write_scan
 from hippo_bids.simulate.shape import crescent, rigid_motion
 

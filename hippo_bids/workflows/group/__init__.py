@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from hippo_bids import __version__
-from hippo_bids.io.cohort_maps import find_spaces
-from hippo_bids.io.group_outputs import FOLDER, REPORT, GroupOutputs, replacing_group
-from hippo_bids.io.names import FORMAT_VERSION
-from hippo_bids.io.text import listing
-from hippo_bids.reports.group import write_group_report
+from hippo_bids.io.derivatives.cohort_maps import find_spaces
+from hippo_bids.io.derivatives.group_outputs import FOLDER, REPORT, GroupOutputs, replacing_group
+from hippo_bids.io.derivatives.names import FORMAT_VERSION
+from hippo_bids.io.formats.text import listing
+from hippo_bids.reports.group.page import write_group_report
 from hippo_bids.settings import Settings
 from hippo_bids.stats.design import level_name
 from hippo_bids.workflows.group import regions, visits

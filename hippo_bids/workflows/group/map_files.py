@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from hippo_bids.core.image import Array
-from hippo_bids.io import surface_maps
-from hippo_bids.io.cohort_maps import SpaceMaps
-from hippo_bids.io.group_outputs import GroupOutputs, unique_names
-from hippo_bids.io.surface_maps import VertexMap
-from hippo_bids.reports import group_maps
-from hippo_bids.reports.group_plots import SIDES, metric_label
+from hippo_bids.core.surfaces import VertexMap
+from hippo_bids.io.derivatives import unfolded
+from hippo_bids.io.derivatives.cohort_maps import SpaceMaps
+from hippo_bids.io.derivatives.group_outputs import GroupOutputs, unique_names
+from hippo_bids.io.formats import gifti
+from hippo_bids.reports.group import maps as group_maps
+from hippo_bids.reports.group.plots import SIDES, metric_label
 from hippo_bids.stats.comparisons import correlate_maps
 from hippo_bids.stats.regional import MEAN, NONE
 from hippo_bids.stats.vertices import MapAnalysis
@@ -56,9 +57,9 @@ def write_statistics(
             for r, a in zip(results, arrays, strict=True)
         ]
         path = outputs.path("maps", ".shape.gii", **place, **entities, stat=name.replace("_", ""))
-        surface_maps.write_vertex_maps(path, structure, items)
+        gifti.write_vertex_maps(path, structure, items)
         description = f"{name} at each vertex, an array for each metric."
-        outputs.sidecar(path, description, Term=about, Arrays=surface_maps.describe_maps(items))
+        outputs.sidecar(path, description, Term=about, Arrays=unfolded.describe_maps(items))
 
     for name in ("mean", "sd", "n"):
         write(name, [getattr(result.analysis, name) for result in results], None)
@@ -67,11 +68,11 @@ def write_statistics(
         for name in (name for name in _MAPPED_STATISTICS if name in terms[term]):
             write(name, [r.analysis.terms[term][name] for r in results], term, term=label)
     path = outputs.path("flat", ".surf.gii", **place)
-    surface_maps.write_flat_surface(path, structure, maps.flat)
+    gifti.write_flat_surface(path, structure, maps.flat)
     outputs.sidecar(path, "The flat surface on which to view the maps.")
     if maps.labels is not None:
         path = outputs.path("dseg", ".label.gii", **place)
-        surface_maps.write_vertex_labels(path, structure, maps.labels)
+        gifti.write_vertex_labels(path, structure, maps.labels)
         outputs.sidecar(path, "The subfield that most people have at each vertex.")
 
 

@@ -10,10 +10,10 @@ import pandas as pd
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.core.regions import PARTS, WHOLE
-from hippo_bids.io.group_outputs import GroupOutputs
-from hippo_bids.reports import group_plots as plots
-from hippo_bids.reports.group_maps import effect_heat_map
-from hippo_bids.reports.group_panels import draw_panels
+from hippo_bids.io.derivatives.group_outputs import GroupOutputs
+from hippo_bids.reports.group import plots
+from hippo_bids.reports.group.maps import effect_heat_map
+from hippo_bids.reports.group.panels import draw_panels
 from hippo_bids.settings.group import GroupOptions
 from hippo_bids.stats import regional, reliability
 from hippo_bids.stats.design import Design, level_name

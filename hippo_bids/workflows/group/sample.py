@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.io.cohort import Cohort, read_cohort
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.participants import Covariates, read_participants
-from hippo_bids.io.text import listing
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.bids.participants import Covariates, read_participants
+from hippo_bids.io.derivatives.cohort import Cohort, read_cohort
+from hippo_bids.io.formats.text import listing
 from hippo_bids.settings import Settings
 from hippo_bids.stats.comparisons import carried_over, mad_outliers
 from hippo_bids.stats.design import Design, build_design

@@ -13,9 +13,9 @@ import pandas as pd
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import CUT_BY_THE_IMAGE
 from hippo_bids.core.regions import WHOLE
-from hippo_bids.io.cohort import Cohort, VisitFacts
-from hippo_bids.io.names import VisitId
-from hippo_bids.io.text import listing, natural_key
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.derivatives.cohort import Cohort, VisitFacts
+from hippo_bids.io.formats.text import listing, natural_key
 from hippo_bids.settings.group import GroupOptions
 from hippo_bids.stats.regional import CELL, NONE
 

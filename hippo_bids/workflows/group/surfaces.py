@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from hippo_bids.core.regions import HEMISPHERES
-from hippo_bids.io import cohort_maps
-from hippo_bids.io.cohort_maps import MapStack, SpaceMaps
-from hippo_bids.io.group_outputs import GroupOutputs
-from hippo_bids.io.surface_maps import ARMM, VertexLabels, VertexMap
-from hippo_bids.reports import group_maps
-from hippo_bids.reports.group_panels import draw_panels
-from hippo_bids.reports.group_plots import ALPHA, metric_label, profile_panels
+from hippo_bids.core.surfaces import VertexLabels, VertexMap
+from hippo_bids.io.derivatives import cohort_maps
+from hippo_bids.io.derivatives.cohort_maps import MapStack, SpaceMaps
+from hippo_bids.io.derivatives.group_outputs import GroupOutputs
+from hippo_bids.io.derivatives.unfolded import ARMM
+from hippo_bids.reports.group import maps as group_maps
+from hippo_bids.reports.group.panels import draw_panels
+from hippo_bids.reports.group.plots import ALPHA, metric_label, profile_panels
 from hippo_bids.reports.unfolded import UnfoldedView
 from hippo_bids.settings import Settings
 from hippo_bids.stats.regional import MEAN

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hippo_bids.io.cohort import VisitFacts
-from hippo_bids.io.group_outputs import GroupOutputs, unique_names
+from hippo_bids.io.derivatives.cohort import VisitFacts
+from hippo_bids.io.derivatives.group_outputs import GroupOutputs, unique_names
 from hippo_bids.stats.regional import MEAN, NONE
 from hippo_bids.workflows.group.sample import Sample
 from hippo_bids.workflows.group.screening import visit_columns

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hippo_bids.core.notes import Note
 from hippo_bids.core.regions import WHOLE
-from hippo_bids.io.visit import Visit
+from hippo_bids.io.bids.visit import Visit
 from hippo_bids.measures import summarise_maps
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan

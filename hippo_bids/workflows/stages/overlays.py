@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import SIDE_NAMES, SUBFIELD_CAVEAT
-from hippo_bids.io.visit import Visit
+from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
 
@@ -14,7 +14,7 @@ def plan(visit: Visit, settings: Settings) -> Plan:
 
 
 def run(job: Job) -> None:
-    from hippo_bids.reports.anatomy import labels_figure, overview_figure
+    from hippo_bids.reports.participant.anatomy import labels_figure, overview_figure
 
     anatomy: Anatomy = job.product("anatomy")
     quality = job.upstream["anatomy"].load("record").quality

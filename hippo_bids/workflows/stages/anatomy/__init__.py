@@ -6,7 +6,7 @@ import math
 
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy
-from hippo_bids.io.visit import Visit
+from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
 

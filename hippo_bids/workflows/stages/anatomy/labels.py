@@ -23,10 +23,10 @@ from hippo_bids.core.regions import (
     Segmentation,
     is_cut_by,
 )
-from hippo_bids.io.label_tables import label_protocol
-from hippo_bids.io.labels import load_labels
-from hippo_bids.io.outputs import write_label_names
-from hippo_bids.io.visit import ImportedLabels
+from hippo_bids.io.bids.visit import ImportedLabels
+from hippo_bids.io.derivatives.outputs import write_label_names
+from hippo_bids.io.labels.segmentations import load_labels
+from hippo_bids.io.labels.tables import label_protocol
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.anatomy.scans import Head
 

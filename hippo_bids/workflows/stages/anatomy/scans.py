@@ -16,8 +16,8 @@ from hippo_bids.core.image import Image
 from hippo_bids.core.maps import RegionValue, ScalarMap
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy
-from hippo_bids.io.images import read_reference
-from hippo_bids.io.visit import Scan
+from hippo_bids.io.bids.visit import Scan
+from hippo_bids.io.bids.voxels import read_reference
 from hippo_bids.workflows.job import Job
 
 _RATIO_PADDING_MM = 4.0
@@ -155,7 +155,7 @@ def write_reference(job: Job, head: Head) -> None:
 
 
 def add_t2w_ratio(job: Job, head: Head, aligned: Aligned, anatomy: Anatomy) -> None:
-    from hippo_bids.reports.anatomy import alignment_figure  # loads Matplotlib
+    from hippo_bids.reports.participant.anatomy import alignment_figure  # loads Matplotlib
 
     scan = job.visit.t2w[0]
     job.record.quality["t2w_match"] = abs(aligned.match)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy, DiffusionBox
-from hippo_bids.io.visit import Visit
+from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
 from hippo_bids.workflows.stages.diffusion.recipe import Recipe, make_recipes

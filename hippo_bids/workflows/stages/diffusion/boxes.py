@@ -10,15 +10,15 @@ from hippo_bids.core.box import box_around, window_around
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Grid, Image
 from hippo_bids.core.products import Anatomy, DiffusionBox
-from hippo_bids.core.resample import filled, resample, resample_labels
 from hippo_bids.diffusion.crops import clean_crops, resample_crops
-from hippo_bids.diffusion.denoising import FEWEST_VOLUMES
-from hippo_bids.diffusion.dropouts import replace_dropouts
-from hippo_bids.diffusion.interpolation import evaluate_spline, spline_coefficients
-from hippo_bids.diffusion.super_resolution import super_resolve
-from hippo_bids.io.gradients import write_gradients
-from hippo_bids.io.names import sidecar_name
-from hippo_bids.reports.diffusion import box_figure
+from hippo_bids.diffusion.kernels.denoising import FEWEST_VOLUMES
+from hippo_bids.diffusion.kernels.super_resolution import super_resolve
+from hippo_bids.diffusion.motion.dropouts import replace_dropouts
+from hippo_bids.imaging.interpolation import evaluate_spline, spline_coefficients
+from hippo_bids.imaging.resample import filled, resample, resample_labels
+from hippo_bids.io.bids.gradients import write_gradients
+from hippo_bids.io.derivatives.names import sidecar_name
+from hippo_bids.reports.participant.diffusion import box_figure
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.diffusion.head import Head
 from hippo_bids.workflows.stages.diffusion.recipe import Recipe

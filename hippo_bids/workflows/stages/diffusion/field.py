@@ -9,19 +9,20 @@ import numpy as np
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Image
-from hippo_bids.core.phase import find_phase_scale, wrap
-from hippo_bids.core.resample import resample
-from hippo_bids.diffusion import field_maps, susceptibility
-from hippo_bids.diffusion.coregister import CONVINCING_INFORMATION
-from hippo_bids.diffusion.field_fit import View
+from hippo_bids.diffusion.distortion import field_maps, susceptibility
+from hippo_bids.diffusion.distortion.field_fit import View
 from hippo_bids.diffusion.geometry import Distortion, mean_b0
-from hippo_bids.diffusion.motion import rough_pose, steadied
+from hippo_bids.diffusion.motion.estimator import rough_pose, steadied
 from hippo_bids.diffusion.series import Series, is_same_shift
-from hippo_bids.io.fieldmaps import FieldMap
-from hippo_bids.io.images import read_dwi, read_image, read_reference
-from hippo_bids.io.readout import read_readout
-from hippo_bids.io.sidecars import seconds
-from hippo_bids.io.visit import DiffusionScan, Scan
+from hippo_bids.imaging.phase import find_phase_scale, wrap
+from hippo_bids.imaging.registration.coregister import CONVINCING_INFORMATION
+from hippo_bids.imaging.resample import resample
+from hippo_bids.io.bids.fieldmaps import FieldMap
+from hippo_bids.io.bids.readout import read_readout
+from hippo_bids.io.bids.sidecars import seconds
+from hippo_bids.io.bids.visit import DiffusionScan, Scan
+from hippo_bids.io.bids.voxels import read_dwi, read_reference
+from hippo_bids.io.formats.images import read_image
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.diffusion.recipe import Recipe
 from hippo_bids.workflows.stages.diffusion.reference import Reference

@@ -11,19 +11,19 @@ from hippo_bids.core.gradients import bvecs_to_world
 from hippo_bids.core.image import Image
 from hippo_bids.core.products import Anatomy
 from hippo_bids.diffusion.bias import SMALLEST_OBJECT_MM, receive_bias
-from hippo_bids.diffusion.coarse import reduced
-from hippo_bids.diffusion.coarse_volumes import WORKING_VOXEL_MM, CoarseVolumes
-from hippo_bids.diffusion.coil import Coil
-from hippo_bids.diffusion.dropouts import Dropout, find_dropouts
-from hippo_bids.diffusion.field_fit import View
+from hippo_bids.diffusion.distortion.coil import Coil
+from hippo_bids.diffusion.distortion.field_fit import View
 from hippo_bids.diffusion.gains import differ_in_echo_time, match_gains
 from hippo_bids.diffusion.geometry import Distortion, head_grid, mean_b0
-from hippo_bids.diffusion.masks import signal_mask
-from hippo_bids.diffusion.motion import MotionEstimator, rough_pose, steadied
+from hippo_bids.diffusion.motion.coarse_volumes import WORKING_VOXEL_MM, CoarseVolumes
+from hippo_bids.diffusion.motion.dropouts import Dropout, find_dropouts
+from hippo_bids.diffusion.motion.estimator import MotionEstimator, rough_pose, steadied
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.table_check import check_gradient_table
-from hippo_bids.io.images import read_dwi
-from hippo_bids.io.readout import polarity_label
+from hippo_bids.imaging.downsample import reduced
+from hippo_bids.imaging.masks import signal_mask
+from hippo_bids.io.bids.readout import polarity_label
+from hippo_bids.io.bids.voxels import read_dwi
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.diffusion.field import Field, estimate_field
 from hippo_bids.workflows.stages.diffusion.recipe import Recipe

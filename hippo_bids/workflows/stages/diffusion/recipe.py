@@ -9,12 +9,12 @@ from pathlib import Path
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
-from hippo_bids.io.coil_coefficients import CoilCoefficients, read_coil_coefficients
-from hippo_bids.io.dwi_groups import group_series
-from hippo_bids.io.fieldmaps import FieldMap, anchor_of, check_polarities, choose_field_map
-from hippo_bids.io.readout import Readout, polarity_label, read_readout, uses_partial_fourier
-from hippo_bids.io.text import listing
-from hippo_bids.io.visit import DiffusionScan, Visit
+from hippo_bids.io.bids.dwi_groups import group_series
+from hippo_bids.io.bids.fieldmaps import FieldMap, anchor_of, check_polarities, choose_field_map
+from hippo_bids.io.bids.readout import Readout, polarity_label, read_readout, uses_partial_fourier
+from hippo_bids.io.bids.visit import DiffusionScan, Visit
+from hippo_bids.io.formats.coil_coefficients import CoilCoefficients, read_coil_coefficients
+from hippo_bids.io.formats.text import listing
 from hippo_bids.settings import Settings
 
 NOMINAL_READOUT_S = 0.05

@@ -10,12 +10,12 @@ import numpy as np
 
 from hippo_bids.core.image import Array, Grid, Image, centroid_mm, transform_points
 from hippo_bids.core.products import Anatomy
-from hippo_bids.diffusion.coarse import reduced
-from hippo_bids.diffusion.coil import Coil
-from hippo_bids.diffusion.coregister import CONVINCING_INFORMATION, Alignment, coregister
+from hippo_bids.diffusion.distortion.coil import Coil
 from hippo_bids.diffusion.series import Series
-from hippo_bids.io.images import read_reference
-from hippo_bids.io.visit import DiffusionScan
+from hippo_bids.imaging.downsample import reduced
+from hippo_bids.imaging.registration.coregister import CONVINCING_INFORMATION, Alignment, coregister
+from hippo_bids.io.bids.visit import DiffusionScan
+from hippo_bids.io.bids.voxels import read_reference
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.diffusion.recipe import Recipe
 

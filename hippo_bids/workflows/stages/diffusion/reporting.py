@@ -8,10 +8,10 @@ import numpy as np
 
 from hippo_bids.core.image import centroid_mm, transform_points
 from hippo_bids.core.products import Anatomy
-from hippo_bids.diffusion.coil import Coil
-from hippo_bids.diffusion.motion import motion_parameters
-from hippo_bids.diffusion.susceptibility import unwarped
-from hippo_bids.reports import diffusion as figures
+from hippo_bids.diffusion.distortion.coil import Coil
+from hippo_bids.diffusion.distortion.susceptibility import unwarped
+from hippo_bids.diffusion.motion.estimator import motion_parameters
+from hippo_bids.reports.participant import diffusion as figures
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.diffusion.field import Field
 from hippo_bids.workflows.stages.diffusion.head import Head

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from hippo_bids.io.mese import echo_series
-from hippo_bids.io.visit import Visit
+from hippo_bids.io.bids.mese import echo_series
+from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
 from hippo_bids.workflows.stages.microstructure.choice import choose_models

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.gradients import GradientTable, echo_time_groups
 from hippo_bids.core.notes import Note
-from hippo_bids.io.dwi_groups import group_series
-from hippo_bids.io.visit import DiffusionScan, Visit
+from hippo_bids.io.bids.dwi_groups import group_series
+from hippo_bids.io.bids.visit import DiffusionScan, Visit
 from hippo_bids.microstructure import (
     Dki,
     Model,

@@ -11,7 +11,7 @@ import numpy as np
 from hippo_bids.core.gradients import echo_time_groups
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.products import Anatomy, DiffusionBox
-from hippo_bids.core.resample import sample
+from hippo_bids.imaging.resample import sample
 from hippo_bids.microstructure import Model, ParameterMap, echo_time_factors
 from hippo_bids.microstructure.neighbourhood import Neighbourhood
 from hippo_bids.microstructure.relaxation import each_echo_time_has_b0

@@ -13,7 +13,7 @@ from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.products import Anatomy
 from hippo_bids.microstructure import ParameterMap
 from hippo_bids.microstructure.neighbourhood import Neighbourhood
-from hippo_bids.reports.microstructure import map_figure
+from hippo_bids.reports.participant.microstructure import map_figure
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.microstructure.choice import prefix
 

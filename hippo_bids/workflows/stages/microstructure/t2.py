@@ -7,7 +7,7 @@ import numpy as np
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Image, voxel_centres_mm
 from hippo_bids.core.products import Anatomy
-from hippo_bids.io.mese import EchoSeries
+from hippo_bids.io.bids.mese import EchoSeries
 from hippo_bids.microstructure import fit_t2
 from hippo_bids.microstructure.neighbourhood import Neighbourhood
 from hippo_bids.workflows.job import Job
@@ -18,7 +18,7 @@ def _to_reference(job: Job, anatomy: Anatomy, series: EchoSeries, echoes: Image)
     reference = job.visit.reference
     if reference is not None and any(scan.path == reference.path for scan in series.scans):
         return np.eye(4)
-    from hippo_bids.diffusion.coregister import coregister  # loads SimpleITK
+    from hippo_bids.imaging.registration.coregister import coregister  # loads SimpleITK
 
     alignment = coregister(echoes.with_data(echoes.data.mean(axis=3)), anatomy.reference)
     if alignment.outcome == "unverified":

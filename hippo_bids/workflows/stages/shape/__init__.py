@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from hippo_bids.io.visit import Visit
+from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
 

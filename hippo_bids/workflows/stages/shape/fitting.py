@@ -10,7 +10,7 @@ from hippo_bids.core.image import Array, nearest_rotation
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import WHOLE, Segmentation
-from hippo_bids.io.surface_maps import VertexLabels, VertexMap
+from hippo_bids.core.surfaces import VertexLabels, VertexMap
 from hippo_bids.shape import ShapeError, ShapeModel, fit_model, measure_model, refit_model
 from hippo_bids.shape.labels import check_label
 from hippo_bids.shape.lamellae import Lamellae, label_lamellae

@@ -10,10 +10,12 @@ import numpy as np
 
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.core.regions import PARTS, WHOLE, Segmentation
-from hippo_bids.io import surface_maps
-from hippo_bids.io.names import derivative_name
-from hippo_bids.io.surface_maps import ARMM, VertexLabels, VertexMap
-from hippo_bids.reports.shape import ModelDrawing, model_figure, unfolded_figure
+from hippo_bids.core.surfaces import VertexLabels, VertexMap
+from hippo_bids.io.derivatives import unfolded
+from hippo_bids.io.derivatives.names import derivative_name
+from hippo_bids.io.derivatives.unfolded import ARMM
+from hippo_bids.io.formats import gifti
+from hippo_bids.reports.participant.shape import ModelDrawing, model_figure, unfolded_figure
 from hippo_bids.reports.unfolded import UnfoldedView
 from hippo_bids.shape.rebuild import BOUNDARY_TRIANGLES, join_faces
 from hippo_bids.shape.rectangle import COLUMNS, ROWS
@@ -54,14 +56,14 @@ def _write_surfaces(job: Job, side: SideShape, metadata: Mapping[str, Any]) -> N
         ("boundary", model.boundary_surface()),
     ):
         path = job.outputs.path("anat", suffix, ".surf.gii", **entities)
-        surface_maps.write_surface(path, side.hemi, mesh.points, mesh.triangles)
+        gifti.write_surface(path, side.hemi, mesh.points, mesh.triangles)
         job.outputs.sidecar(path, {**details[suffix], "Units": "mm", **metadata})
     if side.subfields:
         superior, inferior = side.subfields["superior"], side.subfields["inferior"]
         values = join_faces(*(face.values.reshape(ROWS, COLUMNS) for face in (superior, inferior)))
         path = job.outputs.path("anat", "dseg", ".label.gii", **entities)
         labels = VertexLabels(values, {**superior.names, **inferior.names})
-        surface_maps.write_vertex_labels(path, side.hemi, labels)
+        gifti.write_vertex_labels(path, side.hemi, labels)
         job.outputs.sidecar(path, {"Description": "Subfields beneath the boundary.", **metadata})
 
 
@@ -89,9 +91,9 @@ def _write_lengths(job: Job, side: SideShape, metadata: Mapping[str, Any]) -> No
 
 def _write_changes(job: Job, side: SideShape, metadata: Mapping[str, Any]) -> None:
     path = job.outputs.path("anat", "maps", ".shape.gii", hemi=side.hemi, space=ARMM, desc="change")
-    surface_maps.write_vertex_maps(path, side.hemi, side.changes)
+    gifti.write_vertex_maps(path, side.hemi, side.changes)
     description = f"This visit minus the first; tissue loss is negative. {_GRID}"
-    arrays = surface_maps.describe_maps(side.changes)
+    arrays = unfolded.describe_maps(side.changes)
     job.outputs.sidecar(path, {"Description": description, "Arrays": arrays, **metadata})
 
 

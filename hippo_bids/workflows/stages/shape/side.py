@@ -9,8 +9,8 @@ import numpy as np
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.core.notes import Note
-from hippo_bids.io.lamella_profile import ProfileRow
-from hippo_bids.io.surface_maps import FlatSurface, VertexLabels, VertexMap
+from hippo_bids.core.surfaces import FlatSurface, VertexLabels, VertexMap
+from hippo_bids.io.derivatives.lamella_profile import ProfileRow
 from hippo_bids.shape import Morphometry, ShapeModel
 from hippo_bids.shape.lamellae import Lamellae
 from hippo_bids.shape.morphometry import VERTEX_UNITS

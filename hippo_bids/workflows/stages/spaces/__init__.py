@@ -6,9 +6,9 @@ import math
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
-from hippo_bids.io.headers import read_header
+from hippo_bids.io.bids.visit import Visit
+from hippo_bids.io.formats.headers import read_header
 from hippo_bids.io.templates import Template, find_template
-from hippo_bids.io.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
 

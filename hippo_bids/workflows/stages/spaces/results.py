@@ -16,12 +16,12 @@ from hippo_bids.core.image import Grid, Image
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.io.headers import read_header
-from hippo_bids.io.images import read_image
-from hippo_bids.io.outputs import write_label_names
+from hippo_bids.io.derivatives.outputs import write_label_names
+from hippo_bids.io.formats.headers import read_header
+from hippo_bids.io.formats.images import read_image
+from hippo_bids.io.formats.transforms import write_transform
 from hippo_bids.io.templates import Template
-from hippo_bids.io.transforms import write_transform
-from hippo_bids.reports.spaces import template_figure
+from hippo_bids.reports.participant.spaces import template_figure
 from hippo_bids.settings.microstructure import MODEL_NAMES
 from hippo_bids.spaces import Warp, carry_labels, carry_map, register_to_template
 from hippo_bids.spaces.registration import Registration

@@ -6,9 +6,9 @@ import numpy as np
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.notes import Note
-from hippo_bids.io.dwi_groups import group_series
-from hippo_bids.io.tractography_pathways import read_pathways
-from hippo_bids.io.visit import DiffusionScan, Visit
+from hippo_bids.io.bids.dwi_groups import group_series
+from hippo_bids.io.bids.visit import DiffusionScan, Visit
+from hippo_bids.io.pathways import read_pathways
 from hippo_bids.settings import Settings
 from hippo_bids.tractography.shells import MODEL_TITLES, UnsupportedSchemeError
 from hippo_bids.workflows.job import Job, Plan

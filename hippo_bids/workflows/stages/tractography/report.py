@@ -9,8 +9,8 @@ import numpy as np
 
 from hippo_bids.core.image import Array
 from hippo_bids.core.products import DiffusionBox
-from hippo_bids.io.text import listing
-from hippo_bids.reports.tractography import bundles_figure, matrix_figure
+from hippo_bids.io.formats.text import listing
+from hippo_bids.reports.participant.tractography import bundles_figure, matrix_figure
 from hippo_bids.tractography import Connectome, Nodes, Streamlines, TrackingField, TrackingRules
 from hippo_bids.tractography.orientations import REGULARISATION
 from hippo_bids.tractography.shells import PAPER_ORDER, coefficient_count

@@ -10,9 +10,10 @@ from typing import Any
 from hippo_bids.core.maps import RegionValue, ScalarMap
 from hippo_bids.core.products import DiffusionBox
 from hippo_bids.core.regions import WHOLE, Segmentation
-from hippo_bids.io.names import derivative_name
-from hippo_bids.io.tractography import open_tck, write_matrix, write_nodes
-from hippo_bids.io.tractography_pathways import read_pathways
+from hippo_bids.io.derivatives.names import derivative_name
+from hippo_bids.io.derivatives.tractography import write_matrix, write_nodes
+from hippo_bids.io.formats.tck import open_tck
+from hippo_bids.io.pathways import read_pathways
 from hippo_bids.tractography import (
     Connectome,
     Nodes,

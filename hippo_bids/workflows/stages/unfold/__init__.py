@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hippo_bids.io.visit import Visit
+from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
 

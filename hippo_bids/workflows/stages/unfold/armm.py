@@ -8,9 +8,10 @@ import numpy as np
 
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.io.lamella_profile import ProfileRow, write_profile
-from hippo_bids.io.surface_maps import ARMM, VertexMap, write_unfolded
-from hippo_bids.reports.shape import unfolded_figure
+from hippo_bids.core.surfaces import VertexMap
+from hippo_bids.io.derivatives.lamella_profile import ProfileRow, write_profile
+from hippo_bids.io.derivatives.unfolded import ARMM, write_unfolded
+from hippo_bids.reports.participant.shape import unfolded_figure
 from hippo_bids.reports.unfolded import UnfoldedView
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.shape.results import mask_name

@@ -9,11 +9,12 @@ import numpy as np
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.regions import WHOLE, Segmentation
-from hippo_bids.core.resample import sample
+from hippo_bids.core.surfaces import FlatSurface, VertexMap
+from hippo_bids.imaging.resample import sample
+from hippo_bids.io.bids.visit import ImportedLabels
+from hippo_bids.io.derivatives.unfolded import write_unfolded
 from hippo_bids.io.hippunfold_surfaces import METRIC_UNITS, HippUnfoldSurface, read_midthickness
-from hippo_bids.io.surface_maps import FlatSurface, VertexMap, write_unfolded
-from hippo_bids.io.visit import ImportedLabels
-from hippo_bids.reports.shape import unfolded_figure
+from hippo_bids.reports.participant.shape import unfolded_figure
 from hippo_bids.reports.unfolded import UnfoldedView
 from hippo_bids.shape.layout import flatten_by_connectivity, orient_flat
 from hippo_bids.shape.mesh import Mesh, ShapeError

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from hippo_bids.core.image import Array
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.io.surface_maps import VertexMap
+from hippo_bids.core.surfaces import VertexMap
 from hippo_bids.shape.unfolding import Sampler
 
 CAPTION = (

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from hippo_bids.core.notes import Note
-from hippo_bids.io.gre_series import arrange_time_points, scans_tables
-from hippo_bids.io.visit import Visit
+from hippo_bids.io.bids.gre_series import arrange_time_points, scans_tables
+from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
 from hippo_bids.workflows.stages.vessels.wording import describe

@@ -9,8 +9,8 @@ import numpy as np
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Image, transform_points
 from hippo_bids.core.products import Anatomy
-from hippo_bids.diffusion.coregister import coregister
-from hippo_bids.io.gre_series import TimePoint
+from hippo_bids.imaging.registration.coregister import coregister
+from hippo_bids.io.bids.gre_series import TimePoint
 from hippo_bids.vessels.alignment import displacement_mm
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.vessels.reading import read_overview

@@ -9,10 +9,10 @@ import numpy as np
 
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.notes import Note
-from hippo_bids.core.phase import find_echo_scales
-from hippo_bids.io.gre_series import TimePoint
-from hippo_bids.io.images import read_slabs
-from hippo_bids.io.visit import Scan
+from hippo_bids.imaging.phase import find_echo_scales
+from hippo_bids.io.bids.gre_series import TimePoint
+from hippo_bids.io.bids.visit import Scan
+from hippo_bids.io.formats.images import read_slabs
 from hippo_bids.vessels import GradientEcho
 
 Window = tuple[slice, ...]

@@ -12,8 +12,8 @@ import numpy as np
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.regions import SIDE_NAMES, Segmentation
-from hippo_bids.core.resample import resample_labels
-from hippo_bids.reports.vessels import Projections, draw_maps, draw_projections
+from hippo_bids.imaging.resample import resample_labels
+from hippo_bids.reports.participant.vessels import Projections, draw_maps, draw_projections
 from hippo_bids.vessels import VesselMaps
 from hippo_bids.vessels.filters import local_mean
 from hippo_bids.vessels.geometry import distance_to_vessels_mm, length_density

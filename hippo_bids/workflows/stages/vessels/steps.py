@@ -13,7 +13,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Image, transform_points, voxel_centres_mm
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy
-from hippo_bids.io.gre_series import TimePoint, arrange_time_points
+from hippo_bids.io.bids.gre_series import TimePoint, arrange_time_points
 from hippo_bids.vessels import GradientEcho, VesselMaps, map_vessels
 from hippo_bids.vessels.alignment import align_time_point, displacement_mm
 from hippo_bids.vessels.mapping import NoTissueError

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from hippo_bids.core.notes import Note
-from hippo_bids.io.gre_series import TimePoint
+from hippo_bids.io.bids.gre_series import TimePoint
 from hippo_bids.workflows.job import Job
 
 if TYPE_CHECKING:

@@ -1,0 +1,35 @@
+"""Values and labels at the vertices of a surface, and the flat layout that shows them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hippo_bids.core.image import Array
+
+
+@dataclass(frozen=True, eq=False)
+class VertexMap:
+    """One value a vertex, NaN where it is not known."""
+
+    metric: str
+    unit: str
+    values: Array
+    acq: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class VertexLabels:
+    """One key of ``names`` a vertex, or 0 for none."""
+
+    values: Array
+    names: Mapping[int, str]
+
+
+@dataclass(frozen=True, eq=False)
+class FlatSurface:
+    """``points`` (n, 2) run from anterior to posterior, then ``across`` from first to second."""
+
+    points: Array
+    triangles: Array
+    across: tuple[str, str] = ("medial", "lateral")

@@ -1,0 +1,1 @@
+"""Displacement by the off-resonance field and by the gradient coil."""

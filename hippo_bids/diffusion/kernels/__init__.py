@@ -1,0 +1,1 @@
+"""Denoising, unringing and super-resolution of plain arrays."""

@@ -1,0 +1,1 @@
+"""What changes from volume to volume: head motion, eddy currents and dropouts."""

@@ -1,0 +1,195 @@
+"""Linearised registration of the volumes of one set to each other.
+
+Diffusion contrast looks like movement to a registration. Here the signal at each point is a
+Gaussian process over directions whose amplitude is that point's own. In the process's
+eigenvectors ("modes") the volumes separate: rough modes hold little but noise and misalignment,
+and in the smooth ones the anisotropic points get little weight and local changes of brightness
+none. Uncertainties come from how much parts of the brain disagree, and what the data cannot
+support is shrunk to no movement.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from hippo_bids.core.image import Array, Image
+from hippo_bids.diffusion.motion.shells import VolumeSet
+from hippo_bids.diffusion.series import EDDY_TERMS
+from hippo_bids.imaging.masks import interior
+from hippo_bids.imaging.rigid import rigid_derivatives
+
+PARAMETERS = 6 + EDDY_TERMS - 1  # the constant eddy term cannot be told from a translation
+# The numbers of even spherical harmonics up to degrees 2, 4 and 6, less the constant.
+_BAND_EDGES = (5, 14, 27)
+_LARGEST_STEP_MM = 10.0
+# Usual sizes of the translation, the linear terms and the quadratic terms, per unit gradient.
+_EDDY_PRIOR_MM = np.array([2.0] * 4 + [0.4] * 5)
+_DEEP_MM = 22.0
+# Above this b-value anisotropy rivals the mean signal, and is disregarded in smaller cells.
+_STRONG_WEIGHTING_S_MM2 = 3000
+
+
+class Lattice:
+    """The points of a coarse grid that lie in or near the brain, in spatial blocks."""
+
+    def __init__(self, mask: Image) -> None:
+        self.grid = mask.grid
+        used = ndimage.binary_dilation(mask.data)
+        indices = np.argwhere(ndimage.binary_dilation(used, iterations=2))
+        block_size = int(np.clip((len(indices) / 200) ** (1 / 3), 3, 8))
+        blocks: Any = np.ravel_multi_index(tuple(indices.T // block_size), self.grid.shape)
+        order = np.argsort(blocks, kind="stable")
+        self.where = tuple(indices[order].T)
+        edges = [*np.unique(blocks[order], return_index=True)[1], len(order)]
+        self.blocks = [slice(start, stop) for start, stop in pairwise(edges)]
+        self.used = used[self.where]
+        self.deep = interior(mask, _DEEP_MM)[self.where]
+        self.points_mm = self.grid.to_world(indices[order])
+        self.centre_mm = self.points_mm.mean(axis=0)
+
+    def volume(self, values: Array) -> Array:
+        volume = np.zeros(self.grid.shape, np.float32)
+        volume[self.where] = values
+        return volume
+
+    def smoothed(self, values: Array, valid: Array, sigma: float) -> Array:
+        pair = (values * valid, valid)
+        total, weight = (ndimage.gaussian_filter(self.volume(part), sigma) for part in pair)
+        return total[self.where] / np.maximum(weight[self.where], 1e-6)
+
+    def gradient(self, values: Array) -> Array:
+        """Per millimetre of the world, shape (n, 3)."""
+        volume, stencil = self.volume(values), np.array([1, -8, 0, 8, -1]) / 12
+        slopes = [ndimage.correlate1d(volume, stencil, axis)[self.where] for axis in range(3)]
+        return np.column_stack(slopes) @ np.linalg.inv(self.grid.affine[:3, :3])
+
+    def weights(self, squared_residuals: Array, valid: Array, signal: float) -> Array:
+        """The inverse of the local variance, with a floor that also serves noiseless data."""
+        variance = self.smoothed(squared_residuals, valid, 0.8)
+        return valid / (variance + 0.3 * np.median(variance[valid]) + (0.002 * signal) ** 2)
+
+    def _local_basis(self, root: Array, image: Array, cell_voxels: int) -> sparse.csr_array:
+        """Orthonormal rows for an offset and a multiple of ``image`` in each small cell."""
+        corners: Any = np.ravel_multi_index([i // cell_voxels for i in self.where], self.grid.shape)
+        cells = (np.cumsum(np.bincount(corners) > 0) - 1)[corners]
+        count = cells.max() + 1
+
+        def unit(values: Array) -> Array:
+            return values / np.sqrt(np.bincount(cells, values**2) + 1e-30)[cells]
+
+        offset = unit(root)
+        gain = unit(root * image - offset * np.bincount(cells, offset * root * image)[cells])
+        places = (np.concatenate([cells, cells + count]), np.tile(np.arange(len(cells)), 2))
+        return sparse.csr_array((np.concatenate([offset, gain]).astype(np.float32), places))
+
+    def regress(
+        self,
+        design: Array,
+        targets: Array,
+        weights: Array,
+        ignored: Array | None = None,
+        cell_voxels: int = 3,
+    ) -> tuple[Array, Array]:
+        """Coefficients (targets, columns) of targets (targets, n), and their covariance.
+
+        The covariance is scaled to the scatter between blocks, since residuals are correlated.
+        Any local change in the brightness or contrast of the image ``ignored`` is disregarded.
+        """
+        root = np.sqrt(weights).astype(np.float32)
+        design, targets = design * root[:, None], targets * root
+        if ignored is not None:
+            basis = self._local_basis(root.astype(float), ignored, cell_voxels)
+            design = design - basis.T @ (basis @ design)
+            targets = targets - (basis.T @ (basis @ targets.T)).T
+        normal = design.T @ design
+        inverse = np.linalg.inv(normal + np.eye(len(normal)) * (1e-10 * np.trace(normal) + 1e-3))
+        single = design.astype(np.float32)
+        coefficients = (targets @ design) @ inverse
+        residuals = targets - coefficients.astype(np.float32) @ single.T
+        scores = np.concatenate([residuals[:, block] @ single[block] for block in self.blocks])
+        inflation = np.sum(scores @ inverse * scores) / len(targets) / np.sum(inverse * normal)
+        return coefficients, inverse * max(inflation, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A set's corrected volumes (volumes, n) on a lattice, and how eddy currents would act."""
+
+    values: Array
+    valid: Array
+    phase_direction: Array
+    eddy_terms: Array
+    eddy_slopes: Array
+
+
+def _mode_bands(volumes: VolumeSet) -> list[Array]:
+    """Orthonormal rows that sum to zero, in bands from the smoothest over directions."""
+    count = len(volumes)
+    centring = np.eye(count) - 1 / count
+    # The ramp separates equal eigenvalues, whose vectors would be left to rounding.
+    covariance = volumes.covariance() + np.diag(np.linspace(1e-3, 2e-3, count))
+    modes = np.linalg.eigh(centring @ covariance @ centring)[1].T[:0:-1]
+    edges = [] if volumes.is_isotropic else [edge for edge in _BAND_EDGES if edge + 4 < count]
+    return np.split(modes, edges)
+
+
+def align_within(lattice: Lattice, volumes: VolumeSet, samples: Samples, current: Array) -> Array:
+    """Better parameters (volumes, 14) by one Gauss–Newton step. The mean pose stays."""
+    mean = samples.values.mean(axis=0)
+    gradient = lattice.gradient(mean)
+    eddy = samples.eddy_terms * (gradient @ samples.phase_direction)[:, None]
+    eddy = (eddy + samples.eddy_slopes * mean[:, None])[:, :-1] * (volumes.bval > 0)
+    rigid = rigid_derivatives(gradient, lattice.points_mm - lattice.centre_mm)
+    design = np.column_stack([rigid, eddy])
+    bands, estimates, covariances = _mode_bands(volumes), [], []
+    cell_voxels = 2 if volumes.bval > _STRONG_WEIGHTING_S_MM2 else 3
+    for modes in bands:
+        residuals = modes.astype(np.float32) @ (samples.values - mean)
+        squares = np.mean(residuals**2, axis=0)
+        weights = lattice.weights(squares, samples.valid, mean[samples.valid].mean())
+        steps, covariance = lattice.regress(design, residuals, weights, mean, cell_voxels)
+        estimates.append(modes @ current - steps)
+        covariances.append(covariance)
+
+    # Eddy currents, with the translation that they cause, are close to linear in the gradient.
+    driven = np.eye(PARAMETERS)[:, 5:]
+    driven[:6, 0] = [*samples.phase_direction, 0, 0, 0]
+    drives = [modes @ volumes.directions for modes in bands]
+    pooled, response = _pool(estimates, covariances, drives, driven)
+    updated = np.concatenate(bands).T @ pooled
+    updated[:, :6] += current[:, :6].mean(axis=0)
+    updated[:, 6:] += volumes.directions.mean(axis=0) @ response[:, 6:]
+    return current + np.clip(updated - current, -_LARGEST_STEP_MM, _LARGEST_STEP_MM)
+
+
+def _pool(
+    estimates: list[Array], covariances: list[Array], drives: list[Array], driven: Array
+) -> tuple[Array, Array]:
+    """Empirical Bayes: each mode's parameters, and their response (3, 14) to the gradient.
+
+    parameters = drive · response + scatter, where the scatter is learnt from the roughest band.
+    """
+    response = np.zeros((3, PARAMETERS))
+    for _ in range(4):
+        excess = np.mean((estimates[-1] - drives[-1] @ response) ** 2, axis=0)
+        scatter = np.diag(np.maximum(excess - 2 * np.diag(covariances[-1]), 1e-4))
+        precisions = [np.linalg.inv(covariance + scatter) for covariance in covariances]
+        normal, evidence = np.diag(np.tile(_EDDY_PRIOR_MM**-2, 3)), np.zeros(1)
+        for estimate, precision, drive in zip(estimates, precisions, drives, strict=True):
+            normal += np.kron(drive.T @ drive, driven.T @ precision @ driven)
+            evidence = evidence + (drive.T @ estimate @ precision @ driven).ravel()
+        inverse = np.linalg.inv(normal)
+        fitted = (inverse @ evidence).reshape(3, -1)
+        noise = np.diag(inverse).reshape(3, -1).sum(axis=0)
+        support = np.maximum(1 - noise / np.maximum(np.sum(fitted**2, axis=0), 1e-12), 0)
+        response = (fitted * support) @ driven.T
+    pooled = [
+        drive @ response + (estimate - drive @ response) @ precision @ scatter
+        for estimate, precision, drive in zip(estimates, precisions, drives, strict=True)
+    ]
+    return np.concatenate(pooled), response

@@ -1,0 +1,1 @@
+"""Operations on MR images that belong to no one modality."""

@@ -1,0 +1,47 @@
+"""Small copies of whole-head images, on which everything global is estimated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.imaging.filters import along_axes
+from hippo_bids.imaging.resample import filled
+
+_FEWEST_VOXELS = 16
+
+
+class Reducer:
+    """Smooths volumes of one grid and keeps about one voxel in each ``voxel_size_mm``.
+
+    The new grid has the old one's centre. Axes that are already short keep their voxels.
+    """
+
+    def __init__(self, grid: Grid, voxel_size_mm: float | Array) -> None:
+        sizes = np.array(grid.shape)
+        steps = np.clip(
+            voxel_size_mm / grid.voxel_size_mm, 1, np.maximum(sizes / _FEWEST_VOXELS, 1)
+        )
+        steps = np.where(steps < 1.1, 1.0, steps.round(2))
+        counts = np.floor(sizes / steps + 0.01).astype(int)
+        starts = (sizes - 1 - (counts - 1) * steps) / 2
+        to_old = np.diag([*steps, 1.0])
+        to_old[:3, 3] = starts
+        self.grid = Grid(tuple(int(count) for count in counts), grid.affine @ to_old)
+        self._matrices = []
+        for size, count, start, step in zip(sizes, counts, starts, steps, strict=True):
+            distances = np.arange(size) - (start + step * np.arange(count))[:, None]
+            weights = np.exp(-0.5 * (distances / (0.45 * step if step > 1 else 0.01)) ** 2)
+            weights[weights < 1e-6] = 0
+            self._matrices.append((weights / weights.sum(1, keepdims=True)).astype(np.float32))
+
+    def __call__(self, volume: Array) -> Array:
+        return along_axes(self._matrices, np.ascontiguousarray(volume, dtype=np.float32))
+
+
+def reduced(image: Image, voxel_size_mm: float) -> Image:
+    """A 3D image at about this voxel size, with the nearest value for NaN."""
+    reducer = Reducer(image.grid, voxel_size_mm)
+    known = np.isfinite(image.data)
+    data = filled(image.data, known) if known.any() else np.zeros(known.shape)
+    return Image(reducer(data), reducer.grid.affine)

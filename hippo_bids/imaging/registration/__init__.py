@@ -1,0 +1,1 @@
+"""Finding the transform that aligns one image with another."""

@@ -1,0 +1,1 @@
+"""Finding and reading raw BIDS data: the index, sidecars, gradients, field maps, echoes, tables."""

@@ -1,0 +1,152 @@
+"""The cells of a participants table as ages, sexes, numbers and categories."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.io.formats.tables import is_missing
+from hippo_bids.io.formats.text import parse_number
+
+_PER_YEAR = {"year": 1.0, "month": 12.0, "week": 365.25 / 7, "day": 365.25}
+_UNIT_WORDS = {
+    "y": "year",
+    "yr": "year",
+    "a": "year",
+    "mo": "month",
+    "wk": "week",
+    "d": "day",
+    "m": "month",
+    "w": "week",
+}
+_OLDEST_YEARS = 125.0
+_LOWEST_CAP_YEARS = 85.0
+_WIDEST_RANGE_YEARS = 10.0
+_SEXES = {
+    **dict.fromkeys(["m", "male", "man"], "M"),
+    **dict.fromkeys(["f", "female", "woman"], "F"),
+    **dict.fromkeys(["o", "other"], "O"),
+}
+_UNKNOWN = ("u", "unknown", "?", "-", ".")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([,.'’\s])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
+
+
+@dataclass(frozen=True)
+class Cell:
+    """``remark`` says why ``value`` is None, or else what was assumed to reach it."""
+
+    value: float | str | None
+    remark: str = ""
+
+
+_EMPTY = Cell(None, "is missing")
+
+
+def _unit(text: str) -> str | None:
+    word = text.casefold().strip("(). ").removesuffix(" old").replace("(s", "").removesuffix("s")
+    return word if word in _PER_YEAR else _UNIT_WORDS.get(word)
+
+
+def age_unit(path: Path, column: str, description: Mapping[str, Any]) -> str:
+    """The unit from the column's description in the sidecar, else from its name, else years."""
+    if stated := description.get("Units"):
+        if unit := _unit(str(stated)):
+            return unit
+        cause = f"its sidecar gives the Units of {column} as '{stated!s:.30}'"
+        raise InputError(path, cause, f"Use one of {', '.join(_PER_YEAR)}")
+    return _unit(re.split(r"[\W_]+", column.strip(") "))[-1]) or "year"
+
+
+def read_age(text: str, unit: str) -> Cell:
+    """An age in years. A cap such as 89+ counts as 89, and a narrow range as its middle."""
+    if is_missing(text):
+        return _EMPTY
+    remark, number = "", r"(\d+(?:[.,]\d+)?)"
+    bare = text
+    if (match := re.fullmatch(r"(.*\d)\s*([A-Za-z. ]+)", text)) and (own := _unit(match[2])):
+        bare, unit = match[1], own
+    scale = _PER_YEAR[unit]
+    age = parse_number(bare)
+    if match := re.fullmatch(rf"{number}\s*\+|(?:>=?|≥)\s*{number}", bare):
+        age = parse_number(match[1] or match[2]) or 0.0
+        if age / scale < _LOWEST_CAP_YEARS:
+            return Cell(None, f"is '{text}', a range with no end")
+        remark = "is capped, and was taken as the cap"
+    elif match := re.fullmatch(rf"{number}\s*(?:-|–|to)\s*{number}", bare):
+        low, high = (parse_number(end) or 0.0 for end in match.groups())
+        if not 0 <= (high - low) / scale <= _WIDEST_RANGE_YEARS:
+            return Cell(None, f"is '{text}', not a range of up to {_WIDEST_RANGE_YEARS:g} years")
+        age, remark = (low + high) / 2, "is a range, and was taken as its middle"
+    if age is None:
+        return Cell(None, f"is '{text:.30}', which is not a number")
+    if not 0 <= age / scale <= _OLDEST_YEARS:
+        return Cell(
+            None, f"is {text:.30}, not an age in {unit}s (Units in the sidecar sets the unit)"
+        )
+    return Cell(age / scale, remark or ("" if unit == "year" else f"was converted from {unit}s"))
+
+
+def _plain_code(text: str) -> str:
+    """A spreadsheet may have turned the code 1 into 1.0."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", text)
+
+
+def read_sex(text: str, levels: Mapping[str, Any]) -> Cell:
+    """M, F or O. A number that the sidecar's Levels do not explain stays a category's name."""
+    code = _plain_code(text)
+    level = levels.get(code, "")
+    described = str(level.get("Description", "") if isinstance(level, dict) else level)
+    for word in (described.strip().casefold(), code.casefold()):
+        if word in _SEXES:
+            return Cell(_SEXES[word])
+        if word and (is_missing(word) or word in _UNKNOWN):
+            return _EMPTY
+    if not text:
+        return _EMPTY
+    if code.isdecimal():
+        return Cell(code, "is a code that no Levels in the sidecar explain, and was kept as it is")
+    return Cell(None, f"is '{text:.30}', which is none of M, F, male, female and other")
+
+
+def _read_number(text: str, has_decimal_commas: bool) -> Cell:
+    value = parse_number(text)
+    if grouped := _THOUSANDS.fullmatch(text):
+        if value is None:
+            value = parse_number(text.replace(grouped[1], ""))
+        # 1,234 is clear only among decimal commas, and 1.234 only where there are none.
+        elif (grouped[1] == ",") != has_decimal_commas:
+            return Cell(None, f"is '{text}', which may have decimals or thousands")
+    if value is None or math.isinf(value):
+        return Cell(None, f"is '{text:.30}', which is not a number")
+    return Cell(value)
+
+
+def is_numeric(texts: list[str]) -> bool:
+    """Most of the values are numbers, so that a typing error cannot make them categories."""
+    given = [text for text in texts if not is_missing(text) and text not in _UNKNOWN]
+    count = sum(parse_number(t) is not None or bool(_THOUSANDS.fullmatch(t)) for t in given)
+    return count > 0.6 * len(given)
+
+
+def read_numbers(texts: list[str]) -> list[Cell]:
+    has_decimal_commas = any(
+        "," in text and parse_number(text) is not None and not _THOUSANDS.fullmatch(text)
+        for text in texts
+    )
+    return [_EMPTY if is_missing(t) else _read_number(t, has_decimal_commas) for t in texts]
+
+
+def read_categories(texts: list[str]) -> list[Cell]:
+    """Spellings that differ only in case become the first of them."""
+    first: dict[str, str] = {}
+    cells = []
+    for text in map(_plain_code, texts):
+        spelling = first.setdefault(text.casefold(), text)
+        remark = "" if spelling == text else f"differs only in case from '{spelling}', and joins it"
+        cells.append(_EMPTY if is_missing(text) else Cell(spelling, remark))
+    return cells

@@ -1,0 +1,219 @@
+"""Which field map, if any, describes the distortion of a group of diffusion series."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+from typing import Literal
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.notes import Note
+from hippo_bids.imaging.dipole import PROTON_MHZ_PER_T
+from hippo_bids.io.bids.readout import read_readout
+from hippo_bids.io.bids.sidecars import seconds, strings
+from hippo_bids.io.bids.visit import DiffusionScan, Scan
+from hippo_bids.io.formats.text import listing
+
+_HZ_PER_T = 1e6 * PROTON_MHZ_PER_T
+_HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": _HZ_PER_T, "tesla": _HZ_PER_T}
+# The cosine below which two phase-encoding directions count as different.
+_SAME_DIRECTION = 0.7
+_BY_IDENTIFIER, _OWN_POLARITIES, _BY_INTENDED_FOR, _UNPAIRED = range(4)
+_PAIRINGS = (
+    "paired by B0FieldSource",
+    "part of the same acquisition",
+    "paired by IntendedFor",
+    "which no IntendedFor or B0FieldSource pairs with anything, so it was taken to belong",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class FieldMap:
+    """``scans`` are the reverse-polarity series, the phase difference, both phases, or the map.
+
+    ``scale`` is the time between the echoes in seconds, or for a map the Hz in one of its units.
+    """
+
+    kind: Literal["reverse-polarity", "phasediff", "two-phase", "fieldmap"]
+    scans: tuple[Scan, ...]
+    magnitude: Scan | None = None
+    scale: float = 1.0
+
+    @property
+    def name(self) -> str:
+        return " and ".join(scan.path.name for scan in self.scans)
+
+
+class _Unusable(Exception):  # noqa: N818
+    """Why one field map cannot serve; another may."""
+
+
+def anchor_of(scans: Sequence[DiffusionScan]) -> int:
+    """The first series with the lowest b-value, to which the others are aligned."""
+    return min(range(len(scans)), key=lambda number: scans[number].gradients.bvals.min())
+
+
+def check_polarities(scans: Sequence[DiffusionScan]) -> None:
+    """Refuse series that are named as opposite but whose sidecars say otherwise."""
+    directions = [read_readout(scan, []).direction for scan in scans]
+    for index, scan in enumerate(scans):
+        for other, direction in zip(scans[:index], directions, strict=False):
+            label, other_label = (s.entities.get("dir", "").upper() for s in (scan, other))
+            is_opposite = (
+                label in ("AP", "PA", "LR", "RL", "IS", "SI") and label[::-1] == other_label
+            )
+            if is_opposite and direction @ directions[index] > _SAME_DIRECTION:
+                raise InputError(
+                    scan.path,
+                    f"its PhaseEncodingDirection is that of {other.path.name}, but their dir- "
+                    "labels are opposite",
+                    "Correct PhaseEncodingDirection in one of the two sidecars",
+                )
+
+
+def _file_sets(fieldmaps: Sequence[Scan]) -> list[dict[str, Scan]]:
+    """The files of each field map by suffix; a magnitude alone is no field map."""
+    by_name: dict[tuple[str, bool], dict[str, Scan]] = {}
+    for scan in fieldmaps:
+        stem = scan.path.name.rpartition("_")[0]
+        by_name.setdefault((stem, scan.suffix == "epi"), {})[scan.suffix] = scan
+    return list(by_name.values())
+
+
+def _stem(reference: str) -> str:
+    return PurePosixPath(reference.replace("\\", "/").rpartition(":")[2]).name.partition(".")[0]
+
+
+def _pairing(files: Sequence[Scan], scans: Sequence[DiffusionScan]) -> int:
+    def values(key: str, among: Sequence[Scan]) -> set[str]:
+        return {text for scan in among for text in strings(scan.sidecar, key, scan.path) if text}
+
+    identifiers, wanted = values("B0FieldIdentifier", files), values("B0FieldSource", scans)
+    targets = set(map(_stem, values("IntendedFor", files)))
+    if identifiers & wanted:
+        return _BY_IDENTIFIER
+    if targets & {_stem(scan.path.name) for scan in scans}:
+        return _BY_INTENDED_FOR
+    if targets:
+        raise _Unusable(f"its IntendedFor names only {listing(sorted(targets), 3)}")
+    if wanted:
+        raise _Unusable(f"the series' B0FieldSource asks for {listing(sorted(wanted))}")
+    return _UNPAIRED
+
+
+def _echo_time(scan: Scan, key: str, notes: list[Note]) -> float:
+    time_s = seconds(scan.sidecar, key, scan.path, 1, notes)
+    if time_s is None:
+        raise _Unusable(f"the sidecar of {scan.path.name} has no {key}")
+    return float(time_s[0])
+
+
+def _measured_map(files: dict[str, Scan], notes: list[Note]) -> FieldMap:
+    magnitude = next(
+        (files[s] for s in ("magnitude1", "magnitude", "magnitude2") if s in files), None
+    )
+    if scan := files.get("fieldmap"):
+        units = scan.sidecar.get("Units")
+        if str(units).lower() not in _HZ_PER_UNIT:
+            raise _Unusable(f"Units in its sidecar is {units!r:.30}, not Hz, rad/s or T")
+        return FieldMap("fieldmap", (scan,), magnitude, _HZ_PER_UNIT[str(units).lower()])
+    if scan := files.get("phasediff"):
+        first_s, second_s = (_echo_time(scan, f"EchoTime{echo}", notes) for echo in (1, 2))
+        found, keys = (
+            FieldMap("phasediff", (scan,), magnitude, second_s - first_s),
+            "EchoTime1 and EchoTime2",
+        )
+    elif "phase1" in files and "phase2" in files:
+        phases = (files["phase1"], files["phase2"])
+        if not phases[0].grid.matches(phases[1].grid):
+            raise _Unusable("its two phase images lie on different grids")
+        first_s, second_s = (_echo_time(phase, "EchoTime", notes) for phase in phases)
+        found, keys = (
+            FieldMap("two-phase", phases, magnitude, second_s - first_s),
+            "two EchoTime values",
+        )
+    else:
+        raise _Unusable("it lacks a phasediff, both phase1 and phase2, or a fieldmap image")
+    if abs(found.scale) < 1e-5:
+        raise _Unusable(f"its {keys} are equal")
+    return found
+
+
+def _reverse_polarity(scan: Scan, anchor: DiffusionScan, notes: list[Note]) -> FieldMap:
+    readout = read_readout(scan, notes)
+    if readout.phase_sign is None:
+        raise _Unusable("its sidecar has no PhaseEncodingDirection")
+    if readout.direction @ read_readout(anchor, notes).direction > _SAME_DIRECTION:
+        raise _Unusable(f"its PhaseEncodingDirection is that of {anchor.path.name}")
+    for one in (scan, anchor):
+        if isinstance(one, DiffusionScan) and not one.gradients.is_b0.any():
+            raise _Unusable(f"{one.path.name} has no b=0 volume")
+    return FieldMap("reverse-polarity", (scan,))
+
+
+def _describe(
+    files: dict[str, Scan], scans: Sequence[DiffusionScan], notes: list[Note]
+) -> FieldMap:
+    for scan in scans:
+        readout = read_readout(scan, notes)
+        if readout.phase_sign is None:
+            only = "only PhaseEncodingAxis and " if readout.phase_axis is not None else ""
+            raise _Unusable(f"{scan.path.name} has {only}no PhaseEncodingDirection")
+        if readout.time_s is None and "epi" not in files:
+            raise _Unusable(f"{scan.path.name} has no TotalReadoutTime or EffectiveEchoSpacing")
+    if "epi" in files:
+        return _reverse_polarity(files["epi"], scans[anchor_of(scans)], notes)
+    return _measured_map(files, notes)
+
+
+def choose_field_map(
+    scans: Sequence[DiffusionScan], fieldmaps: Sequence[Scan], notes: list[Note]
+) -> FieldMap | None:
+    """The best usable field map. ``notes`` gets its pairing, and why each other is not used.
+
+    B0FieldSource comes first, then a reverse polarity among the series themselves, then
+    IntendedFor, then an unpaired map; among equals, reverse polarity and the first by name.
+    """
+    anchor = scans[anchor_of(scans)]
+    direction = read_readout(anchor, notes).direction
+    own: list[dict[str, Scan]] = [
+        {"epi": scan}
+        for scan in scans
+        if (other := read_readout(scan, notes).direction).any()
+        and other @ direction <= _SAME_DIRECTION
+    ]
+    usable, unusable = [], []
+    for files in [*own, *_file_sets(fieldmaps)]:
+        try:
+            pairing = _OWN_POLARITIES if files in own else _pairing(list(files.values()), scans)
+            found = _describe(files, scans, notes)
+        except _Unusable as reason:
+            name = max(
+                files.values(), key=lambda scan: scan.suffix.startswith(("p", "f"))
+            ).path.name
+            unusable.append(f"{name} was not used for the distortion: {reason}.")
+            continue
+        opposition = read_readout(files["epi"], []).direction @ direction if "epi" in files else 1
+        usable.append((pairing, round(float(opposition), 1), found))
+    notes += [Note("skipped" if usable else "warning", text) for text in unusable]
+
+    known = {
+        i for s in (*scans, *fieldmaps) for i in strings(s.sidecar, "B0FieldIdentifier", s.path)
+    }
+    for scan in scans:
+        for missing in sorted(set(strings(scan.sidecar, "B0FieldSource", scan.path)) - known):
+            text = f"B0FieldSource of {scan.path.name} names {missing}, which no file has as its "
+            notes.append(Note("warning", text + "B0FieldIdentifier."))
+    if not usable:
+        return None
+    (pairing, _, best), *others = sorted(usable, key=lambda candidate: candidate[:2])
+    text = f"The distortion of {anchor.path.name} is from {best.name}, {_PAIRINGS[pairing]}."
+    notes.append(Note("assumed" if pairing == _UNPAIRED else "info", text))
+    notes += [
+        Note("skipped", f"Not used for the distortion, as {best.name} was: {other.name}.")
+        for other_pairing, _, other in others
+        if other_pairing != _OWN_POLARITIES
+    ]
+    return best

@@ -1,0 +1,199 @@
+"""Choosing and reading the scans of each kind, from their headers and sidecars."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.image import Grid
+from hippo_bids.io.bids.encoding import (
+    DERIVED_MAPS,
+    GRADIENT_EXTENSIONS,
+    b0_series,
+    diffusion_scan,
+    read_encoding,
+)
+from hippo_bids.io.bids.findings import Findings
+from hippo_bids.io.bids.gre_series import is_after_contrast
+from hippo_bids.io.bids.index import BidsName, Inheritance
+from hippo_bids.io.bids.sidecars import strings
+from hippo_bids.io.bids.visit import DiffusionScan, Scan
+from hippo_bids.io.formats.text import listing
+from hippo_bids.settings.general import InputOptions
+
+_WHOLE_HEAD_MM = 110.0
+_SAME_PLACE_VOXELS = 0.1
+
+
+def is_magnitude(name: BidsName | Scan) -> bool:
+    return name.entities.get("part", "mag") == "mag"
+
+
+def _protocol(scan: Scan) -> tuple[str | None, ...]:
+    return tuple(scan.entities.get(key) for key in ("acq", "ce", "rec"))
+
+
+def _shares_voxels(grid: Grid, other: Grid) -> bool:
+    """Whether two grids have the same voxels where they meet, in whatever order of axes."""
+    change = np.linalg.solve(grid.affine, other.affine)
+    corners = grid.to_voxel(other.corners_mm()) + 0.5
+    return bool(
+        np.allclose(np.abs(change[:3, :3]).sum(axis=0), 1, atol=0.01)
+        and np.abs(corners - corners.round()).max() < _SAME_PLACE_VOXELS
+    )
+
+
+def kinship(scan: Scan, label_grids: Sequence[Grid]) -> int:
+    """2 if labels are on this scan's very grid, 1 if on a crop or reorientation of it, else 0."""
+    return max(
+        (int(scan.grid.matches(grid)) + _shares_voxels(scan.grid, grid) for grid in label_grids),
+        default=0,
+    )
+
+
+def _is_inversion(name: BidsName) -> bool:
+    """One of MP2RAGE's two source images, which many datasets call a T1w."""
+    return bool(re.search(r"(?i)inv[12]", name.entities.get("acq", "")))
+
+
+def _rank(scan: Scan, label_grids: Sequence[Grid]) -> tuple[bool, int, bool, float]:
+    """Lowest without contrast agent, then under the labels, then a whole head, then fine voxels."""
+    extent_mm = scan.grid.voxel_size_mm * scan.grid.shape
+    return (
+        is_after_contrast(scan),
+        -kinship(scan, label_grids),
+        bool(extent_mm.min() < _WHOLE_HEAD_MM),
+        round(scan.grid.voxel_volume_mm3, 2),
+    )
+
+
+@dataclass(frozen=True)
+class ScanReader:
+    """Reads the images of one dataset; an unusable one becomes a problem in ``findings``."""
+
+    inheritance: Inheritance
+    options: InputOptions
+    findings: Findings
+
+    def _leave_out(self, paths: Sequence[Path], reason: str) -> None:
+        if paths:
+            self.findings.note(
+                "skipped", f"Not used, {reason}: {listing([p.name for p in paths])}."
+            )
+
+    def _keep(
+        self, paths: Sequence[Path], wanted: Callable[[BidsName], bool], reason: str
+    ) -> list[Path]:
+        kept = [path for path in paths if wanted(BidsName.parse(path))]
+        self._leave_out([path for path in paths if path not in kept], reason)
+        return kept
+
+    def _prefer(
+        self, paths: Sequence[Path], wanted: Callable[[BidsName], bool], reason: str
+    ) -> list[Path]:
+        exists = any(wanted(BidsName.parse(path)) for path in paths)
+        return self._keep(paths, wanted, reason) if exists else list(paths)
+
+    def plain(self, field: str, paths: Sequence[Path]) -> tuple[Scan, ...]:
+        scans = []
+        for path in paths:
+            with self.findings.reading(field):
+                if path.suffix == ".nii" and path.with_suffix(".nii.gz") in paths:
+                    raise InputError(path, "it is there as .nii.gz too", "Remove one of the two")
+                scans.append(self.inheritance.scan(path, self.findings.notes))
+        return tuple(scans)
+
+    def structural(
+        self, field: str, paths: Sequence[Path], label_grids: Sequence[Grid] = ()
+    ) -> tuple[Scan, ...]:
+        """The runs of one T1w or T2w protocol, which may be averaged; the best first."""
+        paths = self._keep(paths, is_magnitude, "being no magnitude image")
+        paths = self._prefer(paths, lambda name: name.suffix != "UNIT1", "as there is a T1w")
+        paths = self._prefer(
+            paths, lambda name: not _is_inversion(name), "being one inversion of an MP2RAGE"
+        )
+        paths = self._prefer(
+            paths, lambda name: "ce" not in name.entities, "as there is one without contrast agent"
+        )
+        paths = self._prefer(
+            paths, lambda name: "echo" not in name.entities, "as there is a combined image"
+        )
+        if not (scans := self.plain(field, paths)):
+            return ()
+        best = min(scans, key=lambda scan: _rank(scan, label_grids))
+        runs = [best, *(s for s in scans if s is not best and _protocol(s) == _protocol(best))]
+        self._leave_out(
+            [scan.path for scan in scans if scan not in runs],
+            f"being of another protocol than {best.path.name} (--bids-filter-file chooses)",
+        )
+        for scan in runs:
+            if scan.volume_count > 1:
+                cause = f"it has {scan.volume_count} volumes"
+                remedy = "Save each as a 3D image with its own run- or echo-"
+                self.findings.refuse(field, InputError(scan.path, cause, remedy))
+        if is_after_contrast(best):
+            self.findings.note("warning", f"{best.path.name} was acquired with a contrast agent.")
+        return tuple(scan for scan in runs if scan.volume_count == 1)
+
+    def _is_acquired(self, name: BidsName) -> bool:
+        """False for a scanner's ADC, FA or trace map that was given the suffix dwi."""
+        image_type = []
+        with suppress(InputError):  # reported when the series itself is read
+            sidecar = self.inheritance.sidecar(name.path, [])
+            image_type = strings(sidecar, "ImageType", name.path)
+        words = [*image_type, name.entities.get("rec", "")]
+        if not self.inheritance.files(name.path, ".bvec"):
+            words.append(name.entities.get("acq", ""))
+        return not DERIVED_MAPS.intersection(map(str.casefold, words))
+
+    def diffusion(
+        self, paths: Sequence[Path], defaults: Mapping[str, Any] | None = None
+    ) -> tuple[DiffusionScan, ...]:
+        """The diffusion series; ``defaults`` stand in for keys that a sidecar lacks."""
+        paths = self._keep(paths, is_magnitude, "being no magnitude image")
+        paths = self._keep(paths, self._is_acquired, "being a map computed by the scanner")
+        notes, encodings, scans = self.findings.notes, [], []
+        for scan in self.plain("dwi", paths):
+            scan = replace(scan, sidecar={**(defaults or {}), **scan.sidecar})
+            with self.findings.reading("dwi"):
+                files = self.inheritance.nearest(scan.path, GRADIENT_EXTENSIONS)
+                encodings.append(read_encoding(scan, files, notes))
+        has_b0 = any(stored.has_plain_b0 for stored in encodings)
+        for stored in encodings:
+            with self.findings.reading("dwi"):
+                scans.append(diffusion_scan(stored, self.options, has_b0, notes))
+        scans = [scan for scan in scans if len(scan.gradients)]
+        is_unweighted = all(scan.gradients.is_b0.all() for scan in scans)
+        if encodings and is_unweighted and not self.findings.has_problem("dwi"):
+            highest = max(stored.bvals.max() for stored in encodings)
+            error = InputError(
+                encodings[0].scan.path,
+                f"no volume has both a direction and a b-value above b=0 (the most is {highest:g})",
+                "Check the .bvec, that the .bval is in s/mm², and --b0-threshold",
+            )
+            self.findings.refuse("dwi", error)
+        return tuple(scans)
+
+    def fieldmaps(self, paths: Sequence[Path]) -> tuple[Scan, ...]:
+        """An EPI series with a .bval becomes a DiffusionScan that keeps its b=0 volumes."""
+        paths = self._keep(
+            paths,
+            lambda name: name.suffix != "epi" or is_magnitude(name),
+            "being no magnitude image",
+        )
+        scans = []
+        for scan in self.plain("fieldmaps", paths):
+            with self.findings.reading("fieldmaps"):
+                if bvals := self.inheritance.files(scan.path, ".bval"):
+                    scan = b0_series(
+                        scan, bvals[-1], self.options.b0_threshold, self.findings.notes
+                    )
+                scans.append(scan)
+        return tuple(scans)

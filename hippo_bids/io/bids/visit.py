@@ -1,0 +1,75 @@
+"""What was found for one visit: paths, headers and sidecars, but no voxels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.image import Array, Grid
+from hippo_bids.core.notes import Note
+from hippo_bids.core.visit_id import VisitId
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """One image file. ``entities`` has the keys of file names (acq, ce, dir, run, echo, part)."""
+
+    path: Path
+    suffix: str
+    entities: Mapping[str, str]
+    sidecar: Mapping[str, Any]
+    grid: Grid
+    volume_count: int
+
+
+@dataclass(frozen=True, eq=False)
+class DiffusionScan(Scan):
+    """``gradients`` has a row for each of ``kept_volumes``; trace images are not among them."""
+
+    gradients: GradientTable
+    kept_volumes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ImportedLabels:
+    """Another tool's label images for this visit; ``tables`` has one for each, or is empty.
+
+    With ``drawn_on_t2w`` they are in the world of the visit's T2w, which is not its reference.
+    """
+
+    kind: str
+    root: Path
+    images: tuple[Path, ...]
+    tables: tuple[Path, ...] = ()
+    surfaces: tuple[Path, ...] = ()
+    drawn_on_t2w: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    """The inputs of one participant in one session.
+
+    ``reference`` defines the world of the outputs and ``space`` is its name in theirs. It is None
+    only when ``problems`` says why. ``problems`` holds the messages of unusable inputs by the name
+    of the field that they would have filled. With ``borrows_t1w`` the T1w is another session's.
+    """
+
+    id: VisitId
+    reference: Scan | None
+    space: str
+    t1w: tuple[Scan, ...] = ()
+    t2w: tuple[Scan, ...] = ()
+    dwi: tuple[DiffusionScan, ...] = ()
+    dwi_is_preprocessed: bool = False
+    dwi_reference: Scan | None = None
+    fieldmaps: tuple[Scan, ...] = ()
+    mese: tuple[Scan, ...] = ()
+    gre: tuple[Scan, ...] = ()
+    labels: ImportedLabels | None = None
+    hippunfold: ImportedLabels | None = None
+    borrows_t1w: bool = False
+    notes: tuple[Note, ...] = ()
+    problems: tuple[tuple[str, str], ...] = ()

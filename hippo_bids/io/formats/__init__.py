@@ -1,0 +1,1 @@
+"""File formats, whatever the file is for: NIfTI, GIFTI, TCK, tables, text and transforms."""

@@ -1,0 +1,110 @@
+"""Our surfaces, vertex maps and vertex labels as GIFTI files."""
+
+from __future__ import annotations
+
+import base64
+import zlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import nibabel as nib
+import numpy as np
+from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiLabel, GiftiMetaData
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.image import Array
+from hippo_bids.core.surfaces import FlatSurface, VertexLabels, VertexMap
+from hippo_bids.io.formats.atomic import atomic_path
+
+_STRUCTURES = {"L": "HippocampusLeft", "R": "HippocampusRight"}
+_REMEDY = "Run the participant level again for this visit"
+_DAMAGE = (OSError, ValueError, KeyError, IndexError, SyntaxError, zlib.error)
+
+
+def _array(values: Array, intent: str, dtype: type, **meta: str) -> GiftiDataArray:
+    return GiftiDataArray(np.asarray(values, dtype), intent=f"NIFTI_INTENT_{intent}", meta=meta)
+
+
+def _save(path: Path, hemi: str, arrays: Sequence[GiftiDataArray], **parts: Any) -> None:
+    meta = GiftiMetaData(AnatomicalStructurePrimary=_STRUCTURES[hemi])
+    with atomic_path(path) as partial:
+        partial.write_bytes(GiftiImage(meta=meta, darrays=list(arrays), **parts).to_bytes())
+
+
+def write_surface(path: Path, hemi: str, points: Array, triangles: Array, **meta: str) -> None:
+    """Write a mesh whose points are in scanner millimetres."""
+    meta = {"AnatomicalStructurePrimary": _STRUCTURES[hemi], "GeometricType": "Anatomical"} | meta
+    pointset = _array(points, "POINTSET", np.float32, **meta)
+    pointset.coordsys = nib.gifti.GiftiCoordSystem(1, 1, np.eye(4))
+    _save(path, hemi, [pointset, _array(triangles, "TRIANGLE", np.int32)])
+
+
+def write_flat_surface(path: Path, hemi: str, flat: FlatSurface) -> None:
+    points = np.column_stack([flat.points, np.zeros(len(flat.points))])
+    across = " to ".join(flat.across)
+    write_surface(path, hemi, points, flat.triangles, GeometricType="Flat", Across=across)
+
+
+def write_vertex_maps(path: Path, hemi: str, maps: Iterable[VertexMap]) -> None:
+    arrays = []
+    for item in maps:
+        name = item.metric + (f" acq-{item.acq}" if item.acq else "")
+        meta = {"Name": name, "Metric": item.metric, "Units": item.unit}
+        meta |= {"Acquisition": item.acq} if item.acq else {}
+        arrays.append(_array(item.values, "SHAPE", np.float32, **meta))
+    _save(path, hemi, arrays)
+
+
+def write_vertex_labels(path: Path, hemi: str, labels: VertexLabels) -> None:
+    table = nib.gifti.GiftiLabelTable()
+    for key, name in ({0: "???"} | dict(labels.names)).items():
+        # Steps of the golden ratio keep neighbouring keys apart in colour.
+        colour = 0.5 + 0.5 * np.cos(2 * np.pi * (0.618 * key + np.arange(3) / 3))
+        red, green, blue = colour.round(3).tolist()
+        entry: Any = GiftiLabel(int(key), red, green, blue, float(key != 0))
+        entry.label = name
+        table.labels.append(entry)
+    _save(path, hemi, [_array(labels.values, "LABEL", np.int32)], labeltable=table)
+
+
+def _decode(element: ElementTree.Element) -> tuple[dict[str, str], Array]:
+    meta = {md.findtext("Name", ""): md.findtext("Value", "") for md in element.iter("MD")}
+    dtype = {"NIFTI_TYPE_FLOAT32": "<f4", "NIFTI_TYPE_INT32": "<i4"}[element.attrib["DataType"]]
+    values = np.frombuffer(zlib.decompress(base64.b64decode(element.findtext("Data", ""))), dtype)
+    return meta, values.reshape(int(element.attrib["Dim0"]), -1).copy()
+
+
+def _damaged(path: Path, error: Exception) -> InputError:
+    return InputError(path, f"cannot be read ({error})", _REMEDY)
+
+
+def read_vertex_maps(path: Path) -> list[VertexMap]:
+    """Read our own files without NiBabel's parser, which is slow for a large cohort."""
+    try:
+        arrays = map(_decode, ElementTree.parse(path).iter("DataArray"))
+        return [
+            VertexMap(m["Metric"], m["Units"], v[:, 0], m.get("Acquisition")) for m, v in arrays
+        ]
+    except _DAMAGE as error:
+        raise _damaged(path, error) from error
+
+
+def read_flat_surface(path: Path) -> FlatSurface:
+    try:
+        (meta, points), (_, triangles) = map(_decode, ElementTree.parse(path).iter("DataArray"))
+        bottom, top = meta["Across"].split(" to ")
+    except _DAMAGE as error:
+        raise _damaged(path, error) from error
+    return FlatSurface(points[:, :2], triangles, (bottom, top))
+
+
+def read_vertex_labels(path: Path) -> VertexLabels:
+    try:
+        tree = ElementTree.parse(path)
+        ((_, values),) = map(_decode, tree.iter("DataArray"))
+        names = {int(label.attrib["Key"]): label.text or "" for label in tree.iter("Label")}
+    except _DAMAGE as error:
+        raise _damaged(path, error) from error
+    return VertexLabels(values[:, 0], {key: name for key, name in names.items() if key != 0})

@@ -1,0 +1,160 @@
+"""The voxels of NIfTI and MGH images."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.core.notes import Note
+from hippo_bids.core.threads import ordered_map
+from hippo_bids.io.formats.atomic import atomic_path
+from hippo_bids.io.formats.headers import CHUNK_BYTES, load_header, naming_damage, open_image
+
+_SLAB_VOXELS = 2**23
+
+
+def _is_scaled(stored: Any) -> bool:
+    return bool(stored.slope != 1 or stored.inter != 0)
+
+
+def _blocks(path: Path, stored: Any, spans: Sequence[range]) -> Iterator[Array]:
+    """Runs of slices, counted through all volumes, one at a time so that nothing is held twice."""
+    plane = stored.shape[:2]
+    slice_bytes = math.prod(map(int, plane)) * stored.dtype.itemsize
+    is_scaled = _is_scaled(stored)
+    with naming_damage(path), open_image(path) as stream:
+        for span in spans:
+            stream.seek(stored.offset + span.start * slice_bytes)
+            content = stream.read(len(span) * slice_bytes)
+            if len(content) < len(span) * slice_bytes:
+                raise EOFError("voxels are missing")
+            block = np.frombuffer(content, stored.dtype).reshape((*plane, -1), order="F")
+            yield block * float(stored.slope) + float(stored.inter) if is_scaled else block
+        # gzip compares its checksum only at the end, too far away for one volume of a series.
+        is_series = sum(map(len, spans)) > stored.shape[2]
+        while stream.read(CHUNK_BYTES) and is_series:
+            pass
+
+
+def _slices_of(volume: int, grid: Grid) -> range:
+    return range(int(volume) * grid.shape[2], (int(volume) + 1) * grid.shape[2])
+
+
+def _mend_gaps(volume: Array) -> int:
+    """Give a lone NaN or infinity its neighbours' median, and zero the rest. Returns the count."""
+    gaps = ~np.isfinite(volume)
+    if not gaps.any():
+        return 0
+    volume[gaps] = 0
+    padded = np.pad(volume, 1)
+    neighbours = [
+        np.roll(padded, step, axis)[1:-1, 1:-1, 1:-1][gaps] for axis in range(3) for step in (-1, 1)
+    ]
+    values = np.array(neighbours)
+    lone = np.count_nonzero(values, axis=0) >= 5
+    filled = np.zeros(values.shape[1], volume.dtype)
+    filled[lone] = np.median(values[:, lone], axis=0)
+    volume[gaps] = filled
+    return len(filled)
+
+
+def _store(block: Array, target: Array) -> int:
+    """Copy into the image. Returns the number of values that had to be mended."""
+    with np.errstate(over="ignore"):
+        target[...] = block
+    return _mend_gaps(target) if block.dtype.kind == "f" else 0
+
+
+def _note_gaps(path: Path, count: int, notes: list[Note] | None) -> None:
+    if count and notes is not None:
+        text = (
+            f"{path.name} has {count:,} values that are not finite: lone ones were given "
+            "their neighbours' median, the others count as background."
+        )
+        notes.append(Note("assumed", text))
+
+
+def read_image(
+    path: Path,
+    notes: list[Note] | None = None,
+    volumes: Sequence[int] | Array | None = None,
+    threads: int = 1,
+    compact: bool = False,
+) -> Image:
+    """Finite float32 voxels in the stored orientation: 3D if the file has one volume, else 4D.
+
+    With ``volumes``, only those are read and the result is 4D. A repair is added to ``notes``.
+    With ``compact``, unscaled 16-bit integers stay as they are, in half the memory.
+    """
+    stored, grid, volume_count = load_header(path, [])
+    wanted = list(range(volume_count) if volumes is None else volumes)
+    is_kept = compact and stored.dtype in (np.int16, np.uint16) and not _is_scaled(stored)
+    data = np.empty((*grid.shape, len(wanted)), stored.dtype if is_kept else np.float32, order="F")
+    blocks = enumerate(_blocks(path, stored, [_slices_of(i, grid) for i in wanted]))
+    # One volume is converted while the next is decompressed.
+    gaps = ordered_map(lambda item: _store(item[1], data[..., item[0]]), blocks, min(threads, 2))
+    _note_gaps(path, sum(gaps), notes)
+    return Image(data[..., 0] if volumes is None and volume_count == 1 else data, grid.affine)
+
+
+def read_slabs(path: Path, volume: int = 0, notes: list[Note] | None = None) -> Iterator[Image]:
+    """One volume in consecutive pieces along its third stored axis, for images too big to hold."""
+    stored, grid, _ = load_header(path, [])
+    slices, step = _slices_of(volume, grid), max(2, _SLAB_VOXELS // math.prod(grid.shape[:2]))
+    spans = [slices[start : start + step] for start in range(0, len(slices), step)]
+    gap_count = 0
+    for index, block in enumerate(_blocks(path, stored, spans)):
+        data = np.empty(block.shape, np.float32, order="F")
+        gap_count += _store(block, data)
+        yield Image(data, grid.affine_from(np.array([0, 0, index * step])))
+    _note_gaps(path, gap_count, notes)
+
+
+def read_label_image(path: Path) -> Image:
+    """A 3D image of whole numbers as int32. NaN is background."""
+    stored, grid, volume_count = load_header(path, [])
+    if volume_count > 1:
+        raise InputError(path, f"it has {volume_count} volumes", "Give one 3D image of labels")
+    (volume,) = _blocks(path, stored, [_slices_of(0, grid)])
+    labelled = (volume != 0) & ~np.isnan(volume)
+    values = volume[labelled].astype(float)
+    whole = np.rint(values)
+    # A scale factor, which some tools always write, leaves whole numbers off by up to a step.
+    tolerance = min(0.1, max(1e-3, abs(stored.slope) if stored.slope != 1 else 0))
+    if not ((whole >= 0) & (whole < 2**31)).all() or (np.abs(values - whole) > tolerance).any():
+        raise InputError(
+            path,
+            "its values are not all whole numbers of 0 or more, so they are not labels",
+            "Resample labels by nearest neighbour, and threshold probabilities",
+        )
+    data = np.zeros(grid.shape, np.int32, order="F")
+    data[labelled] = whole
+    return Image(data, grid.affine)
+
+
+def write_nifti(path: Path, image: Image, dtype: type | None = None) -> None:
+    """Write with qform and sform set. An integer ``dtype`` stores float data with a scale."""
+    data = image.data
+    if data.dtype == bool:
+        data = data.astype(np.uint8)
+    elif data.dtype.itemsize == 8:
+        data = data.astype(np.float32 if data.dtype.kind == "f" else np.int32)
+    nifti = nib.Nifti1Image(data, image.affine, dtype=dtype or data.dtype)
+    nifti.set_qform(image.affine, code="scanner")
+    nifti.set_sform(image.affine, code="scanner")
+    nifti.header.set_xyzt_units("mm", "sec")
+    with atomic_path(path) as partial, partial.open("wb") as stream:
+        if path.suffix != ".gz":
+            nifti.to_stream(stream)
+            return
+        # Without a name or a date, the same image gives the same bytes.
+        with igzip.IGzipFile("", "wb", fileobj=stream, mtime=0) as compressed:
+            nifti.to_stream(compressed)

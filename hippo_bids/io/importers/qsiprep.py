@@ -1,0 +1,115 @@
+"""QSIPrep's corrected diffusion series."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.bids.encoding import GRADIENT_EXTENSIONS, TIMING_KEYS, states_btensor_shape
+from hippo_bids.io.bids.findings import Findings
+from hippo_bids.io.bids.gradients import read_world_table
+from hippo_bids.io.bids.index import BidsName, Inheritance, names_in
+from hippo_bids.io.bids.scans import ScanReader
+from hippo_bids.io.bids.visit import DiffusionScan, Scan
+
+
+def _preprocessed(folder: Path, suffixes: tuple[str, ...], spaces: tuple[str, ...]) -> list[Path]:
+    """The desc-preproc images of the first of the spaces that has any; "" stands for no space-."""
+    names: list[BidsName] = [
+        name
+        for name in names_in(folder)
+        if name.is_image and name.suffix in suffixes and name.entities.get("desc") == "preproc"
+    ]
+    for space in spaces:
+        if paths := [name.path for name in names if name.entities.get("space", "") == space]:
+            return paths
+    return []
+
+
+def _raw_timing(raw: Inheritance, paths: Sequence[Path], findings: Findings) -> dict[str, Any]:
+    """The times on which all raw series agree. QSIPrep's sidecars may have lost them."""
+    sidecars = [raw.sidecar(path, findings.notes) for path in paths]
+    return {
+        key: value
+        for key in TIMING_KEYS
+        if sidecars
+        and isinstance(value := sidecars[0].get(key), int | float)
+        and all(sidecar.get(key) == value for sidecar in sidecars)
+    }
+
+
+def _has_shapes(inheritance: Inheritance, path: Path) -> bool:
+    return states_btensor_shape(
+        BidsName.parse(path).entities,
+        inheritance.sidecar(path, []),
+        inheritance.nearest(path, GRADIENT_EXTENSIONS),
+    )
+
+
+def _with_world_directions(scan: DiffusionScan, findings: Findings) -> DiffusionScan:
+    """QSIPrep's bvecs follow the axes of its LPS images, without the negation that BIDS asks for.
+
+    Read as BIDS, they would mirror every fibre. Its .b file is in world coordinates.
+    """
+    path = scan.path.with_name(scan.path.name.partition(".")[0] + ".b")
+    if not path.exists() and not path.is_symlink():
+        if (np.diag(scan.grid.affine)[:3] * [-1, -1, 1] > 0).all():
+            findings.note(
+                "warning",
+                f"{path.name} is missing, so the .bvec was read as BIDS defines it. That mirrors "
+                "the directions if QSIPrep wrote it: put QSIPrep's .b file beside the image.",
+            )
+        return scan
+    table = scan.gradients
+    rows = read_world_table(path, scan.volume_count, findings.notes)[scan.kept_volumes]
+    has_direction = np.linalg.norm(rows[:, :3], axis=1) > 0
+    agrees = np.isclose(rows[:, 3], table.bvals, rtol=0.01, atol=1)
+    if not (table.is_b0 | (agrees & (has_direction | ~table.is_linear))).all():
+        cause = "it does not describe the volumes of the .bval and .bvec beside it"
+        raise InputError(path, cause, "Copy all three again from QSIPrep's output")
+    vectors = np.where(has_direction[:, None], rows[:, :3], table.directions)
+    directions = GradientTable.create(table.bvals, vectors).directions
+    findings.note("info", f"The gradient directions were taken from {path.name}.")
+    return replace(scan, gradients=replace(table, directions=directions))
+
+
+def find_qsiprep(
+    root: Path, visit: VisitId, raw: ScanReader, raw_paths: Sequence[Path]
+) -> tuple[tuple[DiffusionScan, ...], Scan | None]:
+    """The corrected series, and the anatomical image that shares their space if there is one."""
+    root = root / "qsiprep" if (root / "qsiprep").is_dir() else root
+    folder, findings = root / visit.folder, raw.findings
+    paths = _preprocessed(folder / "dwi", ("dwi",), ("ACPC", "T1w"))
+    if not paths:
+        cause = "it has no *_space-ACPC_desc-preproc_dwi.nii.gz (or space-T1w)"
+        error = InputError(folder / "dwi", cause, "Check --derivatives qsiprep=")
+        if raw_paths or not (root / VisitId(visit.subject).folder).is_dir():
+            findings.refuse("dwi", error)
+        else:
+            findings.note("skipped", str(error))
+        return (), None
+    reader, timing = replace(raw, inheritance=Inheritance(root)), {}
+    with findings.reading("dwi"):
+        timing = _raw_timing(raw.inheritance, raw_paths, findings)
+        if any(_has_shapes(raw.inheritance, path) for path in raw_paths) and not any(
+            _has_shapes(reader.inheritance, path) for path in paths
+        ):
+            cause = "the raw series have b-tensor shapes, which QSIPrep does not carry over"
+            raise InputError(paths[0], cause, "Put a .bdelta file beside it, in its volume order")
+    anatomical = [
+        path
+        for parent in (folder, root / VisitId(visit.subject).folder)
+        for path in _preprocessed(parent / "anat", ("T1w", "T2w"), ("ACPC", "", "T1w"))
+    ]
+    series = []
+    for scan in reader.diffusion(paths, timing):
+        with findings.reading("dwi"):
+            series.append(_with_world_directions(scan, findings))
+    return tuple(series), next(iter(reader.plain("dwi", anatomical[:1])), None)

@@ -1,0 +1,1 @@
+"""What any tool's label images mean, and whether they fit the participant."""

@@ -1,0 +1,1 @@
+"""The diffusion models, one a module or folder."""

@@ -1,0 +1,1 @@
+"""NODDI and its solver."""

@@ -1,0 +1,1 @@
+"""SANDI and its two estimators."""

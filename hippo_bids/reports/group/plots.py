@@ -1,0 +1,124 @@
+"""The panels of the group report: scatter plots, box plots, Bland-Altman plots and profiles."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hippo_bids.core.image import Array
+from hippo_bids.core.regions import SIDE_NAMES
+from hippo_bids.io.formats.tsv import MISSING
+from hippo_bids.reports.group.panels import Mark, Panel
+
+ALPHA = 0.05
+SIDES = {"mean": "mean of both sides", **SIDE_NAMES, MISSING: "no side"}
+
+
+def metric_label(metric: str, acq: str) -> str:
+    return metric if acq == MISSING else f"{metric} ({acq})"
+
+
+def unit_label(unit: str) -> str:
+    if unit in ("1", MISSING):
+        return "no unit"
+    return "µm" if unit == "um" else unit.replace("^2", "²").replace("^3", "³")
+
+
+def _rounded(value: float, form: str) -> str:
+    return format(value, form) if np.isfinite(value) else MISSING
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """The x axis of the scatter plots: each visit's ``x``, and the ``grid`` of the fitted curve.
+
+    Categories lie at 0, 1, ….
+    """
+
+    name: str
+    x: Array
+    grid: Array
+    categories: Sequence[str] = ()
+
+
+def scatter_panel(row: Any, covariate: Covariate, values: Array, curve: Array) -> Panel:
+    """``row`` is of the regression table; ``curve`` is the fit on the grid, up to a constant."""
+    known = np.isfinite(values)
+    x, y, grid = covariate.x[known], values[known], covariate.grid
+    curve = curve + np.mean(y - np.interp(x, grid, curve))
+    if covariate.categories:
+        curve = np.where(np.isin(grid, x), curve, np.nan)
+        x = x + np.random.default_rng(0).uniform(-0.18, 0.18, len(x))
+        fit = Mark("line", (grid[:, None] + [-0.3, 0.3, np.nan]).ravel(), np.repeat(curve, 3))
+    else:
+        inside = np.linspace(x.min(), x.max(), len(grid))
+        fit = Mark("line", inside, np.interp(inside, grid, curve))
+    return Panel(
+        title=row.region + (f", {row.hemi}" if row.hemi in ("L", "R") else ""),
+        subtitle=f"r {_rounded(row.r, '.2f')}, FDR p {_rounded(row.p_fdr, '.2g')}, n {row.n}",
+        x_label=covariate.name,
+        y_label=unit_label(row.unit),
+        marks=[Mark("dots", x, y), fit],
+        categories=covariate.categories,
+        highlighted=row.p_fdr < ALPHA,
+    )
+
+
+def box_panel(rows: pd.DataFrame, subtitle: str) -> Panel:
+    """One metric's rows of the summary table: median, quartiles and range of each region."""
+    gap = np.nan
+    places = np.arange(len(rows))[:, None]
+    outline_x = np.array([0, 0, gap, -1, 1, 1, -1, -1, gap, 0, 0, gap]) * 0.3 + places
+    heights = ["min", "q1", "q1", "q1", "q1", "q3", "q3", "q1", "q3", "q3", "max", "max"]
+    median_x = np.array([-0.3, 0.3, gap]) + places
+    marks = [
+        Mark("thin", outline_x.ravel(), rows[heights].to_numpy(float).ravel()),
+        Mark("line", median_x.ravel(), np.repeat(rows["median"].to_numpy(float), 3)),
+    ]
+    first = rows.iloc[0]
+    title = metric_label(first.metric, first.acq)
+    return Panel(title, subtitle, "", unit_label(first.unit), marks, list(rows.region))
+
+
+def bland_altman_panel(row: Any, first: Array, second: Array) -> Panel:
+    """``row`` is of the reliability table."""
+    means = (first + second) / 2
+    ends = np.array([means.min(), means.max()])
+    order = "rescan − scan" if row.other_acq == MISSING else f"{row.other_acq} − {row.acq}"
+    unit = unit_label(row.unit)
+    return Panel(
+        title=metric_label(row.metric, row.acq),
+        subtitle=f"CV {_rounded(row.cv_percent, '.1f')}%, ICC {_rounded(row.icc, '.2f')}, "
+        f"n {row.n}",
+        x_label=f"mean, {unit}",
+        y_label=f"{order}, {unit}",
+        marks=[
+            Mark("dots", means, second - first),
+            Mark("line", ends, np.full(2, row.bias)),
+            Mark("dashed", ends, np.full(2, row.percentile_low)),
+            Mark("dashed", ends, np.full(2, row.percentile_high)),
+        ],
+    )
+
+
+def profile_panels(
+    title: str, unit: str, u: Array, mean: Array, sd: Array, effect: Mapping[str, Array] | None
+) -> list[Panel]:
+    """The mean along the long axis, and the t of the effect with its significant lamellae."""
+    along = "anterior to posterior"
+    spread = [Mark("dashed", u, mean - sd), Mark("dashed", u, mean + sd)]
+    panels = [Panel(title, "mean ± SD", along, unit_label(unit), [*spread, Mark("thin", u, mean)])]
+    if effect is not None:
+        hits = effect["p_fdr"] < ALPHA
+        marks = [
+            Mark("dashed", u, 0 * u),
+            Mark("thin", u, effect["t"]),
+            Mark("hits", u[hits], effect["t"][hits]),
+        ]
+        subtitle = f"{hits.sum()} of {len(u)} lamellae with FDR p < {ALPHA}"
+        panels.append(Panel(title, subtitle, along, "t", marks, highlighted=bool(hits.any())))
+    return panels

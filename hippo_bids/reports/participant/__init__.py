@@ -1,0 +1,1 @@
+"""A participant's page, and its figures by stage."""

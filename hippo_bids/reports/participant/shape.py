@@ -1,0 +1,117 @@
+"""The shape model in 3D, and grids of unfolded maps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+from hippo_bids.core.image import Array
+from hippo_bids.core.regions import SIDE_NAMES
+from hippo_bids.core.surfaces import VertexMap
+from hippo_bids.reports.slices import display_range, plain
+from hippo_bids.reports.unfolded import UnfoldedView
+
+_LAMELLA_COLOURS = np.array([[0.95, 0.80, 0.45], [0.40, 0.62, 0.85]])
+_LIGHT = np.array([-0.3, 0.4, 0.87])
+# From the model's frame (posterior, lateral, superior) to right, up and towards the viewer.
+_VIEWS = {
+    "from above": (np.eye(3), "medial", "lateral"),
+    "from the medial side": (np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]]), "inferior", "superior"),
+}
+_GRID_LINE_STEP = 4
+
+
+@dataclass(frozen=True, eq=False)
+class ModelDrawing:
+    """A boundary with each triangle's lamella, and the medial grid, in the model's own frame."""
+
+    points: Array
+    triangles: Array
+    lamellae: Array
+    medial: Array
+
+
+def _finish(axes: Axes, title: str, bottom: str, top: str) -> None:
+    axes.set(aspect=1, xticks=[], yticks=[], frame_on=False)
+    axes.set_title(title, fontsize=9, y=1.0)
+    places = {"anterior": (0, 0.5), "posterior": (1, 0.5), bottom: (0.5, 0.02), top: (0.5, 0.96)}
+    for word, (x, y) in places.items():
+        style = {"fontsize": 7, "ha": "center", "va": "center", "rotation": 0 if x == 0.5 else 90}
+        axes.text(x, y, word, style, transform=axes.transAxes)
+
+
+def _draw_boundary(axes: Axes, drawing: ModelDrawing, view: Array) -> None:
+    corners = (drawing.points @ view.T)[drawing.triangles]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    facing = np.flatnonzero(normals[:, 2] > 0)
+    order = facing[np.argsort(corners[facing, :, 2].sum(axis=1))]
+    light = (normals[order] @ _LIGHT / np.linalg.norm(normals[order], axis=1)).clip(0, 1)
+    colours = _LAMELLA_COLOURS[drawing.lamellae[order] % 2] * (0.35 + 0.65 * light[:, None])
+    polygons: Any = corners[order, :, :2]  # one array is much faster than a list
+    faces = PolyCollection(polygons, facecolors=colours, lw=0, antialiased=False)
+    axes.add_collection(faces, autolim=False)
+
+
+def model_figure(drawings: Mapping[str, ModelDrawing]) -> Figure:
+    """A row a side: two views of the boundary, and the medial surface with its long axis."""
+    figure = Figure(figsize=(12, 2.8 * len(drawings)))
+    panels = figure.subplots(len(drawings), 3, squeeze=False)
+    figure.subplots_adjust(0.02, 0.02, 0.98, 1 - 0.1 / len(drawings), wspace=0.08, hspace=0.15)
+    extent = np.vstack([drawing.points for drawing in drawings.values()])
+    low, high = extent.min(axis=0) - 3, extent.max(axis=0) + 3
+    for row, (hemi, drawing) in zip(panels, drawings.items(), strict=True):
+        for axes, (name, (view, bottom, top)) in zip(row[:2], _VIEWS.items(), strict=True):
+            _draw_boundary(axes, drawing, view)
+            _finish(axes, f"{SIDE_NAMES[hemi]}, {name}", bottom, top)
+        for grid in (drawing.medial, drawing.medial.swapaxes(0, 1)):
+            row[2].plot(*grid[::_GRID_LINE_STEP, :, :2].T, color="0.4", lw=0.4)
+        row[2].plot(*drawing.medial[:, drawing.medial.shape[1] // 2, :2].T, color="crimson")
+        _finish(row[2], f"{SIDE_NAMES[hemi]}, medial surface and long axis", "medial", "lateral")
+        for axes in row:
+            axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+        row[1].set_ylim(np.array([-0.5, 0.5]) * (high[1] - low[1]))
+    return figure
+
+
+def _colour_scale(maps: Sequence[VertexMap], is_signed: bool) -> dict[str, Any]:
+    low, high = display_range(np.concatenate([item.values for item in maps]))
+    if not is_signed:
+        return {"vmin": low, "vmax": high}
+    limit = max(abs(low), abs(high), 0.1)
+    return {"cmap": "coolwarm", "vmin": -limit, "vmax": limit}
+
+
+def unfolded_figure(panels: Mapping[str, Sequence[tuple[VertexMap, UnfoldedView]]]) -> Figure:
+    """Each side's maps; a metric's two sides stand together and share a colour scale.
+
+    Subfields and directions are named only where the borders differ from the map's before.
+    """
+    by_metric: dict[tuple[str, str | None], dict[str, tuple[VertexMap, UnfoldedView]]] = {}
+    for hemi, items in panels.items():
+        for item, view in items:
+            by_metric.setdefault((item.metric, item.acq), {})[hemi] = item, view
+    rows = (len(by_metric) + 1) // 2
+    figure = Figure(figsize=(12, 1.55 * rows))
+    last_labels: dict[str, object] = {}
+    for index, ((metric, acq), sides) in enumerate(by_metric.items()):
+        left, bottom = 0.02 + index % 2 / 2, 1 - (index // 2 + 0.87) / rows
+        is_signed = "curvature" in metric or metric.endswith("change")
+        scale = _colour_scale([item for item, _ in sides.values()], is_signed)
+        for hemi, (item, view) in sides.items():
+            axes = figure.add_axes((left + 0.21 * (hemi == "R"), bottom, 0.193, 0.68 / rows))
+            title = f"{metric}{f' ({acq})' if acq else ''}, {SIDE_NAMES[hemi]}"
+            is_new = hemi not in last_labels or last_labels[hemi] is not view.labels
+            drawn = view.show(axes, item.values, title, is_new, aspect="auto", **scale)
+            last_labels[hemi] = view.labels
+        bar = figure.colorbar(drawn, figure.add_axes((left + 0.408, bottom, 0.007, 0.68 / rows)))
+        bar.set_ticks(list(drawn.get_clim()), labels=[f"{end:.2g}" for end in drawn.get_clim()])
+        bar.ax.tick_params(labelsize=7)
+        if item.unit != "1":
+            bar.ax.text(1.6, 0.5, plain(item.unit), fontsize=7, transform=bar.ax.transAxes)
+    return figure

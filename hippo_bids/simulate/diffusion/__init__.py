@@ -1,0 +1,1 @@
+"""A brain of known microstructure in a scanner with known faults."""

@@ -1,0 +1,1 @@
+"""Voxels on which to test the diffusion models."""

@@ -1,0 +1,1 @@
+"""Gradient-echo scans of known vessels."""

@@ -1,0 +1,1 @@
+"""Running stages as a Nipype graph: nodes, cache keys, plugins and resources."""

@@ -1,0 +1,140 @@
+"""Running a graph on this machine or through a cluster plugin, and never hanging."""
+
+from __future__ import annotations
+
+import errno
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+from typing import Any
+
+import yaml
+from nipype import Workflow
+from nipype.pipeline import plugins
+
+from hippo_bids.core.errors import HippoBidsError, InputError
+from hippo_bids.core.threads import share_cpus
+from hippo_bids.workflows.engine.cluster import batch_plugin
+from hippo_bids.workflows.engine.interface import ABORT_MARK
+from hippo_bids.workflows.engine.resources import Resources
+
+PluginChoice = tuple[str, dict[str, Any]]
+
+
+def _start_worker(free_cpus: Any) -> None:
+    """Leave Ctrl-C to the main process, and die with it even if it is killed outright."""
+    share_cpus(free_cpus)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    def follow_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+class _LocalPlugin(plugins.MultiProcPlugin):
+    """MultiProc, which by itself waits for ever when a worker is killed."""
+
+    def __init__(self, plugin_args: dict[str, Any]) -> None:
+        super().__init__({"raise_insufficient": False} | plugin_args)
+        self.pool.shutdown()  # type: ignore[has-type]
+        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        free_cpus = context.Semaphore(self.processors)
+        self.pool = ProcessPoolExecutor(self.processors, context, _start_worker, (free_cpus,))
+
+    def _prerun_check(self, graph: Any) -> None:
+        """A step needs one CPU to start. Its threads take more whenever some are idle."""
+        for node in graph:
+            node.n_procs = 1
+        super()._prerun_check(graph)
+
+    def _async_callback(self, future: Any) -> None:
+        """Results are read from the futures, where a dead worker shows."""
+
+    def _get_result(self, taskid: int) -> Any:
+        future = self._task_obj[taskid]
+        return future.result() if future.done() else None
+
+    def _clean_queue(self, jobid: int, graph: Any, result: Any = None) -> None:
+        if result is None:
+            raise  # Nipype calls this while it handles the exception
+        raise RuntimeError("".join(result["traceback"]))
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        """Sleep until a node ends instead of polling, which costs either CPU or delay."""
+        state = (self.proc_done.tobytes(), self.proc_pending.tobytes())
+        if state != getattr(self, "_last_state", None):
+            self._last_state = state
+            super()._send_procs_to_workers(updatehash, graph)
+        else:
+            wait(self._task_obj.values(), timeout=5, return_when=FIRST_COMPLETED)
+
+    def _sort_jobs(self, jobids: Any, scheduler: str | None = None) -> list[int]:
+        """Visit by visit, so that the first reports come early; in each, the largest step first."""
+        return sorted(jobids, key=lambda job: (self.procs[job]._hierarchy, -self.procs[job].mem_gb))
+
+    def stop(self) -> None:
+        for worker in multiprocessing.active_children():
+            worker.kill()
+        self.pool.shutdown(cancel_futures=True)
+
+
+def read_plugin_choice(path: Path | None) -> PluginChoice:
+    """The plugin's name and arguments from a ``--use-plugin`` file."""
+    if path is None:
+        return "MultiProc", {}
+    remedy = "Write 'plugin: SLURM' (or another Nipype plugin) and, if needed, 'plugin_args:'"
+    try:
+        content = yaml.safe_load(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError, yaml.YAMLError) as error:
+        cause = f"it cannot be read ({' '.join(str(error).split())})"
+        raise InputError(path, cause, remedy) from error
+    if not isinstance(content, dict) or not isinstance(content.get("plugin_args") or {}, dict):
+        raise InputError(path, "it is not a mapping with plugin and plugin_args", remedy)
+    name = str(content.get("plugin"))
+    if not hasattr(plugins, f"{name}Plugin"):
+        raise InputError(path, f"Nipype has no plugin '{name}'", remedy)
+    if issubclass(getattr(plugins, f"{name}Plugin"), plugins.base.GraphPluginBase):
+        raise InputError(path, f"{name} returns before its jobs have run", remedy)
+    return name, content.get("plugin_args") or {}
+
+
+def _cause_of_crash(error: RuntimeError, logs: str) -> Exception:
+    text = str(error)
+    if ABORT_MARK in text:
+        return HippoBidsError(text.rpartition(ABORT_MARK)[2].splitlines()[0])
+    # Nipype's own bookkeeping may be the first to find the disk full.
+    for number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES):
+        if f"[Errno {number}]" in text:
+            return OSError(number, os.strerror(number))
+    last_line = text.strip().splitlines()[-1]
+    return HippoBidsError(f"A step ended without a result ({last_line}). See {logs}.")
+
+
+def execute(workflow: Workflow, plugin: PluginChoice, resources: Resources) -> None:
+    name, arguments = plugin
+    runner = batch_plugin(name, arguments, Path(workflow.base_dir))
+    if name == "MultiProc":
+        limits = {"n_procs": resources.cpus, "memory_gb": resources.memory_gb}
+        runner = _LocalPlugin(limits | arguments)
+        workflow.config["execution"]["poll_sleep_duration"] = 0
+    try:
+        workflow.run(runner or name, arguments)
+    except BrokenProcessPool as error:
+        raise HippoBidsError(
+            "A worker was killed, most likely for lack of memory. Give the job more memory, or "
+            "lower --nprocs or --mem; the same command resumes the run."
+        ) from error
+    except RuntimeError as error:
+        raise _cause_of_crash(error, workflow.config["execution"]["crashdump_dir"]) from error
+    finally:
+        if runner:
+            runner.stop()
