@@ -27,7 +27,7 @@ from hippo_bids.workflows.planning import plan_participant
 
 _LIBRARY_PROBE = """
 import numpy, scipy.linalg
-from hippo_bids.workflows.resources import limit_threads
+from hippo_bids.workflows.engine.resources import limit_threads
 limit_threads(1)
 import dipy.align.vector_fields, numba, SimpleITK, sklearn.ensemble, threadpoolctl
 pools = {pool["prefix"]: pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
@@ -43,7 +43,10 @@ def _runnable_threads(process: psutil.Process) -> int:
 
 def _watch(command: list[str]) -> dict[str, list[tuple[int, float]]]:
     """By stage, samples of the runnable threads and of the worker's resident GB."""
-    samples, stages = defaultdict(list), {stage.name for stage in STAGES}
+    samples, stages = (
+        defaultdict(list),
+        {node.name: stage.name for stage in STAGES for node in stage.nodes},
+    )
     process = psutil.Popen(command, stdout=subprocess.DEVNULL)
     while process.poll() is None:
         time.sleep(0.1)
@@ -52,7 +55,7 @@ def _watch(command: list[str]) -> dict[str, list[tuple[int, float]]]:
             threads = sum(map(_runnable_threads, (process, *workers)))
             for worker in workers:
                 # Nipype runs each node in a folder of its name.
-                if (stage := Path(worker.cwd()).name) in stages:
+                if stage := stages.get(Path(worker.cwd()).name):
                     samples[stage].append((threads, worker.memory_info().rss / 2**30))
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)

@@ -11,6 +11,7 @@ from hippo_bids.cli.parser import parse_settings
 from hippo_bids.core.image import Array, voxel_centres_mm
 from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.diffusion.geometry import Sampler
+from hippo_bids.diffusion.head import HeadGeometry
 from hippo_bids.imaging.rigid import HEAD_RADIUS_MM, rigid_derivatives
 from hippo_bids.io.bids.voxels import read_reference
 from hippo_bids.io.derivatives.dataset import source_roots
@@ -19,11 +20,15 @@ from hippo_bids.io.derivatives.record import StageRecord
 from hippo_bids.io.discovery import find_visits
 from hippo_bids.io.labels.segmentations import load_labels
 from hippo_bids.simulate.diffusion.scanner import Acquisition
-from hippo_bids.workflows.job import Job, StageFolder
-from hippo_bids.workflows.stages.diffusion.boxes import make_boxes
-from hippo_bids.workflows.stages.diffusion.head import Head, estimate_head
-from hippo_bids.workflows.stages.diffusion.recipe import make_recipes
-from hippo_bids.workflows.stages.diffusion.reporting import report_head
+from hippo_bids.workflows.job import Job
+from hippo_bids.workflows.products import (
+    ANATOMY,
+    DIFFUSION_BOXES,
+    DIFFUSION_GEOMETRY,
+    StageFolder,
+)
+from hippo_bids.workflows.stages import diffusion
+from hippo_bids.workflows.stages.diffusion import geometry, report
 
 
 def diffusion_job(bids: Path, labels: Path, work: Path, *flags: str, threads: int = 1) -> Job:
@@ -35,33 +40,37 @@ def diffusion_job(bids: Path, labels: Path, work: Path, *flags: str, threads: in
     reference = read_reference(visit.reference)
     work.mkdir(parents=True, exist_ok=True)
     anatomy = StageFolder(work)
-    anatomy.save("product", Anatomy(reference, load_labels(visit.labels, reference)[0]))
+    anatomy.save(ANATOMY, Anatomy(reference, load_labels(visit.labels, reference)[0]))
     outputs = Outputs(work, visit.id, visit.space, source_roots(settings))
     record = StageRecord("diffusion", "Diffusion")
     return Job(visit, settings, outputs, record, threads, {"anatomy": anatomy})
 
 
-def head_of(job: Job) -> Head:
-    (recipe,) = make_recipes(job.visit, job.settings, job.record.notes)
-    return estimate_head(job, recipe, job.product("anatomy"))
-
-
-def run_stage(job: Job) -> tuple[Head, list[DiffusionBox]]:
-    """The steps of the stage's ``run``, one after another, keeping the geometry."""
-    (recipe,) = make_recipes(job.visit, job.settings, job.record.notes)
-    anatomy = job.product("anatomy")
+def head_of(job: Job) -> HeadGeometry:
+    """Run the stage's first node."""
     with threadpool_limits(1):
-        head = estimate_head(job, recipe, anatomy)
-        report_head(job, recipe, head, anatomy)
-        return head, make_boxes(job, recipe, head, anatomy)
+        geometry.run(job)
+    (head,) = job.products[DIFFUSION_GEOMETRY].values()
+    return head
+
+
+def run_stage(job: Job) -> tuple[HeadGeometry, list[DiffusionBox]]:
+    """Run the stage's nodes one after another, in one job."""
+    head, folder = head_of(job), job.upstream["anatomy"]
+    folder.save(DIFFUSION_GEOMETRY, job.products[DIFFUSION_GEOMETRY])
+    job.upstream = {**job.upstream, DIFFUSION_GEOMETRY.name: folder}
+    with threadpool_limits(1):
+        report.run(job)
+        diffusion.run(job)
+    return head, job.products[DIFFUSION_BOXES]
 
 
 def hippocampus_points(job: Job) -> Array:
-    masks = [segmentation.mask for segmentation in job.product("anatomy").segmentations.values()]
+    masks = [segmentation.mask for segmentation in job.product(ANATOMY).segmentations.values()]
     return np.concatenate([voxel_centres_mm(mask) for mask in masks])
 
 
-def position_errors_mm(head: Head, truth: Acquisition, points_mm: Array) -> Array:
+def position_errors_mm(head: HeadGeometry, truth: Acquisition, points_mm: Array) -> Array:
     """Where each volume is sampled for points of the T1w, less the truth (volumes, n, 3)."""
     in_head = points_mm @ head.placement.to_head[:3, :3].T + head.placement.to_head[:3, 3]
     sampler = Sampler(head.series[0], head.distortion, in_head)
@@ -76,7 +85,7 @@ def rms(vectors: Array) -> float:
     return float(np.sqrt(np.mean(np.sum(vectors**2, axis=-1))))
 
 
-def motion_errors(head: Head, truth: Acquisition) -> tuple[Array, Array]:
+def motion_errors(head: HeadGeometry, truth: Acquisition) -> tuple[Array, Array]:
     """Each volume's error of translation (mm) and of rotation (degrees), from the b=0 volumes'."""
     offsets = np.moveaxis(np.indices((7, 7, 7)) - 3, 0, -1).reshape(-1, 3) * 15.0
     offsets = offsets[np.linalg.norm(offsets, axis=1) < 55]

@@ -17,6 +17,9 @@ from hippo_bids.core.image import Array, Image
 from hippo_bids.diffusion.distortion.susceptibility import unwarped
 from hippo_bids.imaging.resample import resample_labels
 from hippo_bids.io.formats.images import read_image, write_nifti
+from hippo_bids.workflows.products import (
+    ANATOMY,
+)
 
 
 def pyhysco(pair: list[Image], work: Path) -> list[Array] | None:
@@ -45,7 +48,7 @@ def measure(name: str, work: Path) -> None:
     }
     regions = [
         ndimage.binary_dilation(resample_labels(segmentation.mask, grid).data)
-        for segmentation in job.product("anatomy").segmentations.values()
+        for segmentation in job.product(ANATOMY).segmentations.values()
     ]
     rows: list[list[object]] = [[name, "L", "R"]]
     for title, pair in pairs.items():

@@ -66,7 +66,7 @@ def judge_hippocampus(hemi: str, quality: Quality, volume_mm3: float) -> list[No
     }
     reasons = "; ".join(reason for reason, passed in checks.items() if not passed)
     text = f"The segmentation is not trustworthy: {reasons}. Look at its overlay."
-    return [Note("flag", text, hemi)] if reasons else []
+    return [Note("flag", text, hemi, code="segmentation-doubtful")] if reasons else []
 
 
 def judge_asymmetry(left_mm3: float, right_mm3: float) -> list[Note]:
@@ -77,5 +77,5 @@ def judge_asymmetry(left_mm3: float, right_mm3: float) -> list[Note]:
         "Check in the overlays that this is anatomy and not a failed segmentation."
     )
     if difference > _IMPLAUSIBLE_ASYMMETRY:
-        return [Note("flag", text, "L" if left_mm3 < right_mm3 else "R")]
-    return [Note("warning", text)] if difference > _NOTABLE_ASYMMETRY else []
+        return [Note("flag", text, "L" if left_mm3 < right_mm3 else "R", code="asymmetry")]
+    return [Note("warning", text, code="asymmetry")] if difference > _NOTABLE_ASYMMETRY else []

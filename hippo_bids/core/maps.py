@@ -37,3 +37,21 @@ class RegionValue:
     sd: float = math.nan
     n: int | None = None
     coverage: float = 1.0
+
+
+@dataclass(frozen=True)
+class ProfileRow:
+    """A measure of one lamella, whose middle lies ``position_mm`` from the anterior end.
+
+    ``u`` is that place on the rectangle, from 0 to 1. People differ in their number of lamellae,
+    so compare them by ``u``.
+    """
+
+    hemi: str
+    lamella: int
+    position_mm: float
+    u: float
+    metric: str
+    acq: str | None
+    unit: str
+    value: float

@@ -6,8 +6,62 @@ from dataclasses import dataclass
 from typing import Literal
 
 Level = Literal["info", "assumed", "skipped", "warning", "flag", "error"]
-# By this phrase in a note, the group level knows the volumes that are too small.
-CUT_BY_THE_IMAGE = "reaches the edge of the image"
+# Stored in the derivatives, so a code is never renamed.
+Code = Literal[
+    "asymmetry",
+    "bvec-lengths",
+    "coarse-anatomy",
+    "coarse-tracking",
+    "coarse-vessels",
+    "coil-uncorrected",
+    "contrast-agent",
+    "coregistration-doubtful",
+    "coregistration-unverified",
+    "diffusivity-implausible",
+    "distortion-uncorrected",
+    "echo-times-differ",
+    "echo-unusable",
+    "eddy-uncorrected",
+    "ex-vivo-segmentation",
+    "field-map-missing",
+    "field-map-unusable",
+    "field-sign-reversed",
+    "file-not-bids",
+    "gradient-table-misfit",
+    "header-mirrored",
+    "hippocampus-not-found",
+    "icv-missing",
+    "input-unusable",
+    "label-cut",
+    "label-malformed",
+    "labels-off-tissue",
+    "labels-one-side",
+    "labels-placed-by-header",
+    "labels-unknown",
+    "model-biased",
+    "model-underdetermined",
+    "motion-uncorrected",
+    "much-motion",
+    "no-change-maps",
+    "no-connections",
+    "outside-field-of-view",
+    "partial-coverage",
+    "phase-filtered",
+    "phase-sign-unknown",
+    "qsiprep-bvec",
+    "readout-conflict",
+    "real-valued-dwi",
+    "run-left-out",
+    "scan-order-unknown",
+    "segmentation-doubtful",
+    "shape-misfit",
+    "shape-orientation",
+    "shape-repaired",
+    "sidecar-value-unusable",
+    "template-misregistered",
+    "unfitted-voxels",
+    "vessel-density-implausible",
+]
 
 
 @dataclass(frozen=True)
@@ -18,8 +72,11 @@ class Note:
     inputs, ``skipped`` what was left out and why, and ``warning`` what may be biased. A ``flag``
     marks results as untrustworthy, so that the group level leaves them out. An ``error`` means
     that something which should have been computed was not, and sets the exit status.
+
+    Every warning and flag has a ``code``. Programs go by that, never by the text.
     """
 
     level: Level
     text: str
     hemi: str | None = None
+    code: Code | None = None

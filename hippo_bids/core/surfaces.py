@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 from hippo_bids.core.image import Array
+from hippo_bids.core.notes import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,3 +35,17 @@ class FlatSurface:
     points: Array
     triangles: Array
     across: tuple[str, str] = ("medial", "lateral")
+
+
+@dataclass(frozen=True, eq=False)
+class HippUnfoldSurface:
+    """``unfolded_points`` and ``subfields`` are None if HippUnfold's folder lacks them."""
+
+    space: str
+    points: Array
+    triangles: Array
+    maps: list[VertexMap]
+    subfields: VertexLabels | None
+    unfolded_points: Array | None
+    sources: list[Path]
+    notes: list[Note]

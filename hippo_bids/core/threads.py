@@ -159,3 +159,8 @@ def ordered_map(
     finally:
         backlog.close()
         _await(list(started))
+
+
+def at_once(threads: int, *steps: Callable[[], Any]) -> list[Any]:
+    """The results of independent steps, in their order."""
+    return list(ordered_map(lambda step: step(), steps, threads))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hippo_bids.core.dwi import NOMINAL_READOUT_S
 from hippo_bids.core.gradients import SAME_ECHO_TIME_S, GradientTable
 from hippo_bids.core.image import Array, Grid, Image
 
@@ -43,7 +44,7 @@ class Series:
         slice_axis: int = 2,
         phase_axis: int | None = None,
         phase_sign: int = 1,
-        readout_s: float = 0.05,
+        readout_s: float = NOMINAL_READOUT_S,
     ) -> Series:
         """A series at rest; the axes are those of ``image`` as stored."""
         data = image.data.reshape(*image.grid.shape, -1)

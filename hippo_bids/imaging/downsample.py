@@ -45,3 +45,15 @@ def reduced(image: Image, voxel_size_mm: float) -> Image:
     known = np.isfinite(image.data)
     data = filled(image.data, known) if known.any() else np.zeros(known.shape)
     return Image(reducer(data), reducer.grid.affine)
+
+
+def block_mean(image: Image, factors: Array) -> Image:
+    data = image.data
+    for axis, factor in enumerate(factors):
+        count = data.shape[axis] // factor
+        along = np.moveaxis(data, axis, 0)
+        total = sum(along[offset : count * factor : factor] for offset in range(factor))
+        data = np.moveaxis(np.asarray(total) / np.float32(factor), 0, axis)
+    blocks_to_voxels = np.diag([*factors, 1.0])
+    blocks_to_voxels[:3, 3] = (factors - 1) / 2
+    return Image(data, image.affine @ blocks_to_voxels)

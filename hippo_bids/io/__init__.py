@@ -1,1 +1,1 @@
-"""BIDS and other tools' derivatives in, our derivatives out."""
+"""Reading and writing: BIDS and other tools' results in, our derivatives out."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from hippo_bids.core.errors import InputError
+from hippo_bids.core.text import listing, natural_key
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.bids import validation
 from hippo_bids.io.bids.findings import Findings
@@ -16,9 +17,9 @@ from hippo_bids.io.bids.scans import ScanReader, is_magnitude, kinship
 from hippo_bids.io.bids.sessions import LABEL, Session, nearest_with_t1w, sort_files
 from hippo_bids.io.bids.sidecars import read_json
 from hippo_bids.io.bids.visit import ImportedLabels, Scan, Visit
-from hippo_bids.io.formats.text import listing, natural_key
-from hippo_bids.io.imported import Imports, find_imports
-from hippo_bids.io.importers.qsiprep import find_qsiprep
+from hippo_bids.io.importers.contract import Search
+from hippo_bids.io.importers.qsiprep import QsiPrep
+from hippo_bids.io.labels.sources import Imports, find_labels
 from hippo_bids.settings import Settings
 
 _STRUCTURAL_SPACES = ("t1w", "t2w", "native", "orig", "individual", "anat", "fsnative", "scanner")
@@ -139,6 +140,7 @@ def _placed(
             "warning",
             f"{path.name} is on the grid of no T1w or T2w of this visit, and is placed by its "
             "coordinates. If it was drawn on another scan, head motion since then misplaces it.",
+            code="labels-placed-by-header",
         )
     return labels
 
@@ -149,14 +151,15 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
     t1w_session = nearest_with_t1w(visit.session, sessions)
     with_t1w = [label for label, other in sessions.items() if other.images["t1w"]]
     labelled = with_t1w or [label for label, other in sessions.items() if other.has_inputs]
-    imports = find_imports(options, visit, t1w_session, len(labelled) == 1, findings)
+    reader = ScanReader(Inheritance(settings.bids_dir), options, findings)
+    search = Search(visit, reader, t1w_session, is_only_anatomy=len(labelled) == 1)
+    imports = find_labels(options, search)
     if imports.session != visit.session:
         findings.note(
             "assumed",
             f"This session has no T1w: that of {VisitId(visit.subject, imports.session)} is its "
             "reference, so its volumes and shapes are not a new measurement.",
         )
-    reader = ScanReader(Inheritance(settings.bids_dir), options, findings)
     scans = {
         "t1w": reader.structural("t1w", sessions[imports.session].images["t1w"], imports.grids),
         "t2w": reader.structural("t2w", images["t2w"], imports.grids),
@@ -170,7 +173,7 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
         dwi_paths, fieldmap_paths = [], []
     qsiprep = None if settings.steps.anat_only else options.derivative("qsiprep")
     if qsiprep:
-        dwi, dwi_reference = find_qsiprep(qsiprep, visit, reader, dwi_paths)
+        dwi, dwi_reference = QsiPrep().find(qsiprep, replace(search, raw_dwi=dwi_paths))
     else:
         dwi, dwi_reference = reader.diffusion(dwi_paths), None
     scans["dwi"] = dwi
@@ -213,7 +216,7 @@ def find_visits(settings: Settings, subject: str) -> list[Visit]:
         if label not in usable and (label in requested or label is None):
             unused.notes += sessions[label].findings.notes
             for _, message in sessions[label].findings.problems:
-                unused.note("warning", message)
+                unused.note("warning", message, code="input-unusable")
             if label is not None:
                 unused.note("skipped", f"ses-{label} has no image that hippo-bids uses.")
     if not usable:

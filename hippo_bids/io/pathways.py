@@ -8,7 +8,7 @@ from typing import Any
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.io.bids.sidecars import read_json
-from hippo_bids.io.labels.names import interpret
+from hippo_bids.io.importers.label_names import interpret
 
 BUILT_IN = Path(__file__).with_suffix(".json")
 _KEYS = ("Name", "Start", "Waypoints", "End", "Exclude")

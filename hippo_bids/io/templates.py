@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from hippo_bids.core.errors import InputError
+from hippo_bids.core.text import listing, natural_key
 from hippo_bids.io.bids.sidecars import read_json
-from hippo_bids.io.formats.text import listing, natural_key
 from hippo_bids.settings.spaces import Space
 
 _PATTERNS = ("*_T1w.nii*", "cohort-*/*_T1w.nii*")

@@ -1,4 +1,4 @@
-"""Summaries of any map by region."""
+"""Summaries of any map by region, from voxels or from vertices."""
 
 from hippo_bids.measures.regional import summarise_maps
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -15,6 +15,7 @@ from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
 from hippo_bids.core.threads import ordered_map
+from hippo_bids.settings import Settings
 
 DIFFUSIVITY = "mm^2/s"
 RESIDUAL = "Root mean square of measured minus fitted signal, over the fitted signal at b=0"
@@ -83,6 +84,11 @@ class Model(ABC):
     name: ClassVar[str]
     title: ClassVar[str]
     references: ClassVar[tuple[str, ...]]
+
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        """The model as the command line asks for it."""
+        return cls()
 
     @abstractmethod
     def select(self, gradients: GradientTable) -> Selection:

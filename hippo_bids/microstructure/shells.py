@@ -62,7 +62,9 @@ def warn_beyond(
         f"{subject} is fitted up to b = {highest:.0f} s/mm², since no lower shells determine it. "
         f"{bias}. Compare these values only with scans of the same protocol."
     )
-    return Selection(volumes, (Note("warning", text),) if highest > limit else ())
+    return Selection(
+        volumes, (Note("warning", text, code="model-biased"),) if highest > limit else ()
+    )
 
 
 def shape_name(bdelta: float) -> str:

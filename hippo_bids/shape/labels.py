@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.core.notes import CUT_BY_THE_IMAGE, Note
+from hippo_bids.core.notes import Code, Note
 from hippo_bids.core.regions import is_cut_by
 from hippo_bids.shape.mesh import ShapeError
 
@@ -89,12 +89,16 @@ def check_label(mask: Image, hemi: str, field_of_view: Grid | None = None) -> li
     label = _cropped(mask)
     main, share = _main_piece(label)
     label = label.with_data(main)
-    problems = []
+    problems: dict[str, Code] = {}
     if share < _FLAGGED_MAIN_SHARE:
-        problems.append(f"is fragmented: the model describes only its largest piece ({share:.0%})")
+        text = f"is fragmented: the model describes only its largest piece ({share:.0%})"
+        problems[text] = "label-malformed"
     if field_of_view is not None and is_cut_by(label, field_of_view):
-        problems.append(f"{CUT_BY_THE_IMAGE} and is probably cut off")
+        problems["reaches the edge of the image and is probably cut off"] = "label-cut"
     elif _ends_bluntly(label):
-        problems.append("ends in a broad flat face and is probably cut off")
+        problems["ends in a broad flat face and is probably cut off"] = "label-malformed"
     advice = "Its lamellae and unfolded maps may not match other people's; check the segmentation."
-    return [Note("flag", f"The label {problem}. {advice}", hemi) for problem in problems]
+    return [
+        Note("flag", f"The label {problem}. {advice}", hemi, code=code)
+        for problem, code in problems.items()
+    ]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippo_bids.core.image import Image
-from hippo_bids.core.notes import Level, Note
+from hippo_bids.core.notes import Code, Level, Note
 from hippo_bids.core.regions import dice
 from hippo_bids.shape.intersections import intersecting_triangles
 from hippo_bids.shape.labels import close_gaps
@@ -61,58 +61,67 @@ def check_fit(model: ShapeModel, quality: FitQuality, hemi: str, in_head: bool) 
     pose = model.pose
     axis_mm = arc_length(model.medial[:, AXIS_COLUMN])[-1]
     faults = quality.flipped_cells + quality.intersecting_cells
-    findings: tuple[tuple[bool, Level, str], ...] = (
+    findings: tuple[tuple[bool, Level, Code, str], ...] = (
         (
             quality.dice < _LEAST_DICE,
             "flag",
+            "shape-misfit",
             f"The shape model fits the label poorly (Dice {quality.dice:.2f}). Check the label.",
         ),
         (
             faults > 0,
             "flag",
+            "shape-misfit",
             f"The shape model has {faults} flipped or intersecting cells. Check the label for "
             "slits and thin spurs.",
         ),
         (
             quality.crossed_spoke_share > LARGEST_CROSSED_SHARE,
             "flag",
+            "shape-misfit",
             "Many of the shape model's spokes cross. Check the label for deep clefts.",
         ),
         (
             not _AXIS_RANGE_MM[0] <= axis_mm <= _AXIS_RANGE_MM[1],
             "flag",
+            "shape-misfit",
             f"A long axis of {axis_mm:.0f} mm is not that of a whole human hippocampus. The label "
             "may be cut off, or hold other tissue.",
         ),
         (
             pose.bend < -_LEAST_BEND,
             "flag",
+            "shape-orientation",
             "The label curves like a hippocampus of the other side, so medial and lateral may be "
             "swapped. Check left and right.",
         ),
         (
             in_head and not pose.is_upright,
             "warning",
+            "shape-orientation",
             "By its shape and side, the hippocampus does not lie as it would in an upright head. "
             "Directions follow the shape; check the image's orientation and the label's side.",
         ),
         (
             not pose.is_certain,
             "flag",
+            "shape-orientation",
             "The shape does not show which end is the head or which face is superior, so the "
             "unfolded maps may be reversed. Turn the image to anatomical orientation.",
         ),
         (
             model.closing_mm > 0,
             "warning",
+            "shape-repaired",
             f"The shape model did not fit until gaps in the label up to {2 * model.closing_mm:g} "
             "mm wide were closed. Its thickness and its Dice include those gaps.",
         ),
         (
             model.repaired_handles > 0,
             "assumed",
+            "shape-repaired",
             f"{model.repaired_handles} tunnel(s) or bridge(s) in the label were smoothed away for "
             "the shape model.",
         ),
     )
-    return [Note(level, text, hemi) for found, level, text in findings if found]
+    return [Note(level, text, hemi, code=code) for found, level, code, text in findings if found]

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from hippo_bids.core.image import CUBE_CORNERS, Array, Image
+from hippo_bids.core.maps import ScalarMap
+from hippo_bids.core.regions import Segmentation
+from hippo_bids.core.surfaces import VertexMap
 from hippo_bids.imaging.resample import sample
 from hippo_bids.shape.mesh import TINY, dot, length
 from hippo_bids.shape.model import ShapeModel
@@ -109,3 +112,14 @@ def commonest_label(
         votes[key] = votes.get(key, 0) + (found == number).mean(axis=0).reshape(ROWS, COLUMNS)
     blurred = ndimage.gaussian_filter(list(votes.values()), _VOTE_BLUR_CELLS, axes=(1, 2))
     return np.array(list(votes), np.int32)[blurred.argmax(axis=0).ravel()]
+
+
+def sample_maps(
+    maps: Sequence[ScalarMap], points_mm: Array, segmentation: Segmentation
+) -> list[VertexMap]:
+    sampler = Sampler(points_mm, segmentation.mask)
+    return [
+        VertexMap(item.metric, item.unit, sampler(item.surface_image or item.image), item.acq)
+        for item in maps
+        if item.hemi == segmentation.hemi
+    ]

@@ -11,12 +11,11 @@ from scipy import ndimage
 from scipy.spatial import Delaunay
 
 from hippo_bids.core.image import Array
-from hippo_bids.core.maps import RegionValue
+from hippo_bids.core.maps import ProfileRow, RegionValue
 from hippo_bids.core.regions import HEMISPHERES, PARTS, SUBFIELDS, WHOLE
 from hippo_bids.core.surfaces import FlatSurface, VertexLabels, VertexMap
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.derivatives import lamella_profile, unfolded
-from hippo_bids.io.derivatives.lamella_profile import ProfileRow
 from hippo_bids.io.derivatives.outputs import Outputs
 from hippo_bids.io.derivatives.record import StageRecord, VisitRecord
 from hippo_bids.io.derivatives.regions_table import write_regions_table

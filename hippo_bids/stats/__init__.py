@@ -1,9 +1,18 @@
-"""Group statistics on arrays: many measures of the same visits, fitted at once."""
+"""Group statistics: which values may be used, and many measures fitted at once."""
 
 from hippo_bids.stats.agreement import measure_agreement
+from hippo_bids.stats.cohort import CohortStatistics, analyse_cohort
 from hippo_bids.stats.comparisons import benjamini_hochberg
 from hippo_bids.stats.design import build_design
 from hippo_bids.stats.permutation import familywise_p
 from hippo_bids.stats.regression import fit_model
 
-__all__ = ["benjamini_hochberg", "build_design", "familywise_p", "fit_model", "measure_agreement"]
+__all__ = [
+    "CohortStatistics",
+    "analyse_cohort",
+    "benjamini_hochberg",
+    "build_design",
+    "familywise_p",
+    "fit_model",
+    "measure_agreement",
+]

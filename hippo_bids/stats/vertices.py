@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from hippo_bids.core.cohort import MapStack
 from hippo_bids.core.image import Array
+from hippo_bids.core.regions import HEMISPHERES
 from hippo_bids.stats.comparisons import benjamini_hochberg, carried_over, person_means
 from hippo_bids.stats.design import Design
 from hippo_bids.stats.permutation import familywise_p
-from hippo_bids.stats.regional import coefficient_columns
+from hippo_bids.stats.regional import MEAN, coefficient_columns
 from hippo_bids.stats.regression import centre_known, fit_model
 
 
@@ -65,3 +68,28 @@ def resample_profile(positions: Array, values: Array, common: Array) -> Array:
         )
 
     return np.interp(common, extended(positions), extended(values), np.nan, np.nan)
+
+
+def common_positions(profiles: Sequence[Array]) -> Array:
+    """The cohort's lamellae: as many as the median person has, at their median positions."""
+    count = sorted(map(len, profiles))[len(profiles) // 2]
+    return np.median([positions for positions in profiles if len(positions) == count], axis=0)
+
+
+def sides_to_analyse(stack: MapStack) -> dict[str, Array]:
+    """The mean of both sides first, then each side; none that has no value."""
+    sides = dict(sorted(stack.sides.items()))
+    if tuple(sides) == HEMISPHERES:
+        sides = {MEAN: (sides["L"] + sides["R"]) / 2} | sides
+    return {hemi: values for hemi, values in sides.items() if not np.isnan(values).all()}
+
+
+def summarise_term(columns: Mapping[str, Array], alpha: float) -> tuple[dict[str, int], int | None]:
+    """How many places were tested and are significant, and the place of the smallest p."""
+    tested = np.isfinite(columns["p"])
+    counts = {"n": columns["n"].max(), "tested": tested.sum()}
+    counts["below_fdr"] = (columns["p_fdr"] < alpha).sum()
+    if "p_fwe" in columns:
+        counts["below_fwe"] = (columns["p_fwe"] < alpha).sum()
+    peak = int(np.lexsort([-np.abs(columns["t"]), columns["p"]])[0]) if tested.any() else None
+    return counts, peak

@@ -1,7 +1,7 @@
 """Vessel mapping from gradient-echo scans, after Buch et al. 2022 (NeuroImage)."""
 
+from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.vessels.frangi import vesselness
-from hippo_bids.vessels.gradient_echo import GradientEcho
 from hippo_bids.vessels.mapping import VesselMaps, map_vessels
 from hippo_bids.vessels.qsm import map_susceptibility
 from hippo_bids.vessels.relaxometry import fit_r2star

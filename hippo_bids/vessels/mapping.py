@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.imaging.resample import filled
 from hippo_bids.vessels import major, segmentation, swi
@@ -18,7 +19,6 @@ from hippo_bids.vessels.filters import (
     relative_to_tissue,
     tissue_mask,
 )
-from hippo_bids.vessels.gradient_echo import GradientEcho
 from hippo_bids.vessels.qsm import map_susceptibility
 from hippo_bids.vessels.relaxometry import fit_r2star
 

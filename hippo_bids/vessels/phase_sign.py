@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
+from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.core.image import Image
+from hippo_bids.core.notes import Note
+from hippo_bids.core.threads import ordered_map
 from hippo_bids.imaging.dipole import convolve_dipole
 from hippo_bids.vessels.filters import robust_sd, smooth, tissue_mask
-from hippo_bids.vessels.gradient_echo import GradientEcho
 from hippo_bids.vessels.segmentation import find_dark_tubes
 from hippo_bids.vessels.swi import HOMODYNE_CUTOFF_PER_MM, high_pass_phase
 
@@ -36,3 +41,16 @@ def sign_evidence(scan: GradientEcho) -> float:
     votes = np.clip(sources[tubes] / spread, -3, 3)
     independent = votes.size * min(1.0, scan.grid.voxel_volume_mm3 / _VOTE_VOLUME_MM3)
     return float(votes.mean() * np.sqrt(independent))
+
+
+def falls_with_field(scans: Sequence[GradientEcho], threads: int = 1) -> tuple[bool, Note]:
+    """One verdict from several boxes of the same scan."""
+    evidence = sum(ordered_map(sign_evidence, scans, threads)) / math.sqrt(len(scans))
+    if abs(evidence) < CONVINCING_EVIDENCE:
+        text = (
+            "Too few veins show to tell the phase's sign, so it was taken to rise with the field. "
+            "If veins are dark in the susceptibility map, pass --phase-sign negative."
+        )
+        return False, Note("warning", text, code="phase-sign-unknown")
+    text = f"The veins show that the phase {'rises' if evidence > 0 else 'falls'} with the field."
+    return evidence < 0, Note("info", text)

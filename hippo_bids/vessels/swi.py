@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.core.image import Array
 from hippo_bids.vessels.filters import dilate, smooth
-from hippo_bids.vessels.gradient_echo import GradientEcho
 
 # 128² of the paper's 1024 × 832 matrix at 0.22 mm reaches 0.28 and 0.35 cycles/mm.
 HOMODYNE_CUTOFF_PER_MM = 0.31

@@ -16,6 +16,10 @@ class Stage:
     ``steps`` its choices of ``--skip``; with its section of the settings they key its cache.
     A problem in one of ``optional_reads`` is an error too, but the stage runs without that input.
     ``demanded_by`` is an option of that section which, if given, must be honoured or refused.
+
+    ``parts`` are further nodes, in the stage's package, which have its plan and add to its record.
+    Each has a cache key of its own, without the options that it ``ignores``, and may need a
+    fixed ``memory_gb`` in place of the plan's.
     """
 
     name: str
@@ -29,13 +33,34 @@ class Stage:
     section: str | None = None
     demanded_by: str | None = None
     is_anatomical: bool = False
+    parts: tuple[Stage, ...] = ()
+    ignores: tuple[str, ...] = ()
+    memory_gb: float | None = None
 
     @property
     def module(self) -> ModuleType:
-        return importlib.import_module(f"hippo_bids.workflows.stages.{self.name}")
+        return importlib.import_module(f"hippo_bids.workflows.stages.{self.name.replace('_', '.')}")
+
+    @property
+    def nodes(self) -> tuple[Stage, ...]:
+        return (*self.parts, self)
 
 
 _MAP_MAKERS = ("microstructure", "tractography", "vessels")
+_DIFFUSION_INPUTS = ("dwi", "dwi_is_preprocessed", "dwi_reference", "fieldmaps")
+_DIFFUSION_PARTS = (
+    Stage(
+        "diffusion_geometry",
+        "Field, motion and coregistration",
+        reads=_DIFFUSION_INPUTS,
+        steps=("distortion", "motion"),
+        section="diffusion",
+        ignores=("output_resolution",),
+    ),
+    Stage(
+        "diffusion_report", "Their figures", needs=("anatomy", "diffusion_geometry"), memory_gb=0.3
+    ),
+)
 STAGES = (
     Stage(
         "anatomy",
@@ -49,9 +74,11 @@ STAGES = (
     Stage(
         "diffusion",
         "Diffusion correction",
-        reads=("dwi", "dwi_is_preprocessed", "dwi_reference", "fieldmaps"),
+        needs=("anatomy", "diffusion_geometry"),
+        reads=_DIFFUSION_INPUTS,
         steps=("denoise", "unring", "distortion", "motion", "super-resolution"),
         section="diffusion",
+        parts=_DIFFUSION_PARTS,
     ),
     Stage(
         "microstructure",

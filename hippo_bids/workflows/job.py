@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import logging
-import pickle
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from hippo_bids.core.maps import RegionValue, ScalarMap
-from hippo_bids.core.notes import Level, Note
+from hippo_bids.core.notes import Code, Level, Note
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.io.bids.visit import Visit
 from hippo_bids.io.derivatives.outputs import Outputs
 from hippo_bids.io.derivatives.record import FigureRecord, StageRecord
 from hippo_bids.settings import Settings
+from hippo_bids.workflows.products import MAPS, RECORD, Product, StageFolder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,25 +40,6 @@ class Plan:
     files: tuple[Path, ...] = ()
 
 
-@dataclass(frozen=True)
-class StageFolder:
-    """A stage's place in the work folder."""
-
-    path: Path
-
-    @property
-    def files(self) -> Path:
-        return self.path / "derivatives"
-
-    def save(self, name: str, content: Any) -> None:
-        with (self.path / f"{name}.pickle").open("wb") as stream:
-            pickle.dump(content, stream, protocol=5)
-
-    def load(self, name: str) -> Any:
-        with (self.path / f"{name}.pickle").open("rb") as stream:
-            return pickle.load(stream)
-
-
 @dataclass
 class Job:
     """One stage of one visit. The lists collect what the stage produces."""
@@ -72,23 +53,34 @@ class Job:
     baseline: Mapping[str, StageFolder] = field(default_factory=dict)
     maps: list[ScalarMap] = field(default_factory=list)
     values: list[RegionValue] = field(default_factory=list)
+    products: dict[Product[Any], Any] = field(default_factory=dict)
 
-    def product(self, stage: str) -> Any:
-        """What an earlier stage's ``run`` returned; None if it was skipped or failed."""
-        return self.upstream[stage].load("product") if stage in self.upstream else None
+    def hand_on(self, product: Product[Result], content: Result) -> None:
+        """Give later stages a product, which is saved if this stage succeeds."""
+        self.products[product] = content
 
-    def baseline_product(self, stage: str) -> Any:
+    def product(self, product: Product[Result]) -> Result:
+        """The product of a stage that this one needs."""
+        return self.upstream[product.name].load(product)
+
+    def optional_product(self, product: Product[Result]) -> Result | None:
+        """None if its stage was skipped or failed."""
+        return self.product(product) if product.name in self.upstream else None
+
+    def baseline_product(self, product: Product[Result]) -> Result | None:
         """The same for the participant's first visit; None in the first visit itself."""
-        return self.baseline[stage].load("product") if stage in self.baseline else None
+        return self.baseline[product.name].load(product) if product.name in self.baseline else None
 
     def baseline_notes(self, stage: str) -> list[Note]:
-        return list(self.baseline[stage].load("record").notes) if stage in self.baseline else []
+        return list(self.baseline[stage].load(RECORD).notes) if stage in self.baseline else []
 
     def upstream_maps(self) -> list[ScalarMap]:
-        return [item for folder in self.upstream.values() for item in folder.load("maps")]
+        return [item for folder in self.upstream.values() for item in folder.load(MAPS)]
 
-    def note(self, level: Level, text: str, hemi: str | None = None) -> None:
-        self.add_notes([Note(level, text, hemi)])
+    def note(
+        self, level: Level, text: str, hemi: str | None = None, code: Code | None = None
+    ) -> None:
+        self.add_notes([Note(level, text, hemi, code)])
 
     def add_notes(self, notes: Iterable[Note]) -> None:
         for note in notes:
@@ -127,12 +119,7 @@ class Job:
             for job in jobs:
                 self.maps += job.maps
                 self.values += job.values
-                self.add_notes(job.record.notes)
-                record.figures += job.record.figures
-                record.parameters |= job.record.parameters
-                record.quality |= job.record.quality
-                record.methods = list(dict.fromkeys(record.methods + job.record.methods))
-                record.references += job.record.references
+                record.absorb(job.record)
 
     def in_threads(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Map over this job's threads; worth it only for work that releases the GIL."""

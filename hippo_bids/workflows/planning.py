@@ -28,11 +28,12 @@ class VisitPlan:
     stages: Mapping[str, Plan]
     is_baseline_only: bool = False
 
-    def node_memory_gb(self, stage: str) -> float:
-        """What a worker is expected to need for a stage."""
+    def node_memory_gb(self, stage: str, own_gb: float | None = None) -> float:
+        """What a worker is expected to need for a stage, or for a part that needs ``own_gb``."""
         reference = self.visit.reference
         voxels = math.prod(reference.grid.shape) if reference else 0
-        return _WORKER_GB + max(self.stages[stage].memory_gb, _REFERENCE_GB_PER_VOXEL * voxels)
+        needed_gb = own_gb or self.stages[stage].memory_gb
+        return _WORKER_GB + max(needed_gb, _REFERENCE_GB_PER_VOXEL * voxels)
 
     def texts(self, level: Level) -> list[str]:
         notes = [*self.visit.notes, *(note for plan in self.stages.values() for note in plan.notes)]
@@ -91,7 +92,7 @@ def plan_visit(visit: Visit, settings: Settings) -> VisitPlan:
     plans: dict[str, Plan] = {}
     for stage in STAGES:
         plan = _plan_stage(stage, visit, settings)
-        missing = [name for name in stage.needs if not plans[name].runs]
+        missing = [name for name in stage.needs if name in plans and not plans[name].runs]
         if plan.runs and missing:
             plan = _left_out("skipped", f"It needs the {missing[0]} stage, which cannot run.")
         plans[stage.name] = plan

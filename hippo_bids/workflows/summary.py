@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from hippo_bids.core.text import listing
 from hippo_bids.io.bids.visit import Scan, Visit
 from hippo_bids.io.derivatives.record import VisitRecord
-from hippo_bids.io.formats.text import listing
 from hippo_bids.workflows.catalogue import STAGES
 from hippo_bids.workflows.planning import ParticipantPlan, VisitPlan
 

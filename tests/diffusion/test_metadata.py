@@ -153,7 +153,11 @@ def test_the_coil_displacement_has_its_closed_form(tmp_path):
     path.write_text("0.25 m = R0, lnorm = 4?\n 1 A( 3, 0) -0.07 z\n101 A( 3, 1) -5e-2 x\n")
     coefficients = read_coil_coefficients(path)
     points = np.random.default_rng(0).uniform(-90, 90, (50, 3))
-    coil = Coil(coefficients.terms, coefficients.radius_mm, points)
+    coil = Coil(
+        coefficients.terms,
+        coefficients.radius_mm,
+        [Grid.centred((3, 3, 3), 100 * np.eye(3), np.zeros(3))],
+    )
     x, y, z = points.T
     along_x = -0.05 * np.sqrt(7 / 24) * 1.5 * x * (4 * z * z - x * x - y * y)
     along_z = -0.07 * z * (2 * z * z - 3 * x * x - 3 * y * y) / 2
@@ -180,7 +184,9 @@ def test_the_coil_displacement_is_gradunwarps():
     theirs = coeffs.get_coefficients("siemens", str(path))
     expected = unwarp_resample.eval_spherical_harmonics(theirs, "siemens", (points * flip).T)[0]
     ours = read_coil_coefficients(path)
-    displacement = harmonic_displacement(ours.terms, ours.radius_mm, points)
+    displacement = harmonic_displacement(
+        ours.terms, ours.radius_mm, [Grid.centred((3, 3, 3), 100 * np.eye(3), np.zeros(3))]
+    )
     assert displacement == pytest.approx(np.transpose(expected) * flip, abs=1e-4)
 
 

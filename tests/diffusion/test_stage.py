@@ -107,7 +107,7 @@ def test_a_restless_participant_is_corrected_in_any_storage_orientation(brain, t
     to_stored = np.array([[0, 0, 1, 0], [-1, 0, 0, 51], [0, 1, 0, 0], [0, 0, 0, 1]])
     turned = Image(stored.data[:, ::-1].transpose(1, 2, 0, 3), stored.affine @ to_stored)
     write_dwi(root, VISIT, turned, table, truth.sidecar | {"PhaseEncodingDirection": "i"})
-    again, _ = diffusion.run(job_for(root, *QUICK))
+    _, (again, _) = run_stage(job_for(root, *QUICK))
     assert np.std(again.image.data - left.image.data) < 0.003 * left.image.data.mean()
     assert again.gradients.directions == pytest.approx(left.gradients.directions, abs=1e-3)
 
@@ -141,7 +141,7 @@ def test_gains_are_matched_but_not_across_echo_times_and_a_slab_has_no_zeros(bra
         scaled = image.with_data(gain * image.data)
         write_dwi(root, VISIT, scaled, table, {"EchoTime": time_s}, run=str(run))
     job = job_for(root, *QUICK, "--ex-vivo", "--skip", "denoise", "unring", "super-resolution")
-    left, _ = diffusion.run(job)
+    _, (left, _) = run_stage(job)
     first, second, third = np.nanmean(left.image.data[..., ::8], axis=(0, 1, 2))
     assert (second / first, third / first) == pytest.approx((1, 0.5), rel=0.01)
     assert 0.2 < np.isnan(left.image.data).mean() < 0.8
@@ -161,7 +161,7 @@ def test_a_missing_or_rounded_echo_time_keeps_no_gain_apart(brain, tmp_path, tim
         rescan = run * np.abs(np.random.default_rng(run).normal(image.data, 8))
         write_dwi(root, VISIT, image.with_data(rescan), table, sidecar, run=str(run))
     job = job_for(root, *QUICK, "--ex-vivo", "--skip", "unring", "super-resolution")
-    left, _ = diffusion.run(job)
+    _, (left, _) = run_stage(job)
     first, second = np.nanmean(left.image.data[..., ::4], axis=(0, 1, 2))
     assert second / first == pytest.approx(1, rel=0.01)
     # Four volumes are too few to denoise, so a noise map shows that the series were joined.
@@ -175,7 +175,7 @@ def test_real_valued_data_get_a_warning(brain, tmp_path, offset):
     image = read_image(root / "sub-01/dwi/sub-01_dwi.nii.gz")
     write_dwi(root, VISIT, image.with_data(image.data + offset), table)
     job = job_for(root, *QUICK, "--ex-vivo", "--skip", "unring", "super-resolution")
-    diffusion.run(job)
+    run_stage(job)
     assert said(job, "not a plain magnitude") == bool(offset)
 
 
@@ -204,7 +204,7 @@ def test_qsiprep_series_are_only_placed_and_upsampled(brain, tmp_path):
     names = {"space": "ACPC", "desc": "preproc"}
     write_dwi(qsiprep, VISIT, image, table.rotated(to_acpc[:3, :3]), **names)
     write_scan(qsiprep, VISIT, "anat", "T1w", t1w, **names)
-    left, _ = diffusion.run(job_for(root, f"qsiprep={qsiprep}", *QUICK))
+    _, (left, _) = run_stage(job_for(root, f"qsiprep={qsiprep}", *QUICK))
     assert left.noise_sd is None
     assert left.gradients.directions == pytest.approx(table.directions, abs=0.01)
     assert (

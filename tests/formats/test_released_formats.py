@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from hippo_bids.io.derivatives.names import FORMAT_VERSION
+from hippo_bids.io.derivatives.versions import FORMAT_VERSION
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

@@ -8,13 +8,15 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Image, centroid_mm
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.bids.findings import Findings
+from hippo_bids.io.bids.index import Inheritance
+from hippo_bids.io.bids.scans import ScanReader
 from hippo_bids.io.bids.visit import ImportedLabels
 from hippo_bids.io.discovery import find_visits
 from hippo_bids.io.formats.images import read_image
-from hippo_bids.io.imported import find_imports
-from hippo_bids.io.labels.names import interpret
+from hippo_bids.io.importers.contract import Search
+from hippo_bids.io.importers.label_names import interpret
 from hippo_bids.io.labels.segmentations import load_labels
-from hippo_bids.io.labels.tables import label_protocol
+from hippo_bids.io.labels.sources import find_labels, label_protocol
 from hippo_bids.settings import Settings
 from hippo_bids.settings.general import InputOptions
 
@@ -304,7 +306,8 @@ def test_problems_found_from_names_and_tables(dataset, files, table, message):
 
 def test_real_hippunfold_volumes_are_its_voxel_counts(real_data):
     options = InputOptions(derivatives=(("hippunfold", real_data / "hippunfold-output"),))
-    imported = find_imports(options, VisitId("001"), None, True, Findings()).labels
+    raw = ScanReader(Inheritance(real_data), options, Findings())
+    imported = find_labels(options, Search(VisitId("001"), raw, None, True)).labels
     everywhere = Image(np.ones((2, 2, 2), np.float32), nib.affines.from_matvec(999 * np.eye(3)))
     found, _ = load_labels(imported, everywhere)
     source = nib.load(imported.images[1])

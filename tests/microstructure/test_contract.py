@@ -8,11 +8,11 @@ import pytest
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.microstructure import Dki, Noddi, Qti, Sandi, Tensor, UnsupportedAcquisitionError
+from hippo_bids.microstructure.registry import configured_models
 from hippo_bids.settings import Settings
 from hippo_bids.settings.microstructure import MODEL_NAMES
 from hippo_bids.simulate.microstructure import voxels as phantoms
 from hippo_bids.simulate.protocols import multi_shell, reference_protocol
-from hippo_bids.workflows.stages.microstructure.choice import configured_models
 
 MODELS = configured_models(Settings(Path("bids"), Path("out")))
 SIX_SHELLS = {300: 8, 800: 16, 1500: 16, 2400: 16, 3400: 16, 5000: 16}

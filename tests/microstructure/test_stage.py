@@ -26,7 +26,8 @@ from hippo_bids.settings.general import SKIPPABLE_STEPS, InputOptions
 from hippo_bids.settings.microstructure import MicrostructureOptions
 from hippo_bids.simulate.bids import write_dataset, write_dwi, write_labels, write_scan
 from hippo_bids.simulate.protocols import multi_shell
-from hippo_bids.workflows.job import Job, StageFolder
+from hippo_bids.workflows.job import Job
+from hippo_bids.workflows.products import DIFFUSION_BOXES, StageFolder
 from hippo_bids.workflows.stages.microstructure import plan
 from hippo_bids.workflows.stages.microstructure.choice import choose_models
 from hippo_bids.workflows.stages.microstructure.models import fit_models
@@ -136,7 +137,7 @@ def test_models_get_the_noise_level_of_each_echo_time(tmp_path):
     noise_sd = Image(np.full((3, 3, 3), 0.02), AFFINE @ np.diag([6, 6, 6, 1]))
     image = uniform(0.02 * stats.rice.mean(clean / 0.02))
     boxes = [DiffusionBox("L", None, image, gradients, np.full(3, 2.0), noise_sd)]
-    StageFolder(tmp_path).save("product", boxes)
+    StageFolder(tmp_path).save(DIFFUSION_BOXES, boxes)
     job = job_of(visit, settings)
     job.upstream = {"diffusion": StageFolder(tmp_path)}
     mask = Image(np.pad(np.ones((2, 2, 2), bool), 4), AFFINE)

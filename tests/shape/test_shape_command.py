@@ -20,11 +20,17 @@ from hippo_bids.io.derivatives.outputs import Outputs
 from hippo_bids.io.derivatives.record import StageRecord
 from hippo_bids.io.formats import gifti
 from hippo_bids.io.formats.images import read_label_image
-from hippo_bids.io.hippunfold_surfaces import read_midthickness
+from hippo_bids.io.importers.hippunfold import read_midthickness
 from hippo_bids.settings import Settings
 from hippo_bids.simulate.bids import write_dataset, write_labels, write_scan
 from hippo_bids.simulate.shape import crescent, rigid_motion
-from hippo_bids.workflows.job import Job, StageFolder
+from hippo_bids.workflows.job import Job
+from hippo_bids.workflows.products import (
+    ANATOMY,
+    RECORD,
+    SHAPES,
+    StageFolder,
+)
 from hippo_bids.workflows.stages import shape as shape_stage
 from hippo_bids.workflows.stages.unfold.hippunfold import unfold_on_hippunfold
 
@@ -125,15 +131,16 @@ def test_a_flagged_first_visit_lends_no_medial_surface(tmp_path, label, flagged_
         folder = StageFolder(tmp_path / name)
         folder.path.mkdir()
         side = Segmentation("R", label, label.with_data(label.data.astype(np.uint8)), {})
-        folder.save("product", Anatomy(label, {"R": side}))
-        folder.save("record", StageRecord("anatomy", "", notes=notes))
+        folder.save(ANATOMY, Anatomy(label, {"R": side}))
+        folder.save(RECORD, StageRecord("anatomy", "", notes=notes))
         visit = Visit(VisitId("01", name), None, "T1w")
         outputs, record = Outputs(tmp_path, visit.id, "T1w", {}), StageRecord("shape", "")
         settings = Settings(tmp_path, tmp_path)
         job = Job(visit, settings, outputs, record, 1, {"anatomy": folder}, baseline)
-        return folder, shape_stage.run(job)
+        shape_stage.run(job)
+        return folder, job.products[SHAPES]
 
     anatomy, first = fit("1", [Note("flag", "Doubtful.", flagged_side)], {})
-    StageFolder(tmp_path).save("product", first)
+    StageFolder(tmp_path).save(SHAPES, first)
     _, later = fit("2", [], {"anatomy": anatomy, "shape": StageFolder(tmp_path)})
     assert later["R"].keeps_first_visit == (flagged_side == "L")

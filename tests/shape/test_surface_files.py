@@ -3,14 +3,14 @@ import numpy as np
 import pytest
 
 from hippo_bids.core import InputError
+from hippo_bids.core.maps import ProfileRow
 from hippo_bids.core.surfaces import FlatSurface, VertexLabels, VertexMap
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.bids.visit import ImportedLabels
 from hippo_bids.io.derivatives import lamella_profile, unfolded
-from hippo_bids.io.derivatives.lamella_profile import ProfileRow
 from hippo_bids.io.derivatives.outputs import Outputs
 from hippo_bids.io.formats import gifti
-from hippo_bids.io.hippunfold_surfaces import read_midthickness
+from hippo_bids.io.importers.hippunfold import read_midthickness
 
 POINTS = np.array([[0.0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0]])
 TRIANGLES = np.array([[0, 1, 2], [0, 2, 3]])

@@ -15,7 +15,6 @@ from statsmodels.stats.multitest import multipletests
 
 from hippo_bids.cli.parser import parse_settings
 from hippo_bids.core.errors import InputError
-from hippo_bids.core.notes import CUT_BY_THE_IMAGE
 from hippo_bids.simulate import cohort_tables
 from hippo_bids.simulate.cohort_tables import CohortPlan, write_cohort_derivatives
 from hippo_bids.workflows.group import run_group
@@ -338,7 +337,7 @@ def test_bad_input_is_named(tmp_path, damage, options, message):
 
 def test_a_cut_label_loses_its_volume_and_a_lone_protocol_is_named(tmp_path, caplog):
     study = small(tmp_path)
-    flag = {"stage": "shape", "hemi": "L", "text": f"The label {CUT_BY_THE_IMAGE}."}
+    flag = {"stage": "shape", "hemi": "L", "code": "label-cut", "text": "The label is cut."}
     study.describe(1, Flags=[flag])
     study.edit(
         study.path(2), lambda rows: rows.assign(acq=np.where(rows.metric == "volume", None, "full"))

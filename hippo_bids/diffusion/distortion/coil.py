@@ -43,9 +43,10 @@ def harmonic_displacement(terms: Iterable[Term], radius_mm: float, points_mm: Ar
 
 
 class Coil:
-    """The displacement, tabulated once over the region that holds ``corners_mm``."""
+    """The displacement, tabulated once over the region that holds ``grids``."""
 
-    def __init__(self, terms: Iterable[Term], radius_mm: float, corners_mm: Array) -> None:
+    def __init__(self, terms: Iterable[Term], radius_mm: float, grids: Iterable[Grid]) -> None:
+        corners_mm = np.concatenate([grid.corners_mm() for grid in grids])
         low, high = corners_mm.min(axis=0) - _MARGIN_MM, corners_mm.max(axis=0) + _MARGIN_MM
         affine = np.diag([_LATTICE_MM] * 3 + [1.0])
         affine[:3, 3] = np.floor(low / _LATTICE_MM) * _LATTICE_MM

@@ -14,10 +14,10 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.gradients import GradientTable, bvecs_to_world
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
+from hippo_bids.core.text import listing
 from hippo_bids.io.bids import sidecars
 from hippo_bids.io.bids.gradients import read_bdeltas, read_bvals, read_bvecs
 from hippo_bids.io.bids.visit import DiffusionScan, Scan
-from hippo_bids.io.formats.text import listing
 from hippo_bids.settings.general import InputOptions
 
 GRADIENT_EXTENSIONS = (".bval", ".bvec", ".bdelta", ".bshape")
@@ -154,7 +154,7 @@ def _note_lengths(stored: StoredEncoding, directed: Array, notes: list[Note]) ->
     text = f"The vectors of {stored.scan.path.name} were scaled to unit length, its b-values kept."
     if np.ptp(lengths) > 0.1 * lengths.max() and np.ptp(stored.bvals[directed]) < 50:
         text += " If their lengths encode shells, multiply each b-value by the squared length."
-        notes.append(Note("warning", text))
+        notes.append(Note("warning", text, code="bvec-lengths"))
     else:
         notes.append(Note("assumed", text))
 
@@ -218,5 +218,9 @@ def b0_series(
     if len(kept) < len(bvals):
         text = f"Of the {len(bvals)} volumes of {scan.path.name}, the {len(kept)} at b=0 are used."
         notes.append(Note("info", text))
-    table = GradientTable.create(np.zeros(len(kept)), np.zeros((len(kept), 3)))
+    times_s = sidecars.seconds(scan.sidecar, "EchoTime", scan.path, scan.volume_count, [])
+    echo_time_s = np.nan if times_s is None else times_s[kept]
+    table = GradientTable.create(
+        np.zeros(len(kept)), np.zeros((len(kept), 3)), echo_time_s=echo_time_s
+    )
     return DiffusionScan(**vars(scan), gradients=table, kept_volumes=kept)

@@ -8,18 +8,17 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Literal
 
+from hippo_bids.core.dwi import SAME_DIRECTION
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
+from hippo_bids.core.text import listing
 from hippo_bids.imaging.dipole import PROTON_MHZ_PER_T
 from hippo_bids.io.bids.readout import read_readout
 from hippo_bids.io.bids.sidecars import seconds, strings
 from hippo_bids.io.bids.visit import DiffusionScan, Scan
-from hippo_bids.io.formats.text import listing
 
 _HZ_PER_T = 1e6 * PROTON_MHZ_PER_T
 _HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": _HZ_PER_T, "tesla": _HZ_PER_T}
-# The cosine below which two phase-encoding directions count as different.
-_SAME_DIRECTION = 0.7
 _BY_IDENTIFIER, _OWN_POLARITIES, _BY_INTENDED_FOR, _UNPAIRED = range(4)
 _PAIRINGS = (
     "paired by B0FieldSource",
@@ -64,7 +63,7 @@ def check_polarities(scans: Sequence[DiffusionScan]) -> None:
             is_opposite = (
                 label in ("AP", "PA", "LR", "RL", "IS", "SI") and label[::-1] == other_label
             )
-            if is_opposite and direction @ directions[index] > _SAME_DIRECTION:
+            if is_opposite and direction @ directions[index] > SAME_DIRECTION:
                 raise InputError(
                     scan.path,
                     f"its PhaseEncodingDirection is that of {other.path.name}, but their dir- "
@@ -145,7 +144,7 @@ def _reverse_polarity(scan: Scan, anchor: DiffusionScan, notes: list[Note]) -> F
     readout = read_readout(scan, notes)
     if readout.phase_sign is None:
         raise _Unusable("its sidecar has no PhaseEncodingDirection")
-    if readout.direction @ read_readout(anchor, notes).direction > _SAME_DIRECTION:
+    if readout.direction @ read_readout(anchor, notes).direction > SAME_DIRECTION:
         raise _Unusable(f"its PhaseEncodingDirection is that of {anchor.path.name}")
     for one in (scan, anchor):
         if isinstance(one, DiffusionScan) and not one.gradients.is_b0.any():
@@ -182,7 +181,7 @@ def choose_field_map(
         {"epi": scan}
         for scan in scans
         if (other := read_readout(scan, notes).direction).any()
-        and other @ direction <= _SAME_DIRECTION
+        and other @ direction <= SAME_DIRECTION
     ]
     usable, unusable = [], []
     for files in [*own, *_file_sets(fieldmaps)]:
@@ -197,7 +196,10 @@ def choose_field_map(
             continue
         opposition = read_readout(files["epi"], []).direction @ direction if "epi" in files else 1
         usable.append((pairing, round(float(opposition), 1), found))
-    notes += [Note("skipped" if usable else "warning", text) for text in unusable]
+    notes += [
+        Note("skipped" if usable else "warning", text, code="field-map-unusable")
+        for text in unusable
+    ]
 
     known = {
         i for s in (*scans, *fieldmaps) for i in strings(s.sidecar, "B0FieldIdentifier", s.path)
@@ -205,7 +207,7 @@ def choose_field_map(
     for scan in scans:
         for missing in sorted(set(strings(scan.sidecar, "B0FieldSource", scan.path)) - known):
             text = f"B0FieldSource of {scan.path.name} names {missing}, which no file has as its "
-            notes.append(Note("warning", text + "B0FieldIdentifier."))
+            notes.append(Note("warning", text + "B0FieldIdentifier.", code="field-map-missing"))
     if not usable:
         return None
     (pairing, _, best), *others = sorted(usable, key=lambda candidate: candidate[:2])

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.core.notes import Level, Note
+from hippo_bids.core.notes import Code, Level, Note
 
 
 @dataclass
@@ -17,8 +17,8 @@ class Findings:
     notes: list[Note] = field(default_factory=list)
     problems: list[tuple[str, str]] = field(default_factory=list)
 
-    def note(self, level: Level, text: str) -> None:
-        self.notes.append(Note(level, text))
+    def note(self, level: Level, text: str, code: Code | None = None) -> None:
+        self.notes.append(Note(level, text, code=code))
 
     def refuse(self, visit_field: str, error: InputError) -> None:
         self.problems.append((visit_field, str(error)))
@@ -30,7 +30,7 @@ class Findings:
         """Turn a field's problems into notes, so that they stop no stage."""
         for name, message in self.problems:
             if name == visit_field:
-                self.note(level, f"{message} {consequence}")
+                self.note(level, f"{message} {consequence}", code="input-unusable")
         self.problems = [problem for problem in self.problems if problem[0] != visit_field]
 
     @contextmanager

@@ -9,9 +9,9 @@ import numpy as np
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
+from hippo_bids.core.text import listing, natural_key
 from hippo_bids.io.bids.sidecars import seconds
 from hippo_bids.io.bids.visit import Scan
-from hippo_bids.io.formats.text import listing, natural_key
 
 SAME_TIME_S = 5e-5
 _LONGEST_ECHO_S = 0.2
@@ -28,14 +28,20 @@ class Echo:
 
 
 def warn(notes: list[Note], scan: Scan, cause: str, consequence: str, remedy: str) -> None:
-    notes.append(Note("warning", str(InputError(scan.path, f"{cause}, so {consequence}", remedy))))
+    notes.append(
+        Note(
+            "warning",
+            str(InputError(scan.path, f"{cause}, so {consequence}", remedy)),
+            code="echo-unusable",
+        )
+    )
 
 
 def _echo_times(scan: Scan, notes: list[Note]) -> list[float] | None:
     try:
         times = seconds(scan.sidecar, "EchoTime", scan.path, scan.volume_count, notes)
     except InputError as error:
-        notes.append(Note("warning", str(error)))
+        notes.append(Note("warning", str(error), code="echo-unusable"))
         return None
     if times is not None and not np.all((times > 0) & (times < _LONGEST_ECHO_S)):
         cause = f"EchoTime in its sidecar is {scan.sidecar['EchoTime']}"

@@ -14,12 +14,12 @@ import numpy as np
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Grid
 from hippo_bids.core.notes import Note
+from hippo_bids.core.text import listing, natural_key
 from hippo_bids.imaging.dipole import PROTON_MHZ_PER_T
 from hippo_bids.io.bids.gre_echoes import SAME_TIME_S, Echo, pair_echoes, warn
 from hippo_bids.io.bids.sidecars import number
 from hippo_bids.io.bids.visit import Scan
 from hippo_bids.io.formats.tables import read_table
-from hippo_bids.io.formats.text import listing, natural_key
 
 _BEFORE_CONTRAST = re.compile(
     r"pre.*|no|none|noce|non?contrast|without|native|base|baseline|[a-z]*0+", re.IGNORECASE
@@ -138,7 +138,7 @@ def _listed_times_s(points: Sequence[TimePoint], notes: list[Note]) -> list[floa
                 names = [Path(name).name for name in table.column("filename")]
                 listed |= zip(names, table.column("acq_time"), strict=True)
         except InputError as error:
-            notes.append(Note("warning", str(error)))
+            notes.append(Note("warning", str(error), code="scan-order-unknown"))
     return [
         min(filter(None, (_timestamp_s(listed.get(s.path.name)) for s in p.scans)), default=None)
         for p in points
@@ -205,7 +205,7 @@ def _field_strength_t(point: TimePoint, notes: list[Note]) -> float | None:
             try:
                 value = number(scan.sidecar, key, scan.path)
             except InputError as error:
-                notes.append(Note("warning", str(error)))
+                notes.append(Note("warning", str(error), code="sidecar-value-unusable"))
                 break
             if value is not None and low < value / per_tesla < high:
                 return value / per_tesla

@@ -13,10 +13,10 @@ from typing import Any
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
+from hippo_bids.core.text import listing, natural_key
 from hippo_bids.io.bids.sidecars import read_json
 from hippo_bids.io.bids.visit import Scan
 from hippo_bids.io.formats.headers import read_header
-from hippo_bids.io.formats.text import listing, natural_key
 
 IMAGE_EXTENSIONS = (".nii.gz", ".nii")
 QUERIES = ("t1w", "t2w", "dwi", "fmap", "mese", "gre")

@@ -9,37 +9,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hippo_bids.core.cohort import Covariates
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
+from hippo_bids.core.text import listing
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.bids import covariates
 from hippo_bids.io.bids.covariates import Cell
 from hippo_bids.io.bids.index import list_folder
 from hippo_bids.io.bids.sidecars import read_json
 from hippo_bids.io.formats.tables import Table, column_key, is_missing, read_table
-from hippo_bids.io.formats.text import listing
 
 _ID_COLUMNS = ("participant_id", "participant", "subject_id", "subject", "sub", "id")
 _SESSION_COLUMNS = ("session_id",)
 _AGE_COLUMNS = ("age", *(f"age_{w}{u}" for u in ("years", "yrs", "months") for w in ("", "in_")))
 _SEX_COLUMNS = ("sex", "gender")
-
-
-@dataclass(frozen=True)
-class Covariates:
-    """``values[visit][column]`` is a float, the name of a category, or None.
-
-    For each None, ``reasons[visit][column]`` says why. Age is in years under ``age``, and ``sex``
-    is M, F, O or an unexplained code; other columns keep their names. ``subjects`` is everybody
-    who has a row, with or without a visit.
-    """
-
-    path: Path
-    columns: tuple[str, ...]
-    values: Mapping[VisitId, Mapping[str, float | str | None]]
-    reasons: Mapping[VisitId, Mapping[str, str]]
-    notes: tuple[Note, ...]
-    subjects: tuple[str, ...]
 
 
 @dataclass(frozen=True)

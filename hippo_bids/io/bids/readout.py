@@ -72,7 +72,7 @@ def _readout_time(scan: Scan, phase_axis: int, notes: list[Note]) -> float | Non
                 f"{key} of {scan.path.name} is {time_s:.4g} s, but its {other_key} gives "
                 f"{other_s:.4g} s. The first was used: check both."
             )
-            notes.append(Note("warning", text))
+            notes.append(Note("warning", text, code="readout-conflict"))
     return time_s
 
 
@@ -105,7 +105,7 @@ def read_readout(scan: Scan, notes: list[Note]) -> Readout:
             f"PhaseEncodingDirection and PhaseEncodingAxis of {scan.path.name} name different "
             "axes. The first was used: check it."
         )
-        notes.append(Note("warning", text))
+        notes.append(Note("warning", text, code="readout-conflict"))
     direction = np.zeros(3)
     if stated:
         direction = stated[1] * scan.grid.affine[:3, axis] / scan.grid.voxel_size_mm[axis]

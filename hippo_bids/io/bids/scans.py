@@ -13,6 +13,7 @@ import numpy as np
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Grid
+from hippo_bids.core.text import listing
 from hippo_bids.io.bids.encoding import (
     DERIVED_MAPS,
     GRADIENT_EXTENSIONS,
@@ -25,7 +26,6 @@ from hippo_bids.io.bids.gre_series import is_after_contrast
 from hippo_bids.io.bids.index import BidsName, Inheritance
 from hippo_bids.io.bids.sidecars import strings
 from hippo_bids.io.bids.visit import DiffusionScan, Scan
-from hippo_bids.io.formats.text import listing
 from hippo_bids.settings.general import InputOptions
 
 _WHOLE_HEAD_MM = 110.0
@@ -139,7 +139,11 @@ class ScanReader:
                 remedy = "Save each as a 3D image with its own run- or echo-"
                 self.findings.refuse(field, InputError(scan.path, cause, remedy))
         if is_after_contrast(best):
-            self.findings.note("warning", f"{best.path.name} was acquired with a contrast agent.")
+            self.findings.note(
+                "warning",
+                f"{best.path.name} was acquired with a contrast agent.",
+                code="contrast-agent",
+            )
         return tuple(scan for scan in runs if scan.volume_count == 1)
 
     def _is_acquired(self, name: BidsName) -> bool:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from hippo_bids.core.errors import InputError
+from hippo_bids.core.text import listing, session_key
 from hippo_bids.io.bids import validation
 from hippo_bids.io.bids.findings import Findings
 from hippo_bids.io.bids.index import index_participant, read_filters
-from hippo_bids.io.formats.text import listing, session_key
 from hippo_bids.settings import Settings
 
 LABEL = re.compile(r"[A-Za-z0-9+]+")
@@ -71,7 +71,7 @@ def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
     for (label, _), (first, *others) in strays.items():
         more = f" Nor were {listing([path.name for path in others])}." if others else ""
         text = f"{first} is not a BIDS name and was not used.{more}"
-        sessions[label].findings.note("warning", text)
+        sessions[label].findings.note("warning", text, code="file-not-bids")
     return dict(sorted(sessions.items(), key=lambda item: session_key(item[0] or "")))
 
 

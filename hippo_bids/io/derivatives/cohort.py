@@ -4,70 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hippo_bids.core.cohort import Cohort, StageNote, VisitFacts
 from hippo_bids.core.errors import InputError
-from hippo_bids.core.image import Array
 from hippo_bids.core.regions import HEMISPHERES
+from hippo_bids.core.text import listing, natural_key, session_key
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.bids.sidecars import read_json
-from hippo_bids.io.derivatives.names import (
-    FORMAT_VERSION,
-    check_format,
-    record_name,
-    regions_table_name,
-    sidecar_name,
-)
+from hippo_bids.io.derivatives.names import record_name, regions_table_name, sidecar_name
 from hippo_bids.io.derivatives.record import read_record
+from hippo_bids.io.derivatives.versions import FORMAT_VERSION, check_format, note_code
 from hippo_bids.io.formats.tables import Table, is_missing, read_table
-from hippo_bids.io.formats.text import listing, natural_key, parse_number, session_key
+from hippo_bids.io.formats.text import parse_number
 from hippo_bids.io.formats.tsv import MISSING, unguard
 
 _RERUN = "Run the participant level again for it, or choose others with --participant-label"
 _NOTE_KEYS = {"flag": "Flags", "error": "Errors", "warning": "Warnings"}
 _Cell = tuple[str, str, str, str]
-
-
-@dataclass(frozen=True)
-class StageNote:
-    level: str
-    stage: str
-    hemi: str | None
-    text: str
-
-
-@dataclass(frozen=True)
-class VisitFacts:
-    """What the sidecar of a visit's table says; nothing, if it has none."""
-
-    id: VisitId
-    label_source: str | None = None
-    software_version: str | None = None
-    parameters: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    quality: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    metric_stages: Mapping[str, str] = field(default_factory=dict)
-    notes: Sequence[StageNote] = ()
-    borrows_t1w: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Cohort:
-    """``values`` and ``coverage`` are (visits, cells), NaN where a table has none.
-
-    ``cells`` has the columns metric, region, hemi, acq and unit. ``unfinished`` says why other
-    visits in the folder have no table.
-    """
-
-    visits: Sequence[VisitFacts]
-    cells: pd.DataFrame
-    values: Array
-    coverage: Array
-    unfinished: Mapping[VisitId, str]
 
 
 def _check_format(content: Mapping[str, Any], path: Path) -> None:
@@ -121,7 +79,9 @@ def _read_facts(visit: VisitId, path: Path) -> VisitFacts:
     _check_format(content, path)
     try:
         notes = [
-            StageNote(level, str(note["stage"]), note.get("hemi"), str(note["text"]))
+            StageNote(
+                level, str(note["stage"]), note.get("hemi"), str(note["text"]), note_code(note)
+            )
             for level, key in _NOTE_KEYS.items()
             for note in content.get(key, ())
         ]
@@ -202,4 +162,4 @@ def read_cohort(output_dir: Path, subjects: Sequence[str], sessions: Sequence[st
         numbers[:, row, places] = values
     frame = pd.DataFrame(list(columns), columns=["metric", "region", "hemi", "acq"])
     frame["unit"] = [units[metric][0] for metric in frame.metric]
-    return Cohort(visits, frame, numbers[0], numbers[1], unfinished)
+    return Cohort(visits, frame, numbers[0], numbers[1], unfinished, output_dir)

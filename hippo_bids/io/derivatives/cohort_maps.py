@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from hippo_bids.core.cohort import MapStack
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.core.surfaces import FlatSurface, VertexLabels, VertexMap
@@ -21,16 +22,6 @@ from hippo_bids.io.formats.tsv import MISSING
 _RERUN = "Run the participant level again, with the same options for everyone"
 # Given a visit's row, a side and a metric: whether its values may be used.
 Usable = Callable[[int, str, str], bool]
-
-
-@dataclass
-class MapStack:
-    """One metric and acquisition: for each side, (visits, places), NaN where unknown."""
-
-    metric: str
-    acq: str
-    unit: str
-    sides: dict[str, Array] = field(default_factory=dict)
 
 
 class StackBuilder:

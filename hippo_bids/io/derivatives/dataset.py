@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hippo_bids import __version__
 from hippo_bids.core.errors import InputError
-from hippo_bids.io.derivatives.names import FORMAT_VERSION, check_format
+from hippo_bids.io.derivatives.versions import FORMAT_VERSION, check_format
 from hippo_bids.io.formats.atomic import write_json, write_text
 from hippo_bids.io.formats.locks import lock_path, locked
 from hippo_bids.settings import Settings

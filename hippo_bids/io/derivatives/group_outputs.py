@@ -16,7 +16,8 @@ import pandas as pd
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.io.derivatives.group_columns import COLUMNS
-from hippo_bids.io.derivatives.names import FORMAT_VERSION, check_format, sidecar_name
+from hippo_bids.io.derivatives.names import sidecar_name
+from hippo_bids.io.derivatives.versions import FORMAT_VERSION, check_format
 from hippo_bids.io.formats.atomic import PARTIAL_PREFIX, write_json, write_text
 from hippo_bids.io.formats.locks import lock_path, locked
 from hippo_bids.io.formats.tsv import write_tsv

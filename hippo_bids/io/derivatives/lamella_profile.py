@@ -5,33 +5,15 @@ from __future__ import annotations
 import csv
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hippo_bids.core.errors import InputError
+from hippo_bids.core.maps import ProfileRow
 from hippo_bids.io.derivatives.outputs import Outputs
 from hippo_bids.io.formats.tsv import MISSING, unguard
 
 PROFILE_COLUMNS = ("hemi", "lamella", "position_mm", "u", "metric", "acq", "unit", "value")
-
-
-@dataclass(frozen=True)
-class ProfileRow:
-    """A measure of one lamella, whose middle lies ``position_mm`` from the anterior end.
-
-    ``u`` is that place on the rectangle, from 0 to 1. People differ in their number of lamellae,
-    so compare them by ``u``.
-    """
-
-    hemi: str
-    lamella: int
-    position_mm: float
-    u: float
-    metric: str
-    acq: str | None
-    unit: str
-    value: float
 
 
 def write_profile(

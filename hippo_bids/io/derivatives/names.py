@@ -4,27 +4,12 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from hippo_bids.core.errors import InputError
 from hippo_bids.core.visit_id import VisitId
-from hippo_bids.io.formats.text import parse_number
-
-FORMAT_VERSION = 1
 
 _ENTITY_ORDER = (
     *("acq", "ce", "rec", "dir", "run", "echo", "part", "hemi", "space", "from", "to", "mode"),
     *("atlas", "res", "den", "model", "param", "label", "desc"),
 )
-
-
-def check_format(version: object, path: Path) -> None:
-    """Refuse what a later hippo-bids wrote. ``path`` is the file that states the version."""
-    number = parse_number(str(version))
-    if number is None or number > FORMAT_VERSION:
-        cause = (
-            f"its FormatVersion is {version!r:.20}, and this hippo-bids knows formats up to "
-            f"{FORMAT_VERSION}"
-        )
-        raise InputError(path, cause, "Upgrade hippo-bids")
 
 
 def derivative_name(

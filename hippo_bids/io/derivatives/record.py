@@ -10,7 +10,8 @@ from typing import Any
 from hippo_bids import __version__
 from hippo_bids.core.notes import Note
 from hippo_bids.core.visit_id import VisitId
-from hippo_bids.io.derivatives.names import FORMAT_VERSION, record_name
+from hippo_bids.io.derivatives.names import record_name
+from hippo_bids.io.derivatives.versions import FORMAT_VERSION, note_code
 from hippo_bids.io.formats.atomic import write_json
 
 
@@ -40,6 +41,15 @@ class StageRecord:
     def failed(self) -> bool:
         return any(note.level == "error" for note in self.notes)
 
+    def absorb(self, part: StageRecord) -> None:
+        """Add what one of the stage's steps has to tell."""
+        self.notes[:] = dict.fromkeys([*self.notes, *part.notes])
+        self.figures += part.figures
+        self.methods = list(dict.fromkeys([*self.methods, *part.methods]))
+        self.references += part.references
+        self.parameters |= part.parameters
+        self.quality |= part.quality
+
 
 @dataclass(frozen=True)
 class VisitRecord:
@@ -60,7 +70,7 @@ def write_record(output_dir: Path, record: VisitRecord) -> None:
 def read_record(path: Path) -> VisitRecord:
     content = json.loads(path.read_text(encoding="utf-8"))
     for stage in content["stages"]:
-        stage["notes"] = [Note(**note) for note in stage["notes"]]
+        stage["notes"] = [Note(**note | {"code": note_code(note)}) for note in stage["notes"]]
         stage["figures"] = [FigureRecord(**figure) for figure in stage["figures"]]
     content["stages"] = [StageRecord(**stage) for stage in content["stages"]]
     return VisitRecord(**content | {"visit": VisitId(**content["visit"])})

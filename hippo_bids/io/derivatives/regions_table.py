@@ -28,7 +28,10 @@ _COLUMNS = {
 
 def _sidecar(record: VisitRecord, values: Mapping[str, Sequence[RegionValue]]) -> dict[str, Any]:
     def notes(level: str) -> list[dict[str, str | None]]:
-        return [{"stage": s.name, "hemi": n.hemi, "text": n.text} for s, n in record.notes(level)]
+        return [
+            {"stage": s.name, "hemi": n.hemi, "code": n.code, "text": n.text}
+            for s, n in record.notes(level)
+        ]
 
     parameters = {stage.name: stage.parameters for stage in record.stages if stage.ran}
     return {

@@ -117,7 +117,13 @@ def _nifti_affine(path: Path, header: Any, shape: tuple[int, ...], notes: list[N
     elif not Grid(shape, sform).matches(Grid(shape, forms[-1]), _FORMS_AGREE_MM):
         text = f"The qform and sform of {path.name} disagree: the sform was used."
         if np.linalg.det(sform) * np.linalg.det(qform) < 0:
-            notes.append(Note("warning", f"{text} They are mirror images: check left and right."))
+            notes.append(
+                Note(
+                    "warning",
+                    f"{text} They are mirror images: check left and right.",
+                    code="header-mirrored",
+                )
+            )
         else:
             notes.append(Note("assumed", text))
     affine = np.array(forms[0], dtype=float)

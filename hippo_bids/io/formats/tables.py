@@ -12,8 +12,9 @@ from pathlib import Path
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
+from hippo_bids.core.text import listing
 from hippo_bids.io.formats.limits import MAX_TABLE_BYTES, MAX_TABLE_COLUMNS, MAX_TABLE_ROWS
-from hippo_bids.io.formats.text import listing, read_text
+from hippo_bids.io.formats.text import read_text
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}

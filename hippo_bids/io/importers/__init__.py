@@ -1,1 +1,1 @@
-"""Other tools' results, one module a tool."""
+"""Other tools' results: a module for each tool, their contract, and what they share."""

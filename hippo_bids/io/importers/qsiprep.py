@@ -16,8 +16,8 @@ from hippo_bids.io.bids.encoding import GRADIENT_EXTENSIONS, TIMING_KEYS, states
 from hippo_bids.io.bids.findings import Findings
 from hippo_bids.io.bids.gradients import read_world_table
 from hippo_bids.io.bids.index import BidsName, Inheritance, names_in
-from hippo_bids.io.bids.scans import ScanReader
 from hippo_bids.io.bids.visit import DiffusionScan, Scan
+from hippo_bids.io.importers.contract import Importer, Search
 
 
 def _preprocessed(folder: Path, suffixes: tuple[str, ...], spaces: tuple[str, ...]) -> list[Path]:
@@ -65,6 +65,7 @@ def _with_world_directions(scan: DiffusionScan, findings: Findings) -> Diffusion
                 "warning",
                 f"{path.name} is missing, so the .bvec was read as BIDS defines it. That mirrors "
                 "the directions if QSIPrep wrote it: put QSIPrep's .b file beside the image.",
+                code="qsiprep-bvec",
             )
         return scan
     table = scan.gradients
@@ -80,36 +81,40 @@ def _with_world_directions(scan: DiffusionScan, findings: Findings) -> Diffusion
     return replace(scan, gradients=replace(table, directions=directions))
 
 
-def find_qsiprep(
-    root: Path, visit: VisitId, raw: ScanReader, raw_paths: Sequence[Path]
-) -> tuple[tuple[DiffusionScan, ...], Scan | None]:
-    """The corrected series, and the anatomical image that shares their space if there is one."""
-    root = root / "qsiprep" if (root / "qsiprep").is_dir() else root
-    folder, findings = root / visit.folder, raw.findings
-    paths = _preprocessed(folder / "dwi", ("dwi",), ("ACPC", "T1w"))
-    if not paths:
-        cause = "it has no *_space-ACPC_desc-preproc_dwi.nii.gz (or space-T1w)"
-        error = InputError(folder / "dwi", cause, "Check --derivatives qsiprep=")
-        if raw_paths or not (root / VisitId(visit.subject).folder).is_dir():
-            findings.refuse("dwi", error)
-        else:
-            findings.note("skipped", str(error))
-        return (), None
-    reader, timing = replace(raw, inheritance=Inheritance(root)), {}
-    with findings.reading("dwi"):
-        timing = _raw_timing(raw.inheritance, raw_paths, findings)
-        if any(_has_shapes(raw.inheritance, path) for path in raw_paths) and not any(
-            _has_shapes(reader.inheritance, path) for path in paths
-        ):
-            cause = "the raw series have b-tensor shapes, which QSIPrep does not carry over"
-            raise InputError(paths[0], cause, "Put a .bdelta file beside it, in its volume order")
-    anatomical = [
-        path
-        for parent in (folder, root / VisitId(visit.subject).folder)
-        for path in _preprocessed(parent / "anat", ("T1w", "T2w"), ("ACPC", "", "T1w"))
-    ]
-    series = []
-    for scan in reader.diffusion(paths, timing):
+class QsiPrep(Importer[tuple[tuple[DiffusionScan, ...], Scan | None]]):
+    kind = "qsiprep"
+
+    def find(self, root: Path, search: Search) -> tuple[tuple[DiffusionScan, ...], Scan | None]:
+        """The corrected series, and the anatomical image in their space if there is one."""
+        visit, raw, raw_paths = search.visit, search.raw, search.raw_dwi
+        root = root / "qsiprep" if (root / "qsiprep").is_dir() else root
+        folder, findings = root / visit.folder, raw.findings
+        paths = _preprocessed(folder / "dwi", ("dwi",), ("ACPC", "T1w"))
+        if not paths:
+            cause = "it has no *_space-ACPC_desc-preproc_dwi.nii.gz (or space-T1w)"
+            error = InputError(folder / "dwi", cause, "Check --derivatives qsiprep=")
+            if raw_paths or not (root / VisitId(visit.subject).folder).is_dir():
+                findings.refuse("dwi", error)
+            else:
+                findings.note("skipped", str(error))
+            return (), None
+        reader, timing = replace(raw, inheritance=Inheritance(root)), {}
         with findings.reading("dwi"):
-            series.append(_with_world_directions(scan, findings))
-    return tuple(series), next(iter(reader.plain("dwi", anatomical[:1])), None)
+            timing = _raw_timing(raw.inheritance, raw_paths, findings)
+            if any(_has_shapes(raw.inheritance, path) for path in raw_paths) and not any(
+                _has_shapes(reader.inheritance, path) for path in paths
+            ):
+                cause = "the raw series have b-tensor shapes, which QSIPrep does not carry over"
+                raise InputError(
+                    paths[0], cause, "Put a .bdelta file beside it, in its volume order"
+                )
+        anatomical = [
+            path
+            for parent in (folder, root / VisitId(visit.subject).folder)
+            for path in _preprocessed(parent / "anat", ("T1w", "T2w"), ("ACPC", "", "T1w"))
+        ]
+        series = []
+        for scan in reader.diffusion(paths, timing):
+            with findings.reading("dwi"):
+                series.append(_with_world_directions(scan, findings))
+        return tuple(series), next(iter(reader.plain("dwi", anatomical[:1])), None)

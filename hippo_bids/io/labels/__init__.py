@@ -1,1 +1,1 @@
-"""What any tool's label images mean, and whether they fit the participant."""
+"""Imported labels as segmentations: which tool gives them, and whether they fit the scan."""

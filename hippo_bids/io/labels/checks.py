@@ -63,7 +63,7 @@ def check_overlap(path: Path, hemi: str, mask: Image, reference: Image) -> list[
         f"Only {on_signal.mean():.0%} of the {side} labels lie on tissue in the reference image: "
         "it covers them in part, or they are misplaced."
     )
-    return [Note("warning", text, hemi)]
+    return [Note("warning", text, hemi, code="labels-off-tissue")]
 
 
 def _midline_mm(reference: Image, centre_mm: Array) -> float | None:

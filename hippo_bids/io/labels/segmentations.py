@@ -11,16 +11,15 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.notes import Note
 from hippo_bids.core.regions import HEMISPHERES, WHOLE, Segmentation
+from hippo_bids.core.text import listing
 from hippo_bids.io.bids.visit import ImportedLabels
 from hippo_bids.io.formats.images import read_label_image
 from hippo_bids.io.formats.limits import MAX_REGIONS_PER_SIDE
-from hippo_bids.io.formats.text import listing
+from hippo_bids.io.importers.label_names import Meaning
 from hippo_bids.io.labels.checks import check_lone_side, check_overlap, check_pair
-from hippo_bids.io.labels.names import Meaning
-from hippo_bids.io.labels.tables import label_meanings
+from hippo_bids.io.labels.sources import LABEL_IMPORTERS
 
 _PADDING_MM = 3.0
-_FIRST_AMYGDALA_LABEL = 7000
 _LARGEST_HIPPOCAMPUS_MM3 = 12_000.0
 
 
@@ -37,18 +36,11 @@ def _meanings_by_side(
 ) -> dict[str, dict[int, Meaning]]:
     """The meanings of the numbers that occur in the image."""
     path = imported.images[position]
-    meanings, file_hemi = label_meanings(imported, position, [])
+    tool = LABEL_IMPORTERS[imported.kind]
+    meanings, file_hemi = tool.meanings(imported, position, [])
     present = [int(index) for index in np.unique(image.data[image.data > 0])]
-    unnamed = [index for index in present if index not in meanings]
-    if imported.kind == "freesurfer":
-        if file_hemi and (unknown := [str(i) for i in unnamed if i < _FIRST_AMYGDALA_LABEL]):
-            notes.append(
-                Note("warning", f"Unknown labels of {path.name} were left out: {listing(unknown)}.")
-            )
-    elif unnamed:
-        table = imported.tables[position].name if imported.tables else "HippUnfold's table"
-        cause = f"it has labels that {table} does not name: {listing(list(map(str, unnamed)))}"
-        raise InputError(path, cause, "Name each in the table; call one 'background' to drop it")
+    if unnamed := [index for index in present if index not in meanings]:
+        notes += tool.judge_unnamed(imported, position, unnamed)
 
     sides: dict[str, dict[int, Meaning]] = {}
     sideless = []
@@ -91,7 +83,7 @@ def _segmentation(
         # In an atlas that names neighbours too, an unknown name may well be one more.
         if any(meaning.in_whole is False for meaning in meanings.values()):
             remedy = "If one is not, name it 'background' in the table."
-            notes.append(Note("warning", f"{text} {remedy}", hemi))
+            notes.append(Note("warning", f"{text} {remedy}", hemi, code="labels-unknown"))
         else:
             notes.append(Note("assumed", text, hemi))
     if outside := [meaning.region for index, meaning in meanings.items() if index not in inside]:
@@ -130,7 +122,7 @@ def load_labels(
             "The labels were drawn on the T2w, and are placed by its scanner coordinates: "
             "any head motion between the T2w and the T1w misplaces them."
         )
-        notes.append(Note("warning", text))
+        notes.append(Note("warning", text, code="labels-placed-by-header"))
     segmentations: dict[str, Segmentation] = {}
     is_named_hippocampus = False
     for position, path in enumerate(imported.images):
@@ -151,5 +143,7 @@ def load_labels(
         ((hemi, mask),) = masks.items()
         if is_named_hippocampus:
             check_lone_side(path, hemi, mask, reference)
-        notes.append(Note("warning", f"The imported labels have only side {hemi}."))
+        notes.append(
+            Note("warning", f"The imported labels have only side {hemi}.", code="labels-one-side")
+        )
     return {hemi: segmentations[hemi] for hemi in HEMISPHERES if hemi in masks}, notes

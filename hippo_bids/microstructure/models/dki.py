@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from hippo_bids.microstructure.models.tensor import (
     eigensystem,
     tensor_metrics,
 )
+from hippo_bids.settings import Settings
 
 _METRICS = {
     "mk": ("1", "Mean kurtosis"),
@@ -114,6 +116,10 @@ class Dki(Model):
         "Jensen et al. 2005. Diffusional kurtosis imaging: the quantification of non-Gaussian "
         "water diffusion by means of magnetic resonance imaging. Magnetic Resonance in Medicine.",
     )
+
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        return cls(not settings.microstructure.dki_unconstrained, settings.steps.ex_vivo)
 
     def describe(self) -> str:
         constraints = ", constrained to non-negative diffusivity and kurtosis and monotonic decay,"

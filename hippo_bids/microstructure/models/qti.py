@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from hippo_bids.microstructure.model import (
     named_maps,
 )
 from hippo_bids.microstructure.models.tensor import LEAST_DIFFUSIVITY, TENSOR_METRICS
+from hippo_bids.settings import Settings
 
 _METRICS = {
     "ufa": ("1", "Microscopic fractional anisotropy"),
@@ -127,6 +129,10 @@ class Qti(Model):
         "Westin et al. 2016. Q-space trajectory imaging for multidimensional diffusion MRI of the "
         "human brain. NeuroImage.",
     )
+
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        return cls(settings.steps.ex_vivo)
 
     def describe(self) -> str:
         return (

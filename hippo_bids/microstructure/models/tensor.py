@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from hippo_bids.microstructure.model import (
     Voxels,
     named_maps,
 )
+from hippo_bids.settings import Settings
 
 TENSOR_METRICS = {
     "fa": ("1", "Fractional anisotropy"),
@@ -77,6 +79,10 @@ class Tensor(Model):
         "Basser et al. 1994. MR diffusion tensor spectroscopy and imaging. Biophysical Journal.",
     )
 
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        return cls(settings.steps.ex_vivo)
+
     def describe(self) -> str:
         return "The diffusion tensor was fitted by weighted linear least squares"
 
@@ -97,7 +103,7 @@ class Tensor(Model):
                 f"The tensor rests on shells below b = {shells.WEAK_BVAL:.0f} s/mm², where "
                 "perfusion and noise inflate MD, AD, RD and FA."
             )
-            return Selection(volumes, (Note("warning", text),))
+            return Selection(volumes, (Note("warning", text, code="model-biased"),))
         bias = (
             "The decay is not Gaussian there and nears the noise floor, so MD, AD and RD are too "
             "low and FA is biased"

@@ -115,3 +115,9 @@ def unfolded_figure(panels: Mapping[str, Sequence[tuple[VertexMap, UnfoldedView]
         if item.unit != "1":
             bar.ax.text(1.6, 0.5, plain(item.unit), fontsize=7, transform=bar.ax.transAxes)
     return figure
+
+
+UNFOLDED_CAPTION = (
+    "Both sides are drawn the same way round and on one colour scale; white lines are subfield "
+    "borders, named where they change, and grey has no data. The two sides should look alike."
+)

@@ -1,4 +1,4 @@
-"""The key under which a stage's results are cached."""
+"""The key under which a node's results are cached."""
 
 from __future__ import annotations
 
@@ -47,14 +47,16 @@ def _code_digest() -> str:
     return digest.hexdigest()
 
 
-def stage_fingerprint(stage: Stage, plan: VisitPlan, settings: Settings) -> str:
+def node_fingerprint(stage: Stage, node: Stage, plan: VisitPlan, settings: Settings) -> str:
+    """``node`` is the stage itself, or one of its parts."""
     visit, steps = plan.visit, settings.steps
+    options = vars(getattr(settings, node.section)) if node.section else {}
     inputs = [
         _code_digest(),
         settings.work_dir,  # cached results name their folders
         [visit.id, visit.space, plan.stages[stage.name].files],
-        [getattr(visit, field) for field in (*stage.reads, *stage.optional_reads)],
-        [steps.ex_vivo, steps.random_seed, [step in steps.skip for step in stage.steps]],
-        getattr(settings, stage.section) if stage.section else None,
+        [getattr(visit, field) for field in (*node.reads, *node.optional_reads)],
+        [steps.ex_vivo, steps.random_seed, [step in steps.skip for step in node.steps]],
+        {name: value for name, value in options.items() if name not in node.ignores},
     ]
     return hashlib.sha256("\n".join(_tokens(inputs)).encode(errors="replace")).hexdigest()

@@ -9,7 +9,7 @@ from nipype import Node, Workflow
 
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.catalogue import STAGES, Stage
-from hippo_bids.workflows.engine.fingerprint import stage_fingerprint
+from hippo_bids.workflows.engine.fingerprint import node_fingerprint
 from hippo_bids.workflows.engine.interface import RunTask
 from hippo_bids.workflows.engine.tasks import BASELINE_PREFIX, PublishVisit, RunStage, WriteReport
 from hippo_bids.workflows.planning import ParticipantPlan, VisitPlan
@@ -36,24 +36,25 @@ def _baseline_inputs(stage: Stage, plan: VisitPlan, baseline: VisitPlan | None) 
 def init_visit_wf(
     plan: VisitPlan, baseline: VisitPlan | None, settings: Settings, threads: int
 ) -> Workflow:
-    """A node for each stage that will run, and ``publish`` after them all."""
+    """The nodes of each stage that will run, and ``publish`` after them all."""
     workflow = Workflow(_workflow_name("ses", plan.visit.id.session))
     nodes: dict[str, Node] = {}
     for stage in STAGES:
         if not plan.stages[stage.name].runs:
             continue
-        before = [name for name in (*stage.needs, *stage.uses) if name in nodes]
-        interface = RunTask(
-            RunStage(stage, plan, settings, threads),
-            [*before, *_baseline_inputs(stage, plan, baseline)],
-            threads,
-            fingerprint=stage_fingerprint(stage, plan, settings),
-        )
-        memory_gb = plan.node_memory_gb(stage.name)
-        nodes[stage.name] = Node(interface, stage.name, n_procs=threads, mem_gb=memory_gb)
-        workflow.add_nodes([nodes[stage.name]])
-        for name in before:
-            workflow.connect(nodes[name], "result", nodes[stage.name], name)
+        for node in stage.nodes:
+            before = [name for name in (*node.needs, *node.uses) if name in nodes]
+            interface = RunTask(
+                RunStage(stage, node, plan, settings, threads),
+                [*before, *(_baseline_inputs(stage, plan, baseline) if node is stage else ())],
+                threads,
+                fingerprint=node_fingerprint(stage, node, plan, settings),
+            )
+            memory_gb = plan.node_memory_gb(stage.name, node.memory_gb)
+            nodes[node.name] = Node(interface, node.name, n_procs=threads, mem_gb=memory_gb)
+            workflow.add_nodes([nodes[node.name]])
+            for name in before:
+                workflow.connect(nodes[name], "result", nodes[node.name], name)
 
     if plan.is_baseline_only:
         return workflow

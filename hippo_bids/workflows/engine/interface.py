@@ -13,8 +13,8 @@ from nipype.interfaces.io import add_traits
 
 from hippo_bids.core.threads import holding_cpu
 from hippo_bids.workflows.engine.resources import limit_threads
-from hippo_bids.workflows.job import StageFolder
 from hippo_bids.workflows.log import explain, log_path, log_to_file
+from hippo_bids.workflows.products import StageFolder
 
 Task = Callable[[Mapping[str, StageFolder], StageFolder], None]
 ABORT_MARK = "hippo-bids cannot go on: "

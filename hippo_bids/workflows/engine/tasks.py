@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hippo_bids.core.maps import RegionValue
-from hippo_bids.core.notes import Note
 from hippo_bids.io.derivatives.dataset import source_roots
 from hippo_bids.io.derivatives.outputs import Outputs
 from hippo_bids.io.derivatives.publish import publish_visit, withdraw_visit
@@ -23,9 +22,16 @@ from hippo_bids.io.derivatives.record import StageRecord, VisitRecord
 from hippo_bids.reports.participant.page import write_participant_report
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.catalogue import STAGES, Stage
-from hippo_bids.workflows.job import Job, StageFolder
+from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.log import explain, is_disk_fault
 from hippo_bids.workflows.planning import VisitPlan
+from hippo_bids.workflows.products import (
+    MAP_METRICS,
+    MAPS,
+    RECORD,
+    VALUES,
+    StageFolder,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -51,6 +57,7 @@ class RunStage:
     """A stage's failure is a result like any other, so that the rest of the graph goes on."""
 
     stage: Stage
+    node: Stage
     plan: VisitPlan
     settings: Settings
     threads: int
@@ -58,7 +65,7 @@ class RunStage:
     def _job(self, before: Mapping[str, StageFolder], folder: StageFolder) -> Job:
         visit, upstream, baseline = self.plan.visit, {}, {}
         for name, other in before.items():
-            if not other.load("record").ran:
+            if not other.load(RECORD).ran:
                 continue
             if name.startswith(BASELINE_PREFIX):
                 baseline[name.removeprefix(BASELINE_PREFIX)] = other
@@ -68,17 +75,19 @@ class RunStage:
         outputs = Outputs(
             folder.files, visit.id, visit.space, source_roots(self.settings), reference
         )
-        record = StageRecord(self.stage.name, self.stage.title)
+        record = StageRecord(self.node.name, self.node.title)
         return Job(visit, self.settings, outputs, record, self.threads, upstream, baseline)
 
     def _attempt(self, job: Job, folder: StageFolder) -> None:
-        if missing := [name for name in self.stage.needs if name not in job.upstream]:
-            job.note("skipped", f"It needs the {missing[0]} stage, which failed.")
+        if missing := [name for name in self.node.needs if name not in job.upstream]:
+            # One of the stage's own parts has already said why it failed.
+            if all(part.name != missing[0] for part in self.stage.parts):
+                job.note("skipped", f"It needs the {missing[0]} stage, which failed.")
             return
         job.progress("started")
         start = time.monotonic()
         try:
-            product = self.stage.module.run(job)
+            self.node.module.run(job)
         except Exception as error:
             if is_disk_fault(error):
                 raise
@@ -92,8 +101,9 @@ class RunStage:
                     path.unlink()
         else:
             job.record.ran = True
-            folder.save("product", product)
-            folder.save("maps", job.maps)
+            for product, content in job.products.items():
+                folder.save(product, content)
+            folder.save(MAPS, job.maps)
             job.progress(f"done in {time.monotonic() - start:.0f} s")
 
     def __call__(self, before: Mapping[str, StageFolder], folder: StageFolder) -> None:
@@ -111,9 +121,9 @@ class RunStage:
             logger.log(_LOG_LEVELS.get(note.level, logging.DEBUG), "%s", text)
         job.record.files = _store_files(folder)
         shutil.rmtree(folder.files)
-        folder.save("record", job.record)
-        folder.save("values", job.values)
-        folder.save("metrics", {scalar_map.metric for scalar_map in job.maps})
+        folder.save(RECORD, job.record)
+        folder.save(VALUES, job.values)
+        folder.save(MAP_METRICS, {scalar_map.metric for scalar_map in job.maps})
         if job.record.failed and not job.record.ran:
             (folder.path / FAILED_MARKER).touch()
 
@@ -123,31 +133,35 @@ class PublishVisit:
     plan: VisitPlan
     settings: Settings
 
-    def _records(self, before: Mapping[str, StageFolder]) -> list[StageRecord]:
-        records = [StageRecord("inputs", "Inputs", ran=True, notes=list(self.plan.visit.notes))]
-        for stage in STAGES:
-            ran = stage.name in before
-            record = (
-                before[stage.name].load("record") if ran else StageRecord(stage.name, stage.title)
-            )
-            notes: list[Note] = [*self.plan.stages[stage.name].notes, *record.notes]
-            record.notes = list(dict.fromkeys(notes))
-            records.append(record)
-        return records
+    def _record(
+        self, stage: Stage, before: Mapping[str, StageFolder], files: dict[str, Path]
+    ) -> StageRecord:
+        """The plan's notes and the records of the stage's nodes, whose files go into ``files``."""
+        record = StageRecord(stage.name, stage.title, notes=[*self.plan.stages[stage.name].notes])
+        if stage.name not in before:
+            return record
+        record.ran = before[stage.name].load(RECORD).ran
+        for node in stage.nodes:
+            part = before[node.name].load(RECORD)
+            record.absorb(part)
+            figures = {figure.path for figure in part.figures}
+            for index, name in enumerate(part.files):
+                if record.ran or name in figures:
+                    record.files.append(name)
+                    files[name] = _stored_file(before[node.name], index)
+        return record
 
     def __call__(self, before: Mapping[str, StageFolder], folder: StageFolder) -> None:
         visit = self.plan.visit
-        record = VisitRecord(visit.id, self._records(before), visit.borrows_t1w)
-        files = {
-            name: _stored_file(before[stage.name], index)
-            for stage in record.stages
-            for index, name in enumerate(stage.files)
-        }
+        files: dict[str, Path] = {}
+        inputs = StageRecord("inputs", "Inputs", ran=True, notes=list(visit.notes))
+        stages = [self._record(stage, before, files) for stage in STAGES]
+        record = VisitRecord(visit.id, [inputs, *stages], visit.borrows_t1w)
         # A map's rows belong to the stage that made the map, whose flags apply to them.
-        makers = {metric: name for name in before for metric in before[name].load("metrics")}
+        makers = {metric: name for name in before for metric in before[name].load(MAP_METRICS)}
         values: dict[str, list[RegionValue]] = defaultdict(list)
         for name, stage_folder in before.items():
-            for row in stage_folder.load("values"):
+            for row in stage_folder.load(VALUES):
                 values[makers.get(row.metric, name)].append(row)
         publish_visit(self.settings.output_dir, record, files, values)
 

@@ -9,16 +9,21 @@ from typing import Any
 import numpy as np
 
 from hippo_bids import __version__
+from hippo_bids.core.cohort import Covariates
+from hippo_bids.core.text import listing
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.bids.participants import read_participants
+from hippo_bids.io.derivatives.cohort import read_cohort
 from hippo_bids.io.derivatives.cohort_maps import find_spaces
 from hippo_bids.io.derivatives.group_outputs import FOLDER, REPORT, GroupOutputs, replacing_group
-from hippo_bids.io.derivatives.names import FORMAT_VERSION
-from hippo_bids.io.formats.text import listing
+from hippo_bids.io.derivatives.versions import FORMAT_VERSION
 from hippo_bids.reports.group.page import write_group_report
 from hippo_bids.settings import Settings
 from hippo_bids.stats.design import level_name
+from hippo_bids.stats.formula import parse_formula
+from hippo_bids.stats.sample import Sample, prepare_sample
+from hippo_bids.stats.screening import ALL
 from hippo_bids.workflows.group import regions, visits
-from hippo_bids.workflows.group.sample import Sample, prepare_sample
-from hippo_bids.workflows.group.screening import ALL
 from hippo_bids.workflows.group.surfaces import MapAnalyses
 
 __all__ = ["run_group"]
@@ -67,6 +72,21 @@ def _log_sample(sample: Sample, settings: Settings) -> None:
         logger.info("Some values are missing or left out for %s", listing(partial))
 
 
+def _read_sample(settings: Settings) -> Sample:
+    options, chosen = settings.group, settings.inputs
+    has_terms = bool(parse_formula(options.formula))
+    cohort = read_cohort(settings.output_dir, chosen.participant_label, chosen.session_label)
+    visits = [visit.id for visit in cohort.visits]
+    path = options.participants or settings.bids_dir / "participants.tsv"
+    if options.participants or path.exists() or has_terms:
+        covariates = read_participants(path, settings.bids_dir, visits)
+    else:
+        nothing: dict[VisitId, dict[str, Any]] = {visit: {} for visit in visits}
+        covariates = Covariates(path, (), values=nothing, reasons=nothing, notes=(), subjects=())
+    is_everyone = not chosen.participant_label and not chosen.session_label
+    return prepare_sample(cohort, covariates, options, is_everyone)
+
+
 def _analyse(outputs: GroupOutputs, sample: Sample, settings: Settings) -> None:
     regions.write_regression(outputs, sample, settings.group)
     regions.write_subfield_comparison(outputs, sample.without_outliers)
@@ -91,7 +111,7 @@ def run_group(settings: Settings) -> None:
         write_group_report(output_dir, output_dir)
         logger.info("Wrote %s", output_dir / REPORT)
         return
-    sample = prepare_sample(settings)
+    sample = _read_sample(settings)
     _log_sample(sample, settings)
     if settings.execution.dry_run:
         spaces = find_spaces(output_dir, [visit.id for visit in sample.cohort.visits])

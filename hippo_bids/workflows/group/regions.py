@@ -7,7 +7,6 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.core.regions import PARTS, WHOLE
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs
@@ -16,10 +15,11 @@ from hippo_bids.reports.group.maps import effect_heat_map
 from hippo_bids.reports.group.panels import draw_panels
 from hippo_bids.settings.group import GroupOptions
 from hippo_bids.stats import regional, reliability
+from hippo_bids.stats.cohort import fit_regions, repeated_pairs
 from hippo_bids.stats.design import Design, level_name
 from hippo_bids.stats.regional import MEAN, NONE, Regional
-from hippo_bids.stats.regression import Fit, fit_model
-from hippo_bids.workflows.group.sample import Sample
+from hippo_bids.stats.regression import Fit
+from hippo_bids.stats.sample import Sample
 
 _CURVE_POINTS = 40
 
@@ -68,33 +68,16 @@ def _draw_effect(
 
 
 def write_regression(outputs: GroupOutputs, sample: Sample, options: GroupOptions) -> None:
-    design, by_metric = sample.design, options.fdr_family == "metric"
-    if sample.effect is None:
+    if sample.effect is None or (model := fit_regions(sample, options)) is None:
         return
-    data = sample.without_outliers.of_visits(design.included)
-    if "icv" in design.table:
-        data = data.of_cells(np.flatnonzero(data.cells.metric != "icv"))
-    fit = fit_model(design.matrix, data.values, data.people)
-    table = regional.regression_table(data, design, fit, by_metric)
-    if table.p.isna().all():
-        cause = f"no measure can be fitted ({'; '.join(table.note.unique()[:3])})"
-        remedy = "Add participants, use fewer terms, or give --formula 1 for descriptive results"
-        raise InputError(f"--formula '{options.formula}'", cause, remedy)
+    table, design = model.regression, sample.design
     outputs.table(table, "regression", "regions", "The model of every metric, region and side.")
-    outputs.table(
-        regional.quadratic_table(data, design, by_metric),
-        "regression",
-        "quadratic",
-        "The model with age^2 added, against the model without it.",
-    )
-    outputs.table(
-        regional.slope_table(data, design, fit, sample.effect, by_metric),
-        "stats",
-        "slopes",
-        "Paternoster's z between the slopes of regions, of sides and of acquisitions.",
-    )
+    description = "The model with age^2 added, against the model without it."
+    outputs.table(model.quadratic, "regression", "quadratic", description)
+    description = "Paternoster's z between the slopes of regions, of sides and of acquisitions."
+    outputs.table(model.slopes, "stats", "slopes", description)
     rows = table[table.term == design.names[sample.effect]].reset_index(drop=True)
-    _draw_effect(outputs, design, sample.effect, data, fit, rows)
+    _draw_effect(outputs, design, sample.effect, model.data, model.fit, rows)
 
 
 def write_subfield_comparison(outputs: GroupOutputs, data: Regional) -> None:
@@ -117,9 +100,7 @@ def write_subfield_comparison(outputs: GroupOutputs, data: Regional) -> None:
 
 
 def write_reliability(outputs: GroupOutputs, sample: Sample, options: GroupOptions) -> None:
-    ages = sample.covariates.get("age", pd.Series(np.nan, sample.covariates.index))
-    years = pd.to_numeric(ages, errors="coerce").to_numpy(float)
-    pairs = reliability.find_pairs(sample.data, years, options.rescan_years)
+    pairs = repeated_pairs(sample, options)
     table = reliability.reliability_table(sample.data, pairs)
     description = "CV, ICC and limits of agreement, between rescans and between acquisitions."
     outputs.table(table, "stats", "reliability", description)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hippo_bids.core.regions import HEMISPHERES
+from hippo_bids.core.cohort import MapStack
 from hippo_bids.core.surfaces import VertexLabels, VertexMap
 from hippo_bids.io.derivatives import cohort_maps
-from hippo_bids.io.derivatives.cohort_maps import MapStack, SpaceMaps
+from hippo_bids.io.derivatives.cohort_maps import SpaceMaps
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs
 from hippo_bids.io.derivatives.unfolded import ARMM
 from hippo_bids.reports.group import maps as group_maps
@@ -23,17 +23,18 @@ from hippo_bids.reports.group.plots import ALPHA, metric_label, profile_panels
 from hippo_bids.reports.unfolded import UnfoldedView
 from hippo_bids.settings import Settings
 from hippo_bids.stats.regional import MEAN
-from hippo_bids.stats.vertices import analyse_map, resample_profile
-from hippo_bids.workflows.group.map_files import MapResult, write_correlations, write_statistics
-from hippo_bids.workflows.group.sample import Sample
-from hippo_bids.workflows.group.screening import (
-    ALL,
-    BORROWED,
-    cut_sides,
-    find_borrowers,
-    flag_reason,
-    is_anatomical,
+from hippo_bids.stats.sample import Sample
+from hippo_bids.stats.screening import (
+    MapScreen,
 )
+from hippo_bids.stats.vertices import (
+    analyse_map,
+    common_positions,
+    resample_profile,
+    sides_to_analyse,
+    summarise_term,
+)
+from hippo_bids.workflows.group.map_files import MapResult, write_correlations, write_statistics
 
 logger = logging.getLogger(__name__)
 
@@ -47,65 +48,37 @@ class MapAnalyses:
         self._outputs, self._sample, self._settings = outputs, sample, settings
         self._visits = list(compress(sample.cohort.visits, sample.design.included))
         self._people = sample.data.people[sample.design.included]
-        self._cut = cut_sides(sample.cohort, settings.group.min_coverage)
-        self._borrowers = find_borrowers(sample.cohort.visits)
         self._effect = None if sample.effect is None else sample.design.names[sample.effect]
         self._summary: list[dict[str, Any]] = []
-        self._refused: dict[tuple[int, str, str], str] = {}
 
     def write_all(self) -> None:
-        ids = [visit.id for visit in self._visits]
-        for space, found in cohort_maps.find_spaces(self._settings.output_dir, ids).items():
+        output_dir, ids = self._settings.output_dir, [visit.id for visit in self._visits]
+        for space, found in cohort_maps.find_spaces(output_dir, ids).items():
             logger.info("Fitting the vertices of space %s", space)
-            self._write_space(space, cohort_maps.read_space(found, len(ids), self._usable(space)))
-        usable = self._usable(ARMM)
-        if profiles := cohort_maps.read_profiles(self._settings.output_dir, ids, usable):
+            screen = self._screen(space)
+            self._write_space(
+                space, cohort_maps.read_space(found, len(ids), screen.is_usable), screen
+            )
+        screen = self._screen(ARMM)
+        if profiles := cohort_maps.read_profiles(output_dir, ids, screen.is_usable):
             logger.info("Fitting the lamellae")
-            self._write_lamellae(profiles)
+            self._write_lamellae(profiles, screen)
         summary = pd.DataFrame(self._summary) if self._summary else None
         description = "For each map by vertex or lamella: how much is significant, and its peak."
         self._outputs.table(summary, "stats", "peaks", description)
 
-    def _usable(self, space: str) -> cohort_maps.Usable:
+    def _screen(self, space: str) -> MapScreen:
         stages = ("unfold", "shape") if space == ARMM else ("unfold",)
-        self._refused = {}
+        return MapScreen(self._sample.cohort, self._visits, self._settings.group, stages)
 
-        def usable(row: int, hemi: str, metric: str) -> bool:
-            visit, options = self._visits[row], self._settings.group
-            reason = None if options.keep_flagged else flag_reason(visit, hemi, metric, stages)
-            if visit.id in self._borrowers and is_anatomical(visit, metric):
-                reason = reason or BORROWED
-            if (visit.id, hemi) in self._cut:
-                reason = reason or f"coverage under {options.min_coverage:g}"
-            if reason:
-                self._refused[row, hemi, metric] = reason
-            return not reason
-
-        return usable
-
-    def _list_exclusions(self, space: str, stacks: Sequence[MapStack]) -> None:
-        cells = np.array([(s.metric, space, hemi, s.acq) for s in stacks for hemi in s.sides], str)
-        absent = np.array([np.isnan(v).all(axis=1) for s in stacks for v in s.sides.values()]).T
-        for row in np.flatnonzero(absent.any(axis=-1)).tolist():
-            reasons = np.array([self._refused.get((row, c[2], c[0]), "no map") for c in cells])
-            for reason in dict.fromkeys(reasons[absent[row]].tolist()):
-                lost = absent[row] & (reasons == reason)
-                self._sample.exclusions.add_cells(self._visits[row].id, reason, cells, lost)
-        for (row, hemi, metric), reason in self._refused.items():
-            if not any(stack.metric == metric and hemi in stack.sides for stack in stacks):
-                self._sample.exclusions.add(
-                    self._visits[row].id, reason, (metric, space, hemi, ALL)
-                )
-
-    def _analyse(self, space: str, stacks: list[MapStack]) -> Iterator[MapResult]:
-        self._list_exclusions(space, stacks)
+    def _analyse(
+        self, space: str, stacks: list[MapStack], screen: MapScreen
+    ) -> Iterator[MapResult]:
+        screen.list_absent(space, stacks, self._sample.exclusions)
         permutations, seed = self._settings.group.permutations, self._settings.steps.random_seed
         while stacks:
             stack = stacks.pop(0)  # frees each metric's memory when it is done
-            sides = dict(sorted(stack.sides.items()))
-            if tuple(sides) == HEMISPHERES:
-                sides = {MEAN: (sides["L"] + sides["R"]) / 2} | sides
-            sides = {hemi: values for hemi, values in sides.items() if not np.isnan(values).all()}
+            sides = sides_to_analyse(stack)
             if permutations:
                 logger.info("Permuting %s", metric_label(stack.metric, stack.acq))
             for hemi, values in sides.items():
@@ -115,23 +88,19 @@ class MapAnalyses:
 
     def _summarise(self, space: str, result: MapResult, labels: VertexLabels | None) -> None:
         for term, columns in result.analysis.terms.items():
-            tested = np.isfinite(columns["p"])
+            counts, peak = summarise_term(columns, ALPHA)
             row: dict[str, Any] = {"space": space, "metric": result.metric, "acq": result.acq}
-            row |= {"hemi": result.hemi, "term": term, "n": columns["n"].max()}
-            row |= {"tested": tested.sum(), "below_fdr": (columns["p_fdr"] < ALPHA).sum()}
-            if "p_fwe" in columns:
-                row["below_fwe"] = (columns["p_fwe"] < ALPHA).sum()
-            if tested.any():
-                peak = np.lexsort([-np.abs(columns["t"]), columns["p"]])[0]
+            row |= {"hemi": result.hemi, "term": term, **counts}
+            if peak is not None:
                 row["peak"] = peak + (space == LAMELLAE)
                 row["peak_region"] = labels and labels.names.get(labels.values[peak])
                 row |= {name: columns[name][peak] for name in ("t", "r", "p_fdr")}
             self._summary.append(row)
 
-    def _write_space(self, space: str, maps: SpaceMaps) -> None:
+    def _write_space(self, space: str, maps: SpaceMaps, screen: MapScreen) -> None:
         view = UnfoldedView(maps.flat, maps.labels)
         by_side = defaultdict(list)
-        for result in self._analyse(space, maps.stacks):
+        for result in self._analyse(space, maps.stacks, screen):
             by_side[result.hemi].append(result)
             self._summarise(space, result, maps.labels)
             if result.leads:
@@ -145,16 +114,16 @@ class MapAnalyses:
             write_statistics(self._outputs, space, hemi, results, maps)
             write_correlations(self._outputs, space, hemi, results, self._effect)
 
-    def _write_lamellae(self, profiles: Sequence[cohort_maps.Profile]) -> None:
-        count = sorted(len(profile.u) for profile in profiles)[len(profiles) // 2]
-        u = np.median([profile.u for profile in profiles if len(profile.u) == count], axis=0)
+    def _write_lamellae(self, profiles: Sequence[cohort_maps.Profile], screen: MapScreen) -> None:
+        u = common_positions([profile.u for profile in profiles])
+        count = len(u)
         builder = cohort_maps.StackBuilder(len(self._visits), count, float)
         for profile in profiles:
             item, values = profile.item, resample_profile(profile.u, profile.item.values, u)
             resampled = VertexMap(item.metric, item.unit, values, item.acq)
             builder.add(profile.row, profile.hemi, resampled, profile.path)
         spreads, fits, panels = [], [], []
-        for result in self._analyse(LAMELLAE, list(builder.stacks.values())):
+        for result in self._analyse(LAMELLAE, list(builder.stacks.values()), screen):
             self._summarise(LAMELLAE, result, None)
             analysis = result.analysis
             place: Mapping[str, Any] = {

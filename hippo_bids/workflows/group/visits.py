@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hippo_bids.io.derivatives.cohort import VisitFacts
+from hippo_bids.core.cohort import VisitFacts
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs, unique_names
 from hippo_bids.stats.regional import MEAN, NONE
-from hippo_bids.workflows.group.sample import Sample
-from hippo_bids.workflows.group.screening import visit_columns
+from hippo_bids.stats.sample import Sample
+from hippo_bids.stats.screening import visit_columns
 
 _IDS = ["participant_id", "session_id"]
 _STATUSES = {"error": "error", "flag": "flagged", "warning": "warning"}

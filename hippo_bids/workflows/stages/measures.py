@@ -8,6 +8,9 @@ from hippo_bids.io.bids.visit import Visit
 from hippo_bids.measures import summarise_maps
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
+from hippo_bids.workflows.products import (
+    ANATOMY,
+)
 
 _COVERAGE_WORTH_A_WARNING = 0.9
 
@@ -24,12 +27,12 @@ def _coverage_notes(hemi: str, coverages: dict[str, float]) -> list[Note]:
         f"Only part of the hippocampus (down to {min(low.values()):.0%}) has values for "
         f"{', '.join(low)}. Means are over that part; see the table's coverage column."
     )
-    return [Note("warning", text, hemi)]
+    return [Note("warning", text, hemi, code="partial-coverage")]
 
 
 def run(job: Job) -> None:
     maps = job.upstream_maps()
-    for hemi, segmentation in job.product("anatomy").segmentations.items():
+    for hemi, segmentation in job.product(ANATOMY).segmentations.items():
         rows = summarise_maps(maps, segmentation)
         job.values += rows
         coverages: dict[str, float] = {}

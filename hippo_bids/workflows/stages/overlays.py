@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import SIDE_NAMES, SUBFIELD_CAVEAT
 from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
+from hippo_bids.workflows.products import (
+    ANATOMY,
+    RECORD,
+)
 
 
 def plan(visit: Visit, settings: Settings) -> Plan:
@@ -16,8 +19,8 @@ def plan(visit: Visit, settings: Settings) -> Plan:
 def run(job: Job) -> None:
     from hippo_bids.reports.participant.anatomy import labels_figure, overview_figure
 
-    anatomy: Anatomy = job.product("anatomy")
-    quality = job.upstream["anatomy"].load("record").quality
+    anatomy = job.product(ANATOMY)
+    quality = job.upstream["anatomy"].load(RECORD).quality
     job.figure(
         overview_figure(anatomy.reference, anatomy.segmentations, anatomy.brain_mask),
         "Localisation",

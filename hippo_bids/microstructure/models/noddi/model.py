@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from hippo_bids.microstructure.model import (
 )
 from hippo_bids.microstructure.models import dki
 from hippo_bids.microstructure.models.tensor import determines_tensor, eigensystem, tensor_metrics
+from hippo_bids.settings import Settings
 
 _METRICS = {
     "icvf": ("1", "Intra-neurite fraction of the diffusing tissue signal"),
@@ -81,6 +83,13 @@ class Noddi(Model):
         intrinsic, free = (0.16e-3, 2.0e-3) if self.ex_vivo else (1.7e-3, 3.0e-3)
         return self.intrinsic_diffusivity or intrinsic, self.free_diffusivity or free
 
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        options = settings.microstructure
+        return cls(
+            options.noddi_diffusivity, options.noddi_free_diffusivity, settings.steps.ex_vivo
+        )
+
     def describe(self) -> str:
         intrinsic, free = self.diffusivities
         stationary = ", a stationary compartment" if self.ex_vivo else ""
@@ -104,7 +113,7 @@ class Noddi(Model):
                 "Two shells can hardly tell NODDI's stationary compartment from its neurites and "
                 "free water: icvf, isovf and statvf are uncertain. Three shells are advisable."
             )
-            return Selection(volumes, (Note("warning", text),))
+            return Selection(volumes, (Note("warning", text, code="model-underdetermined"),))
         return Selection(volumes)
 
     def remarks(self, maps: Mapping[str, ParameterMap], noise_is_known: bool) -> list[Note]:

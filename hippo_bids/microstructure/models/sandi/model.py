@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from hippo_bids.microstructure.model import (
 from hippo_bids.microstructure.models.sandi.signal import PRIOR_SD, RANGES, sandi_signal
 from hippo_bids.microstructure.powder import PowderAverage
 from hippo_bids.microstructure.rician import rician_mean
+from hippo_bids.settings import Settings
 
 _METRICS = {
     "fsoma": ("1", "Soma fraction of the signal"),
@@ -70,6 +72,13 @@ class Sandi(Model):
     def __post_init__(self) -> None:
         if self.estimator not in ("posterior", "forest"):
             raise ValueError(f"estimator must be 'posterior' or 'forest', not {self.estimator!r}")
+
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        steps, forests = settings.steps, settings.work_dir / "sandi-forests"
+        return cls(
+            settings.microstructure.sandi_estimator, steps.ex_vivo, steps.random_seed, forests
+        )
 
     def describe(self) -> str:
         how = "as posterior means" if self.estimator == "posterior" else "by a 200-tree forest"
@@ -118,7 +127,9 @@ class Sandi(Model):
                 "so in fixed tissue rsoma and the fractions are biased."
             )
         volumes = np.sort(np.concatenate([np.flatnonzero(gradients.is_b0), weighted]))
-        return Selection(volumes, tuple(Note("warning", text) for text in warnings))
+        return Selection(
+            volumes, tuple(Note("warning", text, code="model-biased") for text in warnings)
+        )
 
     def signal(self, gradients: GradientTable, parameters: Mapping[str, Array]) -> Array:
         """Takes fsoma, fneurite, rsoma, din and de; ``direction`` and od make it anisotropic."""
@@ -146,7 +157,7 @@ class Sandi(Model):
                 text = (
                     f"These data say little about SANDI's {', '.join(vague)}: the prior dominates."
                 )
-                notes.append(Note("warning", text))
+                notes.append(Note("warning", text, code="model-underdetermined"))
         return notes
 
     def estimate(self, voxels: Voxels) -> dict[str, ParameterMap]:

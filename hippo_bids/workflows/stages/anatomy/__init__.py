@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 
 from hippo_bids.core.notes import Note
-from hippo_bids.core.products import Anatomy
+from hippo_bids.core.products import Anatomy as Anatomy
 from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
+from hippo_bids.workflows.products import ANATOMY
 
 _BYTES_PER_VOXEL = 40
 
@@ -27,7 +28,7 @@ def plan(visit: Visit, settings: Settings) -> Plan:
                 "The built-in segmentation was trained on living heads. "
                 "For a fixed specimen, give labels with --derivatives."
             )
-            notes.append(Note("warning", text))
+            notes.append(Note("warning", text, code="ex-vivo-segmentation"))
     if visit.t1w and visit.t2w:
         steps.append("T1w/T2w ratio")
         if unused := ", ".join(scan.path.name for scan in visit.t2w[1:]):
@@ -38,7 +39,7 @@ def plan(visit: Visit, settings: Settings) -> Plan:
     return Plan(True, tuple(steps), tuple(notes), 0.4 + _BYTES_PER_VOXEL * voxels / 2**30)
 
 
-def run(job: Job) -> Anatomy:
+def run(job: Job) -> None:
     from hippo_bids.workflows.stages.anatomy.labels import label_hippocampi
     from hippo_bids.workflows.stages.anatomy.scans import (
         add_t2w_ratio,
@@ -52,4 +53,4 @@ def run(job: Job) -> Anatomy:
     )
     if head.t2w:
         add_t2w_ratio(job, head, head.t2w, anatomy)
-    return anatomy
+    job.hand_on(ANATOMY, anatomy)

@@ -13,7 +13,6 @@ from hippo_bids.anatomy.quality import asymmetry, judge_asymmetry
 from hippo_bids.anatomy.segment import segment_side
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.maps import RegionValue
-from hippo_bids.core.notes import CUT_BY_THE_IMAGE
 from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import (
     HEMISPHERES,
@@ -26,7 +25,7 @@ from hippo_bids.core.regions import (
 from hippo_bids.io.bids.visit import ImportedLabels
 from hippo_bids.io.derivatives.outputs import write_label_names
 from hippo_bids.io.labels.segmentations import load_labels
-from hippo_bids.io.labels.tables import label_protocol
+from hippo_bids.io.labels.sources import label_protocol
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.anatomy.scans import Head
 
@@ -58,7 +57,7 @@ def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
         if found is None:
             cause = f"no {SIDE_NAMES[hemi]} hippocampus was found"
             job.note("error", str(InputError(head.sources[0], cause, remedy)), hemi)
-            job.note("flag", "No hippocampus was found.", hemi)
+            job.note("flag", "No hippocampus was found.", hemi, code="hippocampus-not-found")
             continue
         sides[hemi] = found.segmentation
         job.add_notes(found.flags)
@@ -67,7 +66,7 @@ def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
         job.record.quality |= {f"segmentation_{name}_{hemi}": v for name, v in figures.items()}
     if (voxel_mm := t1w.grid.voxel_size_mm.max()) > _COARSE_VOXEL_MM:
         text = f"The T1w has voxels of up to {voxel_mm:.2g} mm, so the labels are less accurate."
-        job.note("warning", text)
+        job.note("warning", text, code="coarse-anatomy")
     job.note("info", SUBFIELD_CAVEAT)
     job.record.parameters |= {"LabelSource": "built-in", "SegmentationModel": MODEL_NAME}
     job.methods(
@@ -94,10 +93,10 @@ def _import(job: Job, imported: ImportedLabels, head: Head) -> dict[str, Segment
         _add_volumes(job, side, volumes_mm3)
         if is_cut_by(side.mask, head.reference.grid):
             text = (
-                f"The label {CUT_BY_THE_IMAGE}, so its volumes may be too small. The group level "
-                "leaves them out unless it is given --keep-flagged."
+                "The label reaches the edge of the image, so its volumes may be too small. The "
+                "group level leaves them out unless it is given --keep-flagged."
             )
-            job.note("warning", text, side.hemi)
+            job.note("warning", text, side.hemi, code="label-cut")
     job.record.parameters["LabelSource"] = imported.kind
     if protocol := label_protocol(imported):
         job.record.parameters["LabelProtocol"] = protocol

@@ -61,7 +61,11 @@ def _with_brain(job: Job, head: Head) -> Head:
         if not job.visit.labels:
             raise
         name = head.sources[0].name
-        job.note("warning", f"No brain was found in {name}, so there is no intracranial volume.")
+        job.note(
+            "warning",
+            f"No brain was found in {name}, so there is no intracranial volume.",
+            code="icv-missing",
+        )
         return head
     job.record.quality["template_match"] = brain.match
     return replace(head, brain=brain, brain_mask=brain.brain_mask(head.reference))
@@ -80,7 +84,7 @@ def _with_other_runs(job: Job, head: Head) -> Head:
                 f"{scan.path.name} was not averaged with {sources[0].name}: once aligned, they "
                 f"match by only {aligned.match:.2f}. Check that both show the same person."
             )
-            job.note("warning", text)
+            job.note("warning", text, code="run-left-out")
     if not runs:
         return head
     job.note("info", f"The reference is the mean of {', '.join(path.name for path in sources)}.")
@@ -95,7 +99,7 @@ def _add_intracranial_volume(job: Job, brain: BrainPose, mask: Image) -> None:
     in_view = min(1.0, np.count_nonzero(mask.data) * mask.grid.voxel_volume_mm3 / volume_mm3)
     if in_view < _LEAST_BRAIN_IN_VIEW:
         text = f"The T1w shows only {in_view:.0%} of the brain, so there is no intracranial volume."
-        job.note("warning", text)
+        job.note("warning", text, code="icv-missing")
         return
     job.values.append(RegionValue(None, "intracranial", "icv", "mm^3", volume_mm3))
     job.methods(

@@ -1,13 +1,13 @@
-"""The diffusion stage: from raw series to a corrected box round each hippocampus."""
+"""The diffusion stage, in three nodes: the head's geometry, its report, and the boxes."""
 
 from __future__ import annotations
 
 from hippo_bids.core.notes import Note
-from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
-from hippo_bids.workflows.stages.diffusion.recipe import Recipe, make_recipes
+from hippo_bids.workflows.products import DIFFUSION_BOXES, DIFFUSION_GEOMETRY
+from hippo_bids.workflows.stages.diffusion.recipe import make_recipes
 
 
 def plan(visit: Visit, settings: Settings) -> Plan:
@@ -23,20 +23,12 @@ def plan(visit: Visit, settings: Settings) -> Plan:
     )
 
 
-def _correct(job: Job, recipe: Recipe, anatomy: Anatomy) -> list[DiffusionBox]:
+def run(job: Job) -> None:
     from hippo_bids.workflows.stages.diffusion.boxes import make_boxes
-    from hippo_bids.workflows.stages.diffusion.head import estimate_head
-    from hippo_bids.workflows.stages.diffusion.reporting import record_methods, report_head
+    from hippo_bids.workflows.stages.diffusion.methods import record_methods
 
-    head = estimate_head(job, recipe, anatomy)
-    _, boxes = job.side_by_side(
-        lambda job: report_head(job, recipe, head, anatomy),
-        lambda job: make_boxes(job, recipe, head, anatomy),
-    )
-    record_methods(job, recipe, head)
-    return boxes
-
-
-def run(job: Job) -> list[DiffusionBox]:
-    anatomy, recipes = job.product("anatomy"), make_recipes(job.visit, job.settings, [])
-    return [box for recipe in recipes for box in _correct(job, recipe, anatomy)]
+    heads, boxes = job.product(DIFFUSION_GEOMETRY), []
+    for recipe in make_recipes(job.visit, job.settings, []):
+        boxes += make_boxes(job, recipe, heads[recipe.acq])
+        record_methods(job, recipe, heads[recipe.acq])
+    job.hand_on(DIFFUSION_BOXES, boxes)

@@ -1,106 +1,25 @@
-"""The corrected box round each hippocampus."""
+"""Correcting, writing and drawing the box round each hippocampus."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from hippo_bids.core.box import box_around, window_around
-from hippo_bids.core.gradients import GradientTable
-from hippo_bids.core.image import Grid, Image
 from hippo_bids.core.products import Anatomy, DiffusionBox
-from hippo_bids.diffusion.crops import clean_crops, resample_crops
-from hippo_bids.diffusion.kernels.denoising import FEWEST_VOLUMES
-from hippo_bids.diffusion.kernels.super_resolution import super_resolve
-from hippo_bids.diffusion.motion.dropouts import replace_dropouts
-from hippo_bids.imaging.interpolation import evaluate_spline, spline_coefficients
-from hippo_bids.imaging.resample import filled, resample, resample_labels
+from hippo_bids.diffusion.boxes import BoxSteps, b0_snr, correct_box
+from hippo_bids.diffusion.head import HeadGeometry
 from hippo_bids.io.bids.gradients import write_gradients
+from hippo_bids.io.bids.voxels import read_dwi
 from hippo_bids.io.derivatives.names import sidecar_name
 from hippo_bids.reports.participant.diffusion import box_figure
 from hippo_bids.workflows.job import Job
-from hippo_bids.workflows.stages.diffusion.head import Head
+from hippo_bids.workflows.products import ANATOMY
 from hippo_bids.workflows.stages.diffusion.recipe import Recipe
-from hippo_bids.workflows.stages.diffusion.reporting import record_quality
-
-_PADDING_MM = 5.0
-_MOST_PADDING_VOXELS = 10
 
 
-def _gradients(head: Head) -> GradientTable:
-    """Each direction as the head saw it, in the reference's world."""
-    tables = []
-    for one in head.series:
-        to_scanner = (one.motion @ head.placement.to_head)[:, :3, :3]
-        tables.append(one.gradients.rotated(to_scanner.transpose(0, 2, 1)))
-    return GradientTable.concatenate(tables)
-
-
-def _corrected(
-    job: Job, recipe: Recipe, head: Head, grid: Grid, hemi: str
-) -> tuple[Image, Image | None]:
-    """Every volume on a grid of the reference's world, and the raw noise level there."""
-    points = head.placement.head_points(grid)
-    crops = clean_crops(
-        head.series,
-        head.distortion,
-        points,
-        estimate_noise=not job.visit.dwi_is_preprocessed,
-        denoise="denoise" in recipe.active,
-        unring="unring" in recipe.active,
-        threads=job.threads,
-    )
-    for one, crop in zip(head.series, crops, strict=True):
-        if crop.noise_sd is None and "denoise" in recipe.active:
-            job.note("skipped", f"{one.name} is not denoised: that takes {FEWEST_VOLUMES} volumes.")
-        if crop.noise_sd is not None and crop.is_real_valued:
-            text = (
-                f"{one.name} has negative values, so it is not a plain magnitude. NODDI and SANDI "
-                "still allow for a Rician noise floor, which lowers their neurite fractions."
-            )
-            job.note("warning", text)
-    images = [crop.image for crop in crops]
-    if replaced := replace_dropouts(images, head.series, head.distortion, head.dropouts):
-        text = f"{len(replaced)} slices with dropout were replaced by their prediction."
-        job.note("info", recipe.titled(text), hemi)
-    data, noise_sd = resample_crops(crops, head.series, head.distortion, points, job.threads)
-    if head.bias is not None:
-        indices = head.bias.grid.to_voxel(points.reshape(-1, 3))
-        bias = evaluate_spline(spline_coefficients(head.bias.data), indices).reshape(grid.shape)
-        data /= bias[..., None]
-        noise_sd = None if noise_sd is None else noise_sd / bias
-    return Image(data, grid.affine), None if noise_sd is None else Image(noise_sd, grid.affine)
-
-
-def _make_box(
-    job: Job, recipe: Recipe, head: Head, anatomy: Anatomy, hemi: str
-) -> DiffusionBox | None:
-    job.progress(recipe.titled(f"box {hemi}"))
-    acquired = head.placement.in_reference(head.series[recipe.anchor].image)
-    native_mm = acquired.grid.voxel_size_mm
-    padding_mm = min(_PADDING_MM, _MOST_PADDING_VOXELS * native_mm.max())
-    grid = box_around(anatomy.segmentations[hemi].extent, padding_mm, recipe.voxel_mm)
-    if "super-resolution" in recipe.active:
-        # The acquired lattice: a volume that needs no correction is not blurred at all.
-        lattice = acquired.crop(window_around(acquired.grid, grid.corners_mm())).grid
-        if min(lattice.shape) == 0:
-            return None
-        image, noise_sd = _corrected(job, recipe, head, lattice, hemi)
-        image = super_resolve(image, resample(anatomy.reference, grid, order=3), job.threads)
-        if noise_sd is not None:
-            known = np.isfinite(noise_sd.data)
-            values = resample(noise_sd.with_data(filled(noise_sd.data, known)), grid).data
-            values = filled(values, np.isfinite(values))
-            noise_sd = image.with_data(np.where(np.isnan(image.data[..., 0]), np.nan, values))
-    else:
-        image, noise_sd = _corrected(job, recipe, head, grid, hemi)
-    if np.isnan(image.data[..., 0]).all():
-        return None
-    return DiffusionBox(hemi, recipe.acq, image, _gradients(head), native_mm, noise_sd)
-
-
-def _write(job: Job, recipe: Recipe, head: Head, box: DiffusionBox) -> None:
+def _write(job: Job, recipe: Recipe, head: HeadGeometry, box: DiffusionBox) -> None:
     times = {
         "EchoTime": box.gradients.echo_time_s,
         "BigDelta": box.gradients.big_delta_s,
@@ -137,26 +56,29 @@ def _write(job: Job, recipe: Recipe, head: Head, box: DiffusionBox) -> None:
 
 
 def _finish_side(
-    job: Job, recipe: Recipe, head: Head, anatomy: Anatomy, hemi: str
+    job: Job, recipe: Recipe, head: HeadGeometry, anatomy: Anatomy, hemi: str
 ) -> DiffusionBox | None:
-    box = _make_box(job, recipe, head, anatomy, hemi)
-    inside = np.zeros(1, bool)
+    job.progress(recipe.titled(f"box {hemi}"))
+    side = anatomy.segmentations[hemi]
+    steps = BoxSteps(
+        recipe.voxel_mm,
+        denoise="denoise" in recipe.active,
+        unring="unring" in recipe.active,
+        super_resolve="super-resolution" in recipe.active,
+        estimate_noise=not job.visit.dwi_is_preprocessed,
+    )
+    with recipe.noting(job) as notes:
+        box = correct_box(head, side, anatomy.reference, steps, notes, job.threads)
     if box is not None:
-        b0 = box.image.data[..., box.gradients.bvals.argmin()]
-        labelled = resample_labels(anatomy.segmentations[hemi].mask, box.image.grid).data > 0
-        inside = labelled & np.isfinite(b0)
-    if box is None or not inside.any():
-        text = "This hippocampus lies outside the diffusion series' field of view."
-        job.note("warning", recipe.titled(text), hemi)
-        return None
-    if box.noise_sd is not None:
-        snr = np.median(b0[inside] / np.maximum(box.noise_sd.data[inside], 1e-6 * b0[inside]))
-        record_quality(job, recipe, f"b0_snr_{hemi}", snr)
-    _write(job, recipe, head, box)
+        box = replace(box, acq=recipe.acq)
+        recipe.record_quality(job, f"b0_snr_{hemi}", b0_snr(box, side.mask))
+        _write(job, recipe, head, box)
     return box
 
 
-def make_boxes(job: Job, recipe: Recipe, head: Head, anatomy: Anatomy) -> list[DiffusionBox]:
+def make_boxes(job: Job, recipe: Recipe, head: HeadGeometry) -> list[DiffusionBox]:
+    anatomy = job.product(ANATOMY)
+    head = head.with_voxels([read_dwi(s, None, job.threads, compact=True) for s in recipe.scans])
     sides = (
         partial(_finish_side, recipe=recipe, head=head, anatomy=anatomy, hemi=hemi)
         for hemi in anatomy.segmentations

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from hippo_bids.core.dwi import LEAST_UPSAMPLING
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
+from hippo_bids.core.text import listing
 from hippo_bids.io.bids.dwi_groups import group_series
 from hippo_bids.io.bids.fieldmaps import FieldMap, anchor_of, check_polarities, choose_field_map
 from hippo_bids.io.bids.readout import Readout, polarity_label, read_readout, uses_partial_fourier
-from hippo_bids.io.bids.visit import DiffusionScan, Visit
+from hippo_bids.io.bids.visit import DiffusionScan, Scan, Visit
 from hippo_bids.io.formats.coil_coefficients import CoilCoefficients, read_coil_coefficients
-from hippo_bids.io.formats.text import listing
 from hippo_bids.settings import Settings
+from hippo_bids.workflows.job import Job
 
-NOMINAL_READOUT_S = 0.05
 _STEP_NAMES = {
     "denoise": "Denoising",
     "unring": "Unringing",
@@ -25,7 +27,6 @@ _STEP_NAMES = {
     "motion": "Correction of motion, eddy currents and dropouts",
     "super-resolution": "Super-resolution",
 }
-_LEAST_UPSAMPLING = 1.2
 _TYPICAL_BOX_MM3 = 110_000
 _COARSE_VALUES_PER_VOLUME = 250_000
 _MOST_BOX_VALUES = 2**32
@@ -62,14 +63,28 @@ class Recipe:
             return "none"
         return self.field_map.kind if self.field_map else "registration to the anatomy"
 
-    @property
-    def readout_s(self) -> float:
-        """The readout time that stands in for those not given."""
-        given = (readout.time_s for readout in self.readouts if readout.time_s)
-        return next(given, NOMINAL_READOUT_S)
+    def number_of(self, scan: Scan) -> int | None:
+        """Its place among the series, if it is one of them."""
+        return next((n for n, own in enumerate(self.scans) if own.path == scan.path), None)
 
     def titled(self, text: str) -> str:
         return f"{text} (acq-{self.acq})" if self.acq else text
+
+    def keyed(self, name: str) -> str:
+        return f"{name}_{self.acq}" if self.acq else name
+
+    @contextmanager
+    def noting(self, job: Job) -> Iterator[list[Note]]:
+        """A list whose notes reach the job, with the acquisition's name, even after an error."""
+        notes: list[Note] = []
+        try:
+            yield notes
+        finally:
+            job.add_notes(replace(note, text=self.titled(note.text)) for note in notes)
+
+    def record_quality(self, job: Job, name: str, value: float | None) -> None:
+        if value is not None and math.isfinite(value):
+            job.record.quality[self.keyed(name)] = float(value)
 
     def steps(self) -> list[str]:
         names = listing([scan.path.name for scan in self.scans])
@@ -140,7 +155,11 @@ def _coil(visit: Visit, settings: Settings, notes: list[Note]) -> CoilCoefficien
         )
         notes.append(Note("assumed", text))
         return coefficients
-    notes.append(Note("warning", f"--gradient-coefficients is not applied: {reason}."))
+    notes.append(
+        Note(
+            "warning", f"--gradient-coefficients is not applied: {reason}.", code="coil-uncorrected"
+        )
+    )
     return None
 
 
@@ -166,7 +185,13 @@ def _plan_distortion(visit: Visit, recipe: Recipe, notes: list[Note]) -> Recipe:
         if field_map is None:
             obstacle = _obstacle_to_registration(visit, recipe.scans, recipe.readouts)
     if obstacle:
-        notes.append(Note("warning", f"Susceptibility distortion is not corrected: {obstacle}."))
+        notes.append(
+            Note(
+                "warning",
+                f"Susceptibility distortion is not corrected: {obstacle}.",
+                code="distortion-uncorrected",
+            )
+        )
         return replace(recipe, active=recipe.active - {"distortion"})
     if field_map is None:
         text = (
@@ -186,7 +211,7 @@ def _plan_distortion(visit: Visit, recipe: Recipe, notes: list[Note]) -> Recipe:
 
 
 def _plan_upsampling(visit: Visit, recipe: Recipe, notes: list[Note]) -> Recipe:
-    if recipe.scans[recipe.anchor].grid.voxel_size_mm.max() < _LEAST_UPSAMPLING * recipe.voxel_mm:
+    if recipe.scans[recipe.anchor].grid.voxel_size_mm.max() < LEAST_UPSAMPLING * recipe.voxel_mm:
         reason = "the acquired voxels are about as small as the output's, or smaller"
     elif visit.space not in ("T1w", "T2w"):
         reason = "there is no T1w or T2w to guide it"
@@ -203,7 +228,7 @@ def _note_limits(recipe: Recipe, notes: list[Note]) -> None:
             text = (
                 f"{scan.path.name} has no PhaseEncodingDirection: eddy currents are not corrected."
             )
-            notes.append(Note("warning", text))
+            notes.append(Note("warning", text, code="eddy-uncorrected"))
         if "unring" in recipe.active and uses_partial_fourier(scan):
             text = (
                 f"{scan.path.name} was acquired with partial Fourier, which the unringing does not "

@@ -8,6 +8,13 @@ from hippo_bids.io.bids.mese import echo_series
 from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
+from hippo_bids.workflows.products import ANATOMY
+from hippo_bids.workflows.products import DIFFUSION_BOXES as DIFFUSION_BOXES
+from hippo_bids.workflows.products import MAP_METRICS as MAP_METRICS
+from hippo_bids.workflows.products import MAPS as MAPS
+from hippo_bids.workflows.products import RECORD as RECORD
+from hippo_bids.workflows.products import SHAPES as SHAPES
+from hippo_bids.workflows.products import VALUES as VALUES
 from hippo_bids.workflows.stages.microstructure.choice import choose_models
 
 _BOTH_BOXES_MM3 = 200_000
@@ -30,7 +37,7 @@ def run(job: Job) -> None:
     from hippo_bids.workflows.stages.microstructure.models import fit_models
     from hippo_bids.workflows.stages.microstructure.t2 import map_t2
 
-    anatomy = job.product("anatomy")
+    anatomy = job.product(ANATOMY)
     t2_maps = [map_t2(job, anatomy, series) for series in echo_series(job.visit.mese)[0]]
     choices, _ = choose_models(job.visit, job.settings, has_t2=bool(t2_maps))
     if choices:

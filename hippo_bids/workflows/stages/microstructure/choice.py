@@ -5,20 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.core.gradients import GradientTable, echo_time_groups
+from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.notes import Note
 from hippo_bids.io.bids.dwi_groups import group_series
 from hippo_bids.io.bids.visit import DiffusionScan, Visit
 from hippo_bids.microstructure import (
-    Dki,
     Model,
-    Noddi,
-    Qti,
-    Sandi,
-    Tensor,
     UnsupportedAcquisitionError,
 )
-from hippo_bids.microstructure.relaxation import each_echo_time_has_b0
+from hippo_bids.microstructure.checks import judge_echo_times
+from hippo_bids.microstructure.registry import configured_models
 from hippo_bids.microstructure.shells import describe_shells
 from hippo_bids.settings import Settings
 
@@ -41,43 +37,6 @@ def prefix(acq: str | None) -> str:
     return f"acq-{acq}: " if acq else ""
 
 
-def configured_models(settings: Settings) -> list[Model]:
-    options, ex_vivo = settings.microstructure, settings.steps.ex_vivo
-    forests = settings.work_dir / "sandi-forests"
-    models = [
-        Tensor(ex_vivo),
-        Dki(not options.dki_unconstrained, ex_vivo),
-        Noddi(options.noddi_diffusivity, options.noddi_free_diffusivity, ex_vivo),
-        Sandi(options.sandi_estimator, ex_vivo, settings.steps.random_seed, forests),
-        Qti(ex_vivo),
-    ]
-    return [model for model in models if not options.models or model.name in options.models]
-
-
-def _echo_time_note(gradients: GradientTable, has_t2: bool) -> list[Note]:
-    groups = echo_time_groups(gradients)
-    if len(groups) < 2:
-        return []
-    times = ", ".join(f"{gradients.echo_time_s[group].mean() * 1e3:.1f}" for group in groups)
-    text = f"The diffusion series have different echo times ({times} ms)"
-    if has_t2:
-        return [Note("info", f"{text}; the T2 map brings them to the shortest.")]
-    if each_echo_time_has_b0(gradients):
-        if sum(not gradients.is_b0[group].all() for group in groups) < 2:
-            return [Note("info", f"{text}, but all diffusion-weighted volumes share one.")]
-        bias = (
-            "Each is scaled by its own b=0 images, but compartments of long T2 weigh more in the "
-            "later ones, so kurtosis, µFA and the NODDI and SANDI fractions are biased"
-        )
-    else:
-        bias = (
-            "Some have no b=0 image of their own, so T2 decay is taken for diffusion: "
-            "diffusivities, kurtosis, µFA and the NODDI and SANDI fractions are biased"
-        )
-    remedy = "Add anat/*_MESE.nii.gz for a T2 map"
-    return [Note("warning", f"{text}, and there is no T2 map. {bias}. {remedy}.")]
-
-
 def choose_models(
     visit: Visit, settings: Settings, has_t2: bool
 ) -> tuple[list[Choice], list[Note]]:
@@ -97,7 +56,7 @@ def choose_models(
     choices, notes, refusals = [], [], {}
     for acq, scans in group_series(visit.dwi).items():
         gradients = GradientTable.concatenate([scan.gradients for scan in scans])
-        remarks = _echo_time_note(gradients, has_t2)
+        remarks = judge_echo_times(gradients, has_t2)
         for model in models:
             try:
                 selection = model.select(gradients)

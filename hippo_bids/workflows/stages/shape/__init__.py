@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
-
-if TYPE_CHECKING:
-    from hippo_bids.workflows.stages.shape.side import SideShape
+from hippo_bids.workflows.products import SHAPES
 
 
 def plan(visit: Visit, settings: Settings) -> Plan:
@@ -17,7 +13,7 @@ def plan(visit: Visit, settings: Settings) -> Plan:
     return Plan(runs=True, steps=("medial surface and spokes (ARMM)", lamellae), memory_gb=0.8)
 
 
-def run(job: Job) -> dict[str, SideShape]:
+def run(job: Job) -> None:
     from hippo_bids.workflows.stages.shape.fitting import fit_sides
 
-    return fit_sides(job)
+    job.hand_on(SHAPES, fit_sides(job))

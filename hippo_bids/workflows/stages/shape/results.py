@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hippo_bids.core.maps import RegionValue
-from hippo_bids.core.regions import PARTS, WHOLE, Segmentation
+from hippo_bids.core.regions import Segmentation
 from hippo_bids.core.surfaces import VertexLabels, VertexMap
 from hippo_bids.io.derivatives import unfolded
 from hippo_bids.io.derivatives.names import derivative_name
@@ -19,9 +18,9 @@ from hippo_bids.reports.participant.shape import ModelDrawing, model_figure, unf
 from hippo_bids.reports.unfolded import UnfoldedView
 from hippo_bids.shape.rebuild import BOUNDARY_TRIANGLES, join_faces
 from hippo_bids.shape.rectangle import COLUMNS, ROWS
-from hippo_bids.shape.unfolding import commonest_label
+from hippo_bids.shape.side import FLAT, SideShape
+from hippo_bids.shape.summaries import region_values, triangle_lamellae
 from hippo_bids.workflows.job import Job
-from hippo_bids.workflows.stages.shape.side import FLAT, SideShape, label_regions, vertex_means
 
 _GRID = (
     f"Vertex {COLUMNS} i + j is row i of {ROWS}, from anterior to posterior, and column j of "
@@ -97,30 +96,6 @@ def _write_changes(job: Job, side: SideShape, metadata: Mapping[str, Any]) -> No
     job.outputs.sidecar(path, {"Description": description, "Arrays": arrays, **metadata})
 
 
-def _region_values(side: SideShape, segmentation: Segmentation) -> list[RegionValue]:
-    measures, areas = side.measures, side.measures.areas_mm2.ravel()
-    regions = {WHOLE: np.ones(len(areas), bool)}
-    if segmentation.parts is not None:
-        parts = commonest_label(side.core_points, segmentation.parts, PARTS, segmentation.mask)
-        regions |= label_regions(VertexLabels(parts, PARTS))
-    rows = []
-    for item in side.maps:
-        subfields = label_regions(side.subfields_of(item.metric))
-        rows += vertex_means(side.hemi, item, subfields | regions, areas)
-    scalars = {
-        "axis_length": (measures.axis_length_mm, "mm"),
-        "length_medial": (measures.lengths_mm[0], "mm"),
-        "length_lateral": (measures.lengths_mm[-1], "mm"),
-        "width": (measures.widths_mm.mean(), "mm"),
-    }
-    if not side.keeps_first_visit:
-        scalars["axis_curvature"] = (measures.axis_curvature_per_mm.mean(), "1/mm")
-    return rows + [
-        RegionValue(side.hemi, WHOLE, metric, unit, float(value))
-        for metric, (value, unit) in scalars.items()
-    ]
-
-
 def write_side(job: Job, side: SideShape, segmentation: Segmentation) -> None:
     metadata = {"Sources": [mask_name(job, side.hemi)]}
     _write_surfaces(job, side, metadata)
@@ -128,14 +103,13 @@ def write_side(job: Job, side: SideShape, segmentation: Segmentation) -> None:
     _write_lengths(job, side, metadata)
     if side.keeps_first_visit:
         _write_changes(job, side, metadata)
-    job.values += _region_values(side, segmentation)
+    job.values += region_values(side, segmentation)
 
 
 def _drawing(side: SideShape) -> ModelDrawing:
-    u = np.indices((ROWS, COLUMNS))[0] / (ROWS - 1)
-    corners_u = join_faces(u, u)[BOUNDARY_TRIANGLES]
-    lamellae = side.lamellae.at((corners_u.min(axis=1) + corners_u.max(axis=1)) / 2)
-    return ModelDrawing(side.model.tips, BOUNDARY_TRIANGLES, lamellae, side.model.medial)
+    return ModelDrawing(
+        side.model.tips, BOUNDARY_TRIANGLES, triangle_lamellae(side), side.model.medial
+    )
 
 
 def draw_sides(job: Job, sides: Mapping[str, SideShape]) -> None:

@@ -26,6 +26,9 @@ from hippo_bids.settings.microstructure import MODEL_NAMES
 from hippo_bids.spaces import Warp, carry_labels, carry_map, register_to_template
 from hippo_bids.spaces.registration import Registration
 from hippo_bids.workflows.job import Job
+from hippo_bids.workflows.products import (
+    ANATOMY,
+)
 
 # Real scans reach about 0.94, and 0.74 by the affine alone.
 _LEAST_MATCH = 0.8
@@ -134,12 +137,12 @@ def _judge(job: Job, label: str, registration: Registration) -> None:
             f"(good ones by over {_LEAST_MATCH}) and its least Jacobian is {jacobian:.2f} (it "
             "folds below 0). Look at its figure before using the files in that space."
         )
-        job.note("warning", text)
+        job.note("warning", text, code="template-misregistered")
 
 
 def write_space(job: Job, templates: Sequence[Template]) -> None:
     """``templates`` are resolutions of one space."""
-    anatomy: Anatomy = job.product("anatomy")
+    anatomy = job.product(ANATOMY)
     grids = {template: read_header(template.t1w)[0] for template in templates}
     finest = min(grids, key=lambda template: grids[template].voxel_volume_mm3)
     label, image = finest.space.label, read_image(finest.t1w, job.record.notes)

@@ -12,6 +12,15 @@ from hippo_bids.io.pathways import read_pathways
 from hippo_bids.settings import Settings
 from hippo_bids.tractography.shells import MODEL_TITLES, UnsupportedSchemeError
 from hippo_bids.workflows.job import Job, Plan
+from hippo_bids.workflows.products import (
+    ANATOMY,
+    DIFFUSION_BOXES,
+)
+from hippo_bids.workflows.products import MAP_METRICS as MAP_METRICS
+from hippo_bids.workflows.products import MAPS as MAPS
+from hippo_bids.workflows.products import RECORD as RECORD
+from hippo_bids.workflows.products import SHAPES as SHAPES
+from hippo_bids.workflows.products import VALUES as VALUES
 from hippo_bids.workflows.stages.tractography.choices import (
     of_series,
     rules_for,
@@ -34,7 +43,7 @@ def _coarseness_notes(acq: str | None, scans: tuple[DiffusionScan, ...]) -> list
         "inside the hippocampus to mean much: its layers are about 1 mm thick, and the method was "
         "shown at 0.3 mm. The counts mostly reflect which regions adjoin, not axonal connections."
     )
-    return [Note("warning", text)]
+    return [Note("warning", text, code="coarse-tracking")]
 
 
 def _memory_gb(scans: tuple[DiffusionScan, ...], settings: Settings) -> float:
@@ -75,9 +84,9 @@ def run(job: Job) -> None:
     from hippo_bids.tractography.field import NotCoveredError
     from hippo_bids.workflows.stages.tractography.side import track_side
 
-    segmentations = job.product("anatomy").segmentations
+    segmentations = job.product(ANATOMY).segmentations
     groups = group_series(job.visit.dwi)
-    for box in job.product("diffusion"):
+    for box in job.product(DIFFUSION_BOXES):
         acquired = GradientTable.concatenate([scan.gradients for scan in groups[box.acq]])
         try:
             planned = shell_for(acquired, job.settings)

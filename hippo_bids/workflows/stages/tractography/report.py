@@ -9,7 +9,7 @@ import numpy as np
 
 from hippo_bids.core.image import Array
 from hippo_bids.core.products import DiffusionBox
-from hippo_bids.io.formats.text import listing
+from hippo_bids.core.text import listing
 from hippo_bids.reports.participant.tractography import bundles_figure, matrix_figure
 from hippo_bids.tractography import Connectome, Nodes, Streamlines, TrackingField, TrackingRules
 from hippo_bids.tractography.orientations import REGULARISATION
@@ -135,7 +135,7 @@ def _notes(
         job.note("skipped", "No connectivity matrix: there is only one region.", box.hemi)
     elif not joined:
         text = f"No streamline{series} joins two regions. Check the labels and the gradient table."
-        job.note("warning", text, box.hemi)
+        job.note("warning", text, box.hemi, code="no-connections")
     present = set(np.unique(nodes.image.data[tracked.regions]).tolist())
     if empty := [name for number, name in enumerate(nodes.names, 1) if number not in present]:
         text = f"These nodes have no voxel with data{series}, so their zeros are no measurement: "

@@ -5,6 +5,15 @@ from __future__ import annotations
 from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
+from hippo_bids.workflows.products import (
+    ANATOMY,
+    SHAPES,
+)
+from hippo_bids.workflows.products import DIFFUSION_BOXES as DIFFUSION_BOXES
+from hippo_bids.workflows.products import MAP_METRICS as MAP_METRICS
+from hippo_bids.workflows.products import MAPS as MAPS
+from hippo_bids.workflows.products import RECORD as RECORD
+from hippo_bids.workflows.products import VALUES as VALUES
 
 
 def plan(visit: Visit, settings: Settings) -> Plan:
@@ -20,8 +29,8 @@ def run(job: Job) -> None:
     from hippo_bids.workflows.stages.unfold.armm import unfold_on_models
     from hippo_bids.workflows.stages.unfold.hippunfold import unfold_on_hippunfold
 
-    segmentations, maps = job.product("anatomy").segmentations, job.upstream_maps()
-    if sides := job.product("shape"):
+    segmentations, maps = job.product(ANATOMY).segmentations, job.upstream_maps()
+    if sides := job.optional_product(SHAPES):
         unfold_on_models(job, sides, segmentations, maps)
     if job.visit.hippunfold is not None:
         unfold_on_hippunfold(job, job.visit.hippunfold, segmentations, maps)

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.regions import Segmentation
 from hippo_bids.core.surfaces import VertexMap
-from hippo_bids.io.derivatives.lamella_profile import ProfileRow, write_profile
+from hippo_bids.io.derivatives.lamella_profile import write_profile
 from hippo_bids.io.derivatives.unfolded import ARMM, write_unfolded
-from hippo_bids.reports.participant.shape import unfolded_figure
+from hippo_bids.reports.participant.shape import UNFOLDED_CAPTION, unfolded_figure
 from hippo_bids.reports.unfolded import UnfoldedView
+from hippo_bids.shape.side import CORE, FLAT, SideShape
+from hippo_bids.shape.summaries import lamella_profile
+from hippo_bids.shape.unfolding import sample_maps
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.shape.results import mask_name
-from hippo_bids.workflows.stages.shape.side import CORE, FLAT, SideShape
-from hippo_bids.workflows.stages.unfold.sampling import CAPTION, sample_maps
 
 _DESCRIPTION = (
     "Shape measures, and each map's mean along the inner half of both spokes, away from the "
@@ -28,20 +27,6 @@ _PROFILE_COLUMNS = {
     "u": {"Description": "That position as a share of the long axis."},
     "value": {"Description": "The mean over the lamella's medial area; for volume, the total."},
 }
-
-
-def _profile(side: SideShape, maps: Sequence[VertexMap]) -> list[ProfileRow]:
-    measures, lamellae, labels = side.measures, side.lamellae, side.lamella_labels
-    voxel_counts = np.bincount(labels.data.ravel(), minlength=len(lamellae.edges_mm))[1:]
-    rows = side.profile("volume", "mm^3", voxel_counts * labels.grid.voxel_volume_mm3)
-    rows += side.profile("width", "mm", lamellae.means(measures.widths_mm))
-    if not side.keeps_first_visit:
-        curvatures = lamellae.means(measures.axis_curvature_per_mm)
-        rows += side.profile("axis_curvature", "1/mm", curvatures)
-    for item in maps:
-        means = lamellae.means(item.values.reshape(measures.areas_mm2.shape), measures.areas_mm2)
-        rows += side.profile(item.metric, item.unit, means, item.acq)
-    return rows
 
 
 def unfold_on_models(
@@ -63,14 +48,16 @@ def unfold_on_models(
     for (hemi, side), unfolded in zip(
         sides.items(), job.in_threads(unfold, sides.values()), strict=True
     ):
-        profile += _profile(side, unfolded)
+        profile += lamella_profile(side, unfolded)
         panels[hemi] = [(m, view.with_labels(side.subfields_of(m.metric))) for m in unfolded]
     parameters = {
         "LamellaSpacing": job.settings.shape.lamella_spacing,
         "Sources": [mask_name(job, hemi) for hemi in sides],
     }
     write_profile(job.outputs, profile, _PROFILE_COLUMNS | parameters)
-    job.figure(unfolded_figure(panels), "On the medial surface", CAPTION, space=ARMM, desc="maps")
+    job.figure(
+        unfolded_figure(panels), "On the medial surface", UNFOLDED_CAPTION, space=ARMM, desc="maps"
+    )
     if maps:
         job.methods(
             "Maps were unfolded by averaging them along the inner half of each pair of spokes, "

@@ -2,66 +2,64 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from hippo_bids.core.box import window_around
 from hippo_bids.core.errors import InputError
+from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.core.image import Array, Image, transform_points, voxel_centres_mm
 from hippo_bids.core.notes import Note
-from hippo_bids.core.products import Anatomy
+from hippo_bids.io.bids.gre_boxes import read_boxes, read_overview
 from hippo_bids.io.bids.gre_series import TimePoint, arrange_time_points
-from hippo_bids.vessels import GradientEcho, VesselMaps, map_vessels
-from hippo_bids.vessels.alignment import align_time_point, displacement_mm
-from hippo_bids.vessels.mapping import NoTissueError
-from hippo_bids.vessels.phase_sign import CONVINCING_EVIDENCE, sign_evidence
+from hippo_bids.vessels.alignment import displacement_mm
+from hippo_bids.vessels.measures import SideVessels
+from hippo_bids.vessels.phase_sign import falls_with_field
+from hippo_bids.vessels.placing import register_first_scan, register_later_scans, window_to_read
 from hippo_bids.vessels.qsm import lacks_background
-from hippo_bids.vessels.swi import HOMODYNE_CUTOFF_PER_MM
+from hippo_bids.vessels.side import map_side
 from hippo_bids.workflows.job import Job
-from hippo_bids.workflows.stages.vessels.placing import place_time_points
-from hippo_bids.workflows.stages.vessels.reading import read_boxes
-from hippo_bids.workflows.stages.vessels.results import Side, publish
+from hippo_bids.workflows.products import ANATOMY
+from hippo_bids.workflows.stages.vessels.results import publish
 from hippo_bids.workflows.stages.vessels.wording import write_methods
 
-# Background removal and registration need more room than the vessels do.
-_READ_PADDING_MM = 12.0
-_MAP_PADDING_MM = 5.0
-_FEWEST_VOXELS_ACROSS = 4
-_PAPER_FILTER_SAMPLES = 128
-_SMALLEST_COVERAGE_SHARE = 0.01
 
-
-@dataclass(frozen=True, eq=False)
-class _Boxes:
-    """One side's scans; ``labelled_mm`` are its labelled voxels in the first scan's world."""
-
-    hemi: str
-    scans: Sequence[GradientEcho]
-    labelled_mm: Array
+def _place(
+    job: Job, reference: Image, points: Sequence[TimePoint], labelled_mm: Array
+) -> tuple[Array, list[Array]]:
+    """The transform from the reference's world to the first scan's, and from that to each."""
+    path = job.visit.reference.path if job.visit.reference else None
+    own = [i for i, point in enumerate(points) if path in [scan.path for scan in point.scans]]
+    registers = not own and job.settings.vessels.gre_alignment == "register"
+    if len(points) == 1 and not registers:
+        return np.eye(4), [np.eye(4)]
+    overviews, names = job.in_threads(read_overview, points), [point.name for point in points]
+    to_first = np.eye(4)
+    if registers:
+        to_first, notes = register_first_scan(
+            overviews[0], names[0], reference, labelled_mm, job.visit.borrows_t1w
+        )
+        job.add_notes(notes)
+        job.record.quality["shift_from_reference_mm"] = displacement_mm(to_first, labelled_mm)
+    in_first_mm = transform_points(to_first, labelled_mm)
+    motions, notes = register_later_scans(overviews, names, in_first_mm, job.threads)
+    job.add_notes(notes)
+    return np.linalg.inv(motions[own[0]]) if own else to_first, motions
 
 
 def _read_sides(
     job: Job, points: Sequence[TimePoint], motions: Sequence[Array], places: Mapping[str, Array]
-) -> list[_Boxes]:
+) -> dict[str, list[GradientEcho]]:
     windows = {}
     for hemi, labelled_mm in places.items():
-        moved = [transform_points(motion, labelled_mm) for motion in motions]
-        around = [
-            window_around(point.grid, points_mm, _READ_PADDING_MM)
-            for point, points_mm in zip(points, moved, strict=True)
+        found = [
+            window_to_read(p.grid, m, labelled_mm) for p, m in zip(points, motions, strict=True)
         ]
-        for point, points_mm, window in zip(points, moved, around, strict=True):
-            indices = np.rint(point.grid.to_voxel(points_mm))
-            share = np.all((indices >= 0) & (indices < point.grid.shape), axis=1).mean()
-            across = min(axis.stop - axis.start for axis in window)
-            if share < _SMALLEST_COVERAGE_SHARE or across < _FEWEST_VOXELS_ACROSS:
-                job.note("warning", f"{point.name} does not cover this hippocampus.", hemi)
-                break
+        if None in found:
+            text = f"{points[found.index(None)].name} does not cover this hippocampus."
+            job.note("warning", text, hemi, code="outside-field-of-view")
         else:
-            windows[hemi] = around
+            windows[hemi] = list(filter(None, found))
 
     def read(index: int) -> tuple[dict[str, GradientEcho], list[Note]]:
         notes: list[Note] = []
@@ -69,36 +67,18 @@ def _read_sides(
 
     results = job.in_threads(read, range(len(points))) if windows else []
     job.add_notes(note for _, notes in results for note in notes)
-    return [_Boxes(hemi, [boxes[hemi] for boxes, _ in results], places[hemi]) for hemi in windows]
+    return {hemi: [boxes[hemi] for boxes, _ in results] for hemi in windows}
 
 
-def _phase_falls_with_field(job: Job, sides: Sequence[_Boxes]) -> bool:
+def _phase_falls_with_field(job: Job, sides: Sequence[Sequence[GradientEcho]]) -> bool:
     """Judged once for both sides, from the last time point with phase, where most is dark."""
     choice = job.settings.vessels.phase_sign
-    phased = [i for i, scan in enumerate(sides[0].scans) if scan.phase_rad is not None]
+    phased = [i for i, scan in enumerate(sides[0]) if scan.phase_rad is not None]
     if choice != "auto" or not phased:
         return choice == "negative"
-    votes = job.in_threads(lambda side: sign_evidence(side.scans[phased[-1]]), sides)
-    evidence = sum(votes) / math.sqrt(len(votes))
-    if abs(evidence) < CONVINCING_EVIDENCE:
-        job.note(
-            "warning",
-            "Too few veins show to tell the phase's sign, so it was taken to rise with the field. "
-            "If veins are dark in the susceptibility map, pass --phase-sign negative.",
-        )
-        return False
-    job.note(
-        "info",
-        f"The veins show that the phase {'rises' if evidence > 0 else 'falls'} with the field.",
-    )
-    return evidence < 0
-
-
-def _homodyne_cutoff_per_mm(job: Job, point: TimePoint) -> Array | float:
-    if job.settings.vessels.vessel_constants != "paper":
-        return HOMODYNE_CUTOFF_PER_MM
-    whole = Image(np.broadcast_to(0, point.grid.shape), point.grid.affine).canonical().grid
-    return _PAPER_FILTER_SAMPLES / 2 / (whole.voxel_size_mm * whole.shape)
+    falls, note = falls_with_field([scans[phased[-1]] for scans in sides], job.threads)
+    job.add_notes([note])
+    return falls
 
 
 def _record_parameters(job: Job, points: Sequence[TimePoint]) -> None:
@@ -116,7 +96,7 @@ def _record_parameters(job: Job, points: Sequence[TimePoint]) -> None:
 
 
 def map_both_sides(job: Job) -> None:
-    anatomy: Anatomy = job.product("anatomy")
+    anatomy = job.product(ANATOMY)
     points, _ = arrange_time_points(job.visit.gre)
     options = job.settings.vessels
     _record_parameters(job, points)
@@ -125,57 +105,42 @@ def map_both_sides(job: Job) -> None:
         for hemi, segmentation in anatomy.segmentations.items()
     }
     job.progress("reading and registering the gradient-echo scans")
-    to_first, motions = place_time_points(job, anatomy, points, np.vstack([*labelled_mm.values()]))
+    all_mm = np.vstack([*labelled_mm.values()])
+    to_first, motions = _place(job, anatomy.reference, points, all_mm)
     places = {hemi: transform_points(to_first, mm) for hemi, mm in labelled_mm.items()}
     sides = _read_sides(job, points, motions, places)
-    is_opposite = bool(sides) and _phase_falls_with_field(job, sides)
+    is_opposite = bool(sides) and _phase_falls_with_field(job, list(sides.values()))
 
-    def map_side(side: _Boxes) -> tuple[VesselMaps, float] | None:
-        scans = [scan.with_opposite_phase() if is_opposite else scan for scan in side.scans]
-        transforms = [np.eye(4)] + [
-            align_time_point(scans[0].short_echo, scan.short_echo, motion)
-            for scan, motion in zip(scans[1:], motions[1:], strict=True)
-        ]
-        try:
-            maps = map_vessels(
-                scans,
-                transforms=transforms,
-                window=window_around(scans[0].grid, side.labelled_mm, _MAP_PADDING_MM),
-                threshold=options.vesselness_threshold,
-                paper_constants=options.vessel_constants == "paper",
-                homodyne_cutoff_per_mm=_homodyne_cutoff_per_mm(job, points[0]),
-                threads=max(1, job.threads // len(sides)),
-            )
-        except NoTissueError:
-            return None
-        return maps, max(displacement_mm(transform, side.labelled_mm) for transform in transforms)
+    def mapped(hemi: str) -> tuple[SideVessels, float] | None:
+        scans = [scan.with_opposite_phase() if is_opposite else scan for scan in sides[hemi]]
+        side, threads = anatomy.segmentations[hemi], max(1, job.threads // len(sides))
+        return map_side(scans, points[0].grid, side, to_first, motions, options, threads)
 
     job.progress("mapping the vessels")
     done = []
-    for side, result in zip(sides, job.in_threads(map_side, sides), strict=True):
+    for hemi, result in zip(sides, job.in_threads(mapped, sides), strict=True):
         if result is None:
-            job.note("warning", "The gradient echo has no signal at this hippocampus.", side.hemi)
+            text = "The gradient echo has no signal at this hippocampus."
+            job.note("warning", text, hemi, code="outside-field-of-view")
             continue
-        maps, motion_mm = result
-        job.record.quality[f"swi_noise_{side.hemi}"] = maps.noise
+        side, motion_mm = result
+        job.record.quality[f"swi_noise_{hemi}"] = side.maps.noise
         if len(points) > 1:
-            job.record.quality[f"motion_mm_{side.hemi}"] = motion_mm
-        # Only the header moves: the vessels are never interpolated onto another grid.
-        to_reference = np.linalg.inv(to_first)
-        short_echo = Image(side.scans[0].short_echo.data, to_reference @ side.scans[0].affine)
-        affine = to_reference @ maps.grid.affine
-        done.append(Side(anatomy.segmentations[side.hemi], maps, affine, short_echo))
+            job.record.quality[f"motion_mm_{hemi}"] = motion_mm
+        done.append(side)
     if not done:
         raise InputError(
             points[0].first.path,
             "the scan covers neither hippocampus",
             "Check its header's position against the reference, or pass --skip vessels",
         )
-    if done[0].maps.susceptibility_ppm is not None and lacks_background(sides[0].scans[0]):
+    first_box = next(iter(sides.values()))[0]
+    if done[0].maps.susceptibility_ppm is not None and lacks_background(first_box):
         job.note(
             "warning",
             f"The phase of {points[0].name} has no background field. If the scanner high-pass "
             "filtered it, susceptibility is far too low: export the unfiltered phase.",
+            code="phase-filtered",
         )
     publish(job, anatomy.reference, done, [scan.path for point in points for scan in point.scans])
     write_methods(job, points, done[0].maps)

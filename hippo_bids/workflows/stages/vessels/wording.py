@@ -67,7 +67,7 @@ def describe(points: Sequence[TimePoint]) -> tuple[list[str], list[Note]]:
         notes.append(Note("info", text))
     if (finest := first.grid.voxel_size_mm.min()) > _COARSEST_USEFUL_MM:
         text = f"The voxels of {first.name} are {finest:.2g} mm or more: few micro-vessels show."
-        notes.append(Note("warning", text))
+        notes.append(Note("warning", text, code="coarse-vessels"))
     return [*steps, "micro-vessels"], notes
 
 

@@ -1,10 +1,9 @@
-"""HippUnfold's mid-thickness surface and its vertex measures, from version 1 or 2."""
+"""HippUnfold's labels, its mid-thickness surface and its vertex measures, from version 1 or 2."""
 
 from __future__ import annotations
 
 import re
 import zlib
-from dataclasses import dataclass
 from pathlib import Path
 from xml.parsers.expat import ExpatError
 
@@ -14,9 +13,20 @@ from nibabel.gifti import GiftiImage
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
-from hippo_bids.core.surfaces import VertexLabels, VertexMap
-from hippo_bids.io.bids.index import BidsName
+from hippo_bids.core.regions import SUBFIELDS
+from hippo_bids.core.surfaces import HippUnfoldSurface, VertexLabels, VertexMap
+from hippo_bids.core.visit_id import VisitId
+from hippo_bids.io.bids.index import BidsName, names_in
 from hippo_bids.io.bids.visit import ImportedLabels
+from hippo_bids.io.importers.contract import LabelImporter
+from hippo_bids.io.importers.label_files import (
+    native_segmentations,
+    one_a_side,
+    preferred,
+    side_in_name,
+)
+from hippo_bids.io.importers.label_names import Meaning
+from hippo_bids.io.importers.label_tables import meanings_of, read_label_names
 
 METRIC_UNITS = {"thickness": "mm", "curvature": "1/mm", "gyrification": "1"}
 _PREFERRED_DENSITIES = ("0p5mm", "8k")
@@ -25,20 +35,6 @@ _SUBFIELD_NAMES = {"Subiculum": "Sub"}
 _CLEAR_MAJORITY = 1.5
 _REMEDY = "Run HippUnfold again, or remove the file"
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, AttributeError, ExpatError, zlib.error)
-
-
-@dataclass(frozen=True, eq=False)
-class HippUnfoldSurface:
-    """``unfolded_points`` and ``subfields`` are None if HippUnfold's folder lacks them."""
-
-    space: str
-    points: Array
-    triangles: Array
-    maps: list[VertexMap]
-    subfields: VertexLabels | None
-    unfolded_points: Array | None
-    sources: list[Path]
-    notes: list[Note]
 
 
 def _load(path: Path) -> GiftiImage:
@@ -135,3 +131,53 @@ def read_midthickness(imported: ImportedLabels, hemi: str) -> HippUnfoldSurface 
     return HippUnfoldSurface(
         space, points, triangles, maps, subfields, unfolded_points, sources, notes
     )
+
+
+class HippUnfold(LabelImporter):
+    kind = "hippunfold"
+    pattern = "{folder}/anat/*_desc-subfields*_dseg.nii.gz"
+
+    def labels_of(self, root: Path, visit: VisitId) -> ImportedLabels | None:
+        root = root / "hippunfold" if (root / "hippunfold" / visit.folder).is_dir() else root
+        folder = root / visit.folder
+        names = [
+            name
+            for name in native_segmentations(folder / "anat")
+            if name.entities.get("desc") == "subfields"
+            and name.entities.get("label", "hipp") == "hipp"
+        ]
+        names = preferred(names, "space", ["cropT1w", "T1w", "cropT2w", "T2w"])
+        names = preferred(names, "atlas", ["multihist7", "bigbrain"])
+        if not names:
+            return None
+        tables = [
+            name.path
+            for name in names_in(root)
+            if (name.suffix, name.extension) == ("dseg", ".tsv")
+            and name.entities.get("desc") == "subfields"
+            and name.entities.get("atlas") == names[0].entities.get("atlas")
+        ]
+        surfaces = [
+            name.path
+            for subfolder in ("surf", "metric")
+            for name in names_in(folder / subfolder)
+            if name.extension.endswith(".gii")
+        ]
+        images = one_a_side(names)
+        return ImportedLabels(
+            self.kind, root, images, tuple(tables[:1] * len(images)), (*surfaces,)
+        )
+
+    def meanings(
+        self, imported: ImportedLabels, position: int, notes: list[Note]
+    ) -> tuple[dict[int, Meaning | None], str | None]:
+        path = imported.images[position]
+        hemi = side_in_name(path)
+        if imported.tables:
+            names = read_label_names(imported.tables[position], notes)
+        elif BidsName.parse(path).entities.get("atlas") in (None, "bigbrain", "multihist7"):
+            names = SUBFIELDS | {8: "Cyst"}
+        else:
+            remedy = f"Copy HippUnfold's desc-subfields_atlas-*_dseg.tsv into {imported.root}"
+            raise InputError(path, "no table names the labels of this atlas", remedy)
+        return meanings_of(path, names, hemi), hemi

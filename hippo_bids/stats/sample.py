@@ -8,22 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from hippo_bids.core.cohort import Cohort, Covariates
 from hippo_bids.core.errors import InputError
+from hippo_bids.core.text import listing
 from hippo_bids.core.visit_id import VisitId
-from hippo_bids.io.bids.participants import Covariates, read_participants
-from hippo_bids.io.derivatives.cohort import Cohort, read_cohort
-from hippo_bids.io.formats.text import listing
-from hippo_bids.settings import Settings
+from hippo_bids.settings.group import GroupOptions
 from hippo_bids.stats.comparisons import carried_over, mad_outliers
 from hippo_bids.stats.design import Design, build_design
-from hippo_bids.stats.formula import parse_formula
 from hippo_bids.stats.regional import CELL, MEAN, NONE, Regional
-from hippo_bids.workflows.group.screening import (
-    Exclusions,
-    flag_reason,
-    pooling_warnings,
-    screen_values,
-)
+from hippo_bids.stats.screening import Exclusions, flag_reason, pooling_warnings, screen_values
 
 _COPIED = "exactly the value of an earlier visit, so counted once"
 _FEW_PEOPLE = 20
@@ -52,14 +45,6 @@ def _in_reading_order(data: Regional) -> Regional:
     sides = cells.hemi.map({MEAN: 0, "L": 1, "R": 2, NONE: 3})
     first_seen = [pd.factorize(cells[key])[0] for key in ("region", "acq", "metric")]
     return data.of_cells(np.lexsort([sides, *first_seen]))
-
-
-def _read_covariates(settings: Settings, visits: list[VisitId]) -> Covariates:
-    path = settings.group.participants or settings.bids_dir / "participants.tsv"
-    if settings.group.participants or path.exists() or parse_formula(settings.group.formula):
-        return read_participants(path, settings.bids_dir, visits)
-    nothing: dict[VisitId, dict] = {visit: {} for visit in visits}
-    return Covariates(path, columns=(), values=nothing, reasons=nothing, notes=(), subjects=())
 
 
 def _derived_covariates(cohort: Cohort, keep_flagged: bool) -> Mapping[str, object]:
@@ -136,11 +121,13 @@ def _without_outliers(
     return replace(data, values=np.where(outliers, np.nan, data.values))
 
 
-def prepare_sample(settings: Settings) -> Sample:
-    """Read and check everything that the regional analyses need. Nothing is written."""
-    options, chosen = settings.group, settings.inputs
-    parse_formula(options.formula)
-    cohort = read_cohort(settings.output_dir, chosen.participant_label, chosen.session_label)
+def prepare_sample(
+    cohort: Cohort, read: Covariates, options: GroupOptions, is_everyone: bool = True
+) -> Sample:
+    """Screen the values and build the design.
+
+    With ``is_everyone``, people who have covariates and no results are listed as left out.
+    """
     visits = [visit.id for visit in cohort.visits]
     people = np.array([visit.subject for visit in visits])
     exclusions = Exclusions()
@@ -148,14 +135,13 @@ def prepare_sample(settings: Settings) -> Sample:
     if np.isnan(values).all():
         reasons = "; ".join(exclusions.table().reason.unique()[:3])
         remedy = "See the participants' reports, or use --keep-flagged or --min-coverage"
-        raise InputError(settings.output_dir, f"every value was left out ({reasons})", remedy)
+        raise InputError(cohort.source, f"every value was left out ({reasons})", remedy)
     copies, cells = carried_over(values, people), cohort.cells[CELL].to_numpy(str)
     for row in np.flatnonzero(copies.any(axis=1)).tolist():
         exclusions.add_cells(visits[row], _COPIED, cells, copies[row])
     values[copies] = np.nan
     data = _in_reading_order(Regional(cohort.cells, values, people).with_side_means())
 
-    read = _read_covariates(settings, visits)
     covariates = pd.DataFrame([read.values[visit] for visit in visits], columns=list(read.columns))
     taken = {name.lower() for name in read.columns}
     derived = _derived_covariates(cohort, options.keep_flagged)
@@ -167,11 +153,11 @@ def prepare_sample(settings: Settings) -> Sample:
         dict.fromkeys(table.columns, "no usable results") if empty else read.reasons[visit]
         for visit, empty in zip(visits, emptied, strict=True)
     ]
-    design = build_design(options.formula, table, people, str(read.path), why_missing)
+    design = build_design(options.formula, table, people, str(read.source), why_missing)
     for row, reason in design.left_out.items():
         if not emptied[row]:
             exclusions.add(visits[row], f"not in the model: {reason}")
-    if not chosen.participant_label and not chosen.session_label:
+    if is_everyone:
         seen = {visit.subject for visit in [*visits, *cohort.unfinished]}
         for subject in (subject for subject in read.subjects if subject not in seen):
             exclusions.add(VisitId(subject), "no results in the output folder")

@@ -10,12 +10,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from hippo_bids.core.cohort import Cohort, MapStack, VisitFacts
 from hippo_bids.core.image import Array
-from hippo_bids.core.notes import CUT_BY_THE_IMAGE
 from hippo_bids.core.regions import WHOLE
+from hippo_bids.core.text import listing, natural_key
 from hippo_bids.core.visit_id import VisitId
-from hippo_bids.io.derivatives.cohort import Cohort, VisitFacts
-from hippo_bids.io.formats.text import listing, natural_key
 from hippo_bids.settings.group import GroupOptions
 from hippo_bids.stats.regional import CELL, NONE
 
@@ -67,7 +66,7 @@ def flag_reason(
     for note in visit.notes:
         # Asymmetry needs both sides; the size of the head needs neither.
         same_side = note.hemi in (None, hemi) or (hemi == NONE and metric != "icv")
-        is_cut = metric in ("volume", "asymmetry") and CUT_BY_THE_IMAGE in note.text
+        is_cut = metric in ("volume", "asymmetry") and note.code == "label-cut"
         applies = note.stage in stages or (own is None and not more_stages)
         if same_side and (is_cut or (note.level == "flag" and applies)):
             return f"flagged ({note.stage}): {note.text}"
@@ -106,7 +105,7 @@ def screen_values(cohort: Cohort, options: GroupOptions, exclusions: Exclusions)
         if facts.id in borrowers:
             copied = np.array([is_anatomical(facts, metric) for metric in cells[:, 0]])
             reasons[copied & np.isfinite(values[row])] = BORROWED
-        is_flagged = any(n.level == "flag" or CUT_BY_THE_IMAGE in n.text for n in facts.notes)
+        is_flagged = any(n.level == "flag" or n.code == "label-cut" for n in facts.notes)
         if is_flagged and not options.keep_flagged:
             for column, (metric, _, hemi, _) in enumerate(cells.tolist()):
                 reasons[column] = flag_reason(facts, hemi, metric) or reasons[column]
@@ -116,7 +115,7 @@ def screen_values(cohort: Cohort, options: GroupOptions, exclusions: Exclusions)
     return values
 
 
-def cut_sides(cohort: Cohort, min_coverage: float) -> set[tuple[VisitId, str]]:
+def _cut_sides(cohort: Cohort, min_coverage: float) -> set[tuple[VisitId, str]]:
     """Hippocampi that the image cuts off, whose vertices therefore match nobody else's."""
     whole = cohort.cells[(cohort.cells.metric == "volume") & (cohort.cells.region == WHOLE)]
     cut = np.argwhere(cohort.coverage[:, whole.index] < min_coverage).tolist()
@@ -148,3 +147,46 @@ def pooling_warnings(visits: Sequence[VisitFacts]) -> list[str]:
         for name, by_value in users.items()
         if len(by_value) > 1
     ]
+
+
+class MapScreen:
+    """Which maps of one space may be used. ``stages`` are those that all its maps rest on.
+
+    Rows are those of ``visits``, the part of the cohort that is in the model.
+    """
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        visits: Sequence[VisitFacts],
+        options: GroupOptions,
+        stages: Sequence[str],
+    ) -> None:
+        self._visits, self._options, self._stages = visits, options, stages
+        self._cut = _cut_sides(cohort, options.min_coverage)
+        self._borrowers = find_borrowers(cohort.visits)
+        self._refused: dict[tuple[int, str, str], str] = {}
+
+    def is_usable(self, row: int, hemi: str, metric: str) -> bool:
+        visit, options = self._visits[row], self._options
+        reason = None if options.keep_flagged else flag_reason(visit, hemi, metric, self._stages)
+        if visit.id in self._borrowers and is_anatomical(visit, metric):
+            reason = reason or BORROWED
+        if (visit.id, hemi) in self._cut:
+            reason = reason or f"coverage under {options.min_coverage:g}"
+        if reason:
+            self._refused[row, hemi, metric] = reason
+        return not reason
+
+    def list_absent(self, space: str, stacks: Sequence[MapStack], exclusions: Exclusions) -> None:
+        """Add every map that was refused, or that others have and a visit lacks."""
+        cells = np.array([(s.metric, space, hemi, s.acq) for s in stacks for hemi in s.sides], str)
+        absent = np.array([np.isnan(v).all(axis=1) for s in stacks for v in s.sides.values()]).T
+        for row in np.flatnonzero(absent.any(axis=-1)).tolist():
+            reasons = np.array([self._refused.get((row, c[2], c[0]), "no map") for c in cells])
+            for reason in dict.fromkeys(reasons[absent[row]].tolist()):
+                lost = absent[row] & (reasons == reason)
+                exclusions.add_cells(self._visits[row].id, reason, cells, lost)
+        for (row, hemi, metric), reason in self._refused.items():
+            if not any(stack.metric == metric and hemi in stack.sides for stack in stacks):
+                exclusions.add(self._visits[row].id, reason, (metric, space, hemi, ALL))

@@ -7,29 +7,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.notes import Note
+from hippo_bids.imaging.downsample import block_mean
 from hippo_bids.imaging.phase import find_echo_scales
 from hippo_bids.io.bids.gre_series import TimePoint
 from hippo_bids.io.bids.visit import Scan
 from hippo_bids.io.formats.images import read_slabs
-from hippo_bids.vessels import GradientEcho
 
 Window = tuple[slice, ...]
 _OVERVIEW_MM = 1.5
 _SAMPLED_VOXELS = 2_000_000
-
-
-def _block_mean(image: Image, factors: Array) -> Image:
-    data = image.data
-    for axis, factor in enumerate(factors):
-        count = data.shape[axis] // factor
-        along = np.moveaxis(data, axis, 0)
-        total = sum(along[offset : count * factor : factor] for offset in range(factor))
-        data = np.moveaxis(np.asarray(total) / np.float32(factor), 0, axis)
-    blocks_to_voxels = np.diag([*factors, 1.0])
-    blocks_to_voxels[:3, 3] = (factors - 1) / 2
-    return Image(data, image.affine @ blocks_to_voxels)
 
 
 def read_overview(point: TimePoint) -> Image:
@@ -38,11 +27,11 @@ def read_overview(point: TimePoint) -> Image:
     factors = np.maximum(1, (_OVERVIEW_MM / grid.voxel_size_mm + 0.01).astype(int))
     factors = np.minimum(factors, np.maximum(1, np.array(grid.shape) // 16))
     slabs = [
-        _block_mean(slab, np.array([*factors[:2], 1]))
+        block_mean(slab, np.array([*factors[:2], 1]))
         for slab in read_slabs(point.first.path, point.echoes[0].volume)
     ]
     stacked = slabs[0].with_data(np.concatenate([slab.data for slab in slabs], axis=2))
-    return _block_mean(stacked, np.array([1, 1, factors[2]])).canonical()
+    return block_mean(stacked, np.array([1, 1, factors[2]])).canonical()
 
 
 def _read_windows(

@@ -1,0 +1,118 @@
+"""The node that writes and draws the head's geometry, while the boxes are corrected."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hippo_bids.core.products import Anatomy
+from hippo_bids.diffusion.confounds import (
+    describe_coil,
+    field_displacement_mm,
+    find_confounds,
+    judge_motion,
+)
+from hippo_bids.diffusion.distortion.coil import Coil
+from hippo_bids.diffusion.distortion.sources import Field
+from hippo_bids.diffusion.distortion.susceptibility import unwarped
+from hippo_bids.diffusion.head import HeadGeometry
+from hippo_bids.reports.participant import diffusion as figures
+from hippo_bids.workflows.job import Job
+from hippo_bids.workflows.products import ANATOMY, DIFFUSION_GEOMETRY
+from hippo_bids.workflows.stages.diffusion.recipe import Recipe, make_recipes
+
+_COLUMNS = {
+    "source": ("The file that the volume came from", None),
+    "bval": ("The b-value", "s/mm^2"),
+    **{
+        f"trans_{axis}": (f"Translation of the head's centre towards {side}", "mm")
+        for axis, side in zip("xyz", ("the right", "the front", "the top"), strict=True)
+    },
+    **{f"rot_{axis}": (f"Rotation about the world's {axis} axis", "rad") for axis in "xyz"},
+    "framewise_displacement": ("Summed change from the volume before, at 50 mm", "mm"),
+    "eddy_displacement": ("Size of the eddy-current terms at 60 mm from the centre", "mm"),
+    "dropout_slices": ("Slices of the whole head that lost signal", None),
+}
+
+
+def _report_motion(job: Job, recipe: Recipe, head: HeadGeometry) -> None:
+    found = find_confounds(head)
+    motion = (found.translations_mm, found.rotations_rad, found.displacement_mm)
+    measures = np.column_stack([*motion, found.eddy_mm]).round(6)
+    metadata = {
+        name: {"Description": text} | ({"Units": unit} if unit else {})
+        for name, (text, unit) in _COLUMNS.items()
+    }
+    job.outputs.table(
+        list(_COLUMNS),
+        zip(found.sources, found.bvals, *measures.T, found.dropout_slices, strict=True),
+        "dwi",
+        "timeseries",
+        {"Sources": recipe.sources, **metadata},
+        desc="confounds",
+        acq=recipe.acq,
+    )
+    recipe.record_quality(job, "mean_framewise_displacement_mm", found.mean_displacement_mm)
+    recipe.record_quality(job, "dropout_fraction", found.dropout_fraction)
+    with recipe.noting(job) as notes:
+        notes.append(judge_motion(found))
+    job.figure(
+        figures.motion_figure(*motion, found.bvals, found.dropout_slices),
+        recipe.titled("Head motion"),
+        "Movement from the first volume. Drifts and a few jumps are usual; steps that follow "
+        "the b-value are not. Red marks count dropouts.",
+        desc="motion",
+        acq=recipe.acq,
+    )
+
+
+def _report_field(
+    job: Job, recipe: Recipe, head: HeadGeometry, field: Field, anatomy: Anatomy
+) -> None:
+    placed, grid = head.placement.in_reference, head.b0.grid
+    displacement = placed(field_displacement_mm(field))
+    if all(readout.time_s and readout.phase_sign for readout in recipe.readouts):
+        metadata = {"Units": "Hz", "Sources": recipe.sources, "Method": recipe.distortion_method}
+        job.outputs.image(
+            placed(field.hz), "dwi", "fieldmap", metadata, None, desc="preproc", acq=recipe.acq
+        )
+    before, after = job.in_threads(
+        lambda hz: [placed(unwarped(view, hz, grid)) for view in field.views], (None, field.hz)
+    )
+    job.figure(
+        figures.distortion_figure(before, after, displacement, anatomy),
+        recipe.titled(f"Susceptibility distortion: {recipe.distortion_method}"),
+        "The b=0 image before and after, with the reference's edges in red. Afterwards it should "
+        "follow them more closely, and two polarities should look alike.",
+        desc="distortion",
+        acq=recipe.acq,
+    )
+
+
+def _report_head(job: Job, recipe: Recipe, head: HeadGeometry, anatomy: Anatomy) -> None:
+    b0 = head.placement.in_reference(head.b0)
+    metadata = {
+        "Description": "The corrected mean b=0 of the whole head",
+        "Sources": recipe.sources,
+    }
+    job.outputs.image(b0, "dwi", "dwiref", metadata, None, acq=recipe.acq)
+    job.figure(
+        figures.coregistration_figure(b0, anatomy),
+        recipe.titled("Coregistration"),
+        "The corrected b=0 image with the reference's edges in red and the hippocampus in yellow. "
+        "The edges should follow the ventricles and the cortex.",
+        desc="coregistration",
+        acq=recipe.acq,
+    )
+    recipe.record_quality(job, "coregistration_information", head.placement.information)
+    if head.field is not None:
+        _report_field(job, recipe, head, head.field, anatomy)
+    if "motion" in recipe.active:
+        _report_motion(job, recipe, head)
+    if isinstance(coil := head.distortion.coil, Coil):
+        job.add_notes(describe_coil(head, coil, side) for side in anatomy.segmentations.values())
+
+
+def run(job: Job) -> None:
+    anatomy, heads = job.product(ANATOMY), job.product(DIFFUSION_GEOMETRY)
+    for recipe in make_recipes(job.visit, job.settings, []):
+        _report_head(job, recipe, heads[recipe.acq], anatomy)
