@@ -17,37 +17,14 @@ _LABEL = "[A-Za-z0-9]+"
 _OWN_SPACES = ("T1w", "T2w", "anat")
 
 
-@dataclass(frozen=True)
-class Space:
-    """A TemplateFlow template. ``resolution`` is its index there, not always millimetres."""
-
-    template: str
-    cohort: str | None = None
-    resolution: int | None = None
-
-    @property
-    def label(self) -> str:
-        """The value of ``space-`` in file names."""
-        return self.template + (f"+{self.cohort}" if self.cohort else "")
-
-    def __str__(self) -> str:
-        return self.label + ("" if self.resolution is None else f":res-{self.resolution}")
-
-
-def _space(text: str) -> Space:
-    name, *modifiers = re.sub(r"^(\w+)\+", r"\1:cohort-", text.removeprefix("tpl-")).split(":")
-    values = dict(modifier.partition("-")[::2] for modifier in modifiers)
-    patterns = {"res": "[0-9]+", "cohort": _LABEL}
-    if not (
-        re.fullmatch(_LABEL, name)
-        and len(values) == len(modifiers)
-        and all(key in patterns and re.fullmatch(patterns[key], values[key]) for key in values)
-    ):
+def _space(text: str) -> str:
+    """Only the spelling is checked here; niworkflows reads it, once it is needed."""
+    spelled = re.sub(r"^(\w+)\+", r"\1:cohort-", text.removeprefix("tpl-"))
+    if not re.fullmatch(f"{_LABEL}(:(res-([0-9]+|native)|(cohort|den)-{_LABEL}))*", spelled):
         raise ArgumentTypeError(
-            f"'{text}' is not TEMPLATE[:cohort-LABEL][:res-NUMBER], as in "
-            "MNI152NLin2009cAsym:res-2; name a template again for a second resolution"
+            f"'{text}' is not TEMPLATE[:cohort-LABEL][:res-NUMBER], as in MNI152NLin2009cAsym:res-2"
         )
-    return Space(name, values.get("cohort"), int(values["res"]) if "res" in values else None)
+    return spelled
 
 
 def home_cache() -> Path | None:
@@ -62,10 +39,10 @@ def home_cache() -> Path | None:
 class SpaceOptions:
     """Spaces"""
 
-    output_spaces: tuple[Space, ...] = option(
+    output_spaces: tuple[str, ...] = option(
         (),
-        "also write labels and maps in these TemplateFlow spaces, with the transforms, as in "
-        "MNI152NLin2009cAsym:res-2 or MNIPediatricAsym:cohort-3 (default: none)",
+        "also write labels and maps in these TemplateFlow spaces, with the transforms; written as "
+        "for fMRIPrep, as in MNI152NLin2009cAsym:res-1:res-2 (default: none)",
         nargs="+",
         metavar="SPACE",
         type=_space,
@@ -79,8 +56,8 @@ class SpaceOptions:
     )
 
     @property
-    def template_spaces(self) -> list[Space]:
-        return [space for space in self.output_spaces if space.template not in _OWN_SPACES]
+    def template_spaces(self) -> tuple[str, ...]:
+        return tuple(text for text in self.output_spaces if text.split(":")[0] not in _OWN_SPACES)
 
     @property
     def template_root(self) -> Path:

@@ -95,6 +95,7 @@ class Job:
         if text not in self.record.methods:
             self.record.methods.append(text)
             self.record.references.extend(references)
+            self.record.citations[text] = list(references)
 
     def figure(self, figure: Figure, title: str, caption: str, **entities: str | None) -> None:
         """Add a figure to the report. Entities, ``desc`` at least, make its name unique."""

@@ -31,6 +31,7 @@ _MOST_PARTICIPANTS = 200
 
 def _rebuild_reports(settings: Settings) -> None:
     from hippo_bids.reports.participant.page import write_participant_report
+    from hippo_bids.workflows.engine.citation import write_citation
 
     folders = sorted(path for path in settings.output_dir.glob("sub-*") if path.is_dir())
     subjects = settings.inputs.participant_label or [f.name.removeprefix("sub-") for f in folders]
@@ -41,6 +42,7 @@ def _rebuild_reports(settings: Settings) -> None:
         raise InputError(settings.output_dir, cause, remedy)
     for subject in subjects:
         logger.info("Wrote %s", write_participant_report(settings.output_dir, subject))
+    write_citation(settings.output_dir)
 
 
 def _warn_of_memory(plans: Sequence[ParticipantPlan], resources: Resources) -> None:
@@ -114,6 +116,10 @@ def _compute(plans: Sequence[ParticipantPlan], settings: Settings) -> None:
             if options.write_graph and start == 0:
                 logger.info("Graph: %s", workflow.write_graph(graph2use="colored", format="dot"))
             execute(workflow, plugin, resources)
+    # Only now, so that no worker waits for niworkflows to load.
+    from hippo_bids.workflows.engine.citation import write_citation
+
+    write_citation(settings.output_dir)
 
 
 def run_participants(settings: Settings) -> bool:

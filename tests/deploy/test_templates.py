@@ -8,8 +8,8 @@ import pytest
 
 from hippo_bids.cli.parser import parse_settings
 from hippo_bids.core import InputError
-from hippo_bids.io.templates import fetch_command, find_template
-from hippo_bids.settings.spaces import Space
+from hippo_bids.io.templates.catalogue import read_spaces
+from hippo_bids.io.templates.choice import Space, fetch_command, find_templates, templates_of
 
 MNI = "MNI152NLin2009cAsym"
 
@@ -25,51 +25,100 @@ def put(root, name, content=b"voxels"):
     return path
 
 
+ARGUMENTS = (
+    *(
+        f"{MNI}:res-02",
+        f"{MNI}:res-1",
+        MNI,
+        f"{MNI}:res-native",
+        f"{MNI}:res-9",
+        "func",
+        "fsnative",
+    ),
+    *("MNI152NLin6Asym:res-1:res-2", "MNI152NLin2009cSym", "OurStudy", "MNIInfant:res-1:cohort-3"),
+    *("MNI152", "MNIInfant", "MNIInfant:cohort-99", "fsLR", "fsaverage5", "Fischer344"),
+)
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory):
+    root = tmp_path_factory.mktemp("templates")
+    put(root, f"tpl-{MNI}_res-02_T1w.nii.gz")
+    put(root, "tpl-MNI152NLin6Asym_res-01_T1w.nii.gz")
+    put(root, "tpl-MNI152NLin6Asym_res-02_T1w.nii.gz")
+    put(root, "tpl-OurStudy_T1w.nii")
+    placeholder = put(root, "tpl-MNI152NLin2009cSym_res-1_T1w.nii.gz", b"")
+    placeholder.with_name("tpl-MNI152NLin2009cSym_res-1_desc-brain_T1w.nii.gz").symlink_to("gone")
+    cohort = root / "tpl-MNIInfant/cohort-3"
+    cohort.mkdir(parents=True)
+    (cohort / "tpl-MNIInfant_cohort-3_res-1_T1w.nii.gz").write_bytes(b"voxels")
+    return root
+
+
+def found(root, text, notes=None):
+    """All arguments are read at once, since each reading starts a process."""
+    reading = read_spaces(root, ARGUMENTS)[ARGUMENTS.index(text)]
+    return templates_of(root, text, reading, [] if notes is None else notes)
+
+
 def test_spellings():
-    options = spaces("T1w", f"{MNI}:res-02", "MNIInfant:res-1:cohort-3", "tpl-MNIInfant+3:res-1")
-    assert options.template_spaces == [Space(MNI, None, 2), *[Space("MNIInfant", "3", 1)] * 2]
+    options = spaces("T1w", "anat:res-2", f"{MNI}:res-1:res-2", "tpl-MNIInfant+3:res-1")
+    assert options.template_spaces == (f"{MNI}:res-1:res-2", "MNIInfant:cohort-3:res-1")
 
 
-@pytest.mark.parametrize("text", ["../x", "A:res-native", "A:res-1:res-2", "A:den-32k", "A:res"])
+@pytest.mark.parametrize("text", ["../x", "A:res-fine", "A:size-2", "A:res"])
 def test_wrong_spellings(text):
     with pytest.raises(SystemExit, match="2"):
         spaces(text)
 
 
-def test_a_named_resolution_is_never_replaced_by_a_cached_one(tmp_path):
-    coarse = put(tmp_path, f"tpl-{MNI}_res-02_T1w.nii.gz")
-    assert find_template(tmp_path, Space(MNI)).t1w == coarse
-    with pytest.raises(InputError, match=f"templateflow get {MNI} --suffix T1w --res 1"):
-        find_template(tmp_path, Space(MNI, resolution=1))
-
-
-def test_placeholders_are_not_cached(tmp_path):
-    path = put(tmp_path, f"tpl-{MNI}_res-01_T1w.nii.gz", b"")
-    put(tmp_path, f"tpl-{MNI}_res-01_desc-brain_T1w.nii.gz").unlink()
-    (path.parent / f"tpl-{MNI}_res-01_desc-brain_T1w.nii.gz").symlink_to("not/fetched")
-    with pytest.raises(InputError, match="not cached"):
-        find_template(tmp_path, Space(MNI))
-
-
-def test_a_template_of_ones_own(tmp_path):
-    path = put(tmp_path, "tpl-OurStudy_T1w.nii")
-    assert find_template(tmp_path, Space("OurStudy")).t1w == path
+@pytest.mark.parametrize(
+    ("text", "expected", "level"),
+    [
+        (f"{MNI}:res-02", [Space(MNI, None, 2)], None),
+        (MNI, [Space(MNI, None, 2)], "assumed"),
+        (f"{MNI}:res-native", [Space(MNI, None, 2)], "assumed"),
+        ("MNI152NLin6Asym:res-1:res-2", [Space("MNI152NLin6Asym", None, n) for n in (1, 2)], None),
+        ("MNIInfant:res-1:cohort-3", [Space("MNIInfant", "3", 1)], None),
+        ("OurStudy", [Space("OurStudy")], None),
+        ("func", [], "skipped"),
+        ("fsnative", [], "skipped"),
+    ],
+)
+def test_spaces_are_read_as_fmriprep_reads_them(root, text, expected, level):
+    notes = []
+    templates = found(root, text, notes)
+    assert [template.space for template in templates] == expected
+    assert all(template.t1w.read_bytes() == b"voxels" for template in templates)
+    assert [note.level for note in notes] == ([level] if level else [])
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("MNI152", f"Choose from .*{MNI}"),
-        ("MNIInfant", "needs a cohort"),
-        ("MNIInfant+99", "no such cohort"),
+        (f"{MNI}:res-1", f"templateflow get {MNI} --suffix T1w --res 1"),
+        ("MNI152NLin2009cSym", "not cached"),
+        ("MNI152", f"Choose from .*{MNI}.*OurStudy"),
+        ("MNIInfant", "needs a cohort. Add one of :cohort-1, "),
+        ("MNIInfant:cohort-99", "no such cohort"),
         (f"{MNI}:res-9", "Choose from :res-1"),
         ("fsLR", "no T1w volume"),
+        ("fsaverage5", "no T1w volume"),
         ("Fischer344", "another species"),
     ],
 )
-def test_impossible_spaces(tmp_path, text, message):
+def test_impossible_spaces(root, text, message):
     with pytest.raises(InputError, match=message):
-        find_template(tmp_path, *spaces(text).template_spaces)
+        found(root, text)
+
+
+def test_reading_writes_neither_to_the_folder_nor_to_the_home(root, tmp_path, monkeypatch):
+    for variable in ("HOME", "XDG_CACHE_HOME", "TEMPLATEFLOW_HOME"):
+        monkeypatch.setenv(variable, str(tmp_path / "home"))
+    before = sorted(root.rglob("*"))
+    assert len(find_templates(root, ("OurStudy",), [])) == 1
+    assert sorted(root.rglob("*")) == before
+    assert not (tmp_path / "home").exists()
 
 
 def test_the_fetch_command_selects_the_file_that_is_wanted(tmp_path):

@@ -26,6 +26,8 @@ class FigureRecord:
 
 @dataclass
 class StageRecord:
+    """``citations`` has the ``references`` of each sentence of ``methods``."""
+
     name: str
     title: str
     ran: bool = False
@@ -33,6 +35,7 @@ class StageRecord:
     figures: list[FigureRecord] = field(default_factory=list)
     methods: list[str] = field(default_factory=list)
     references: list[str] = field(default_factory=list)
+    citations: dict[str, list[str]] = field(default_factory=dict)
     parameters: dict[str, Any] = field(default_factory=dict)
     quality: dict[str, float] = field(default_factory=dict)
     files: list[str] = field(default_factory=list)
@@ -47,6 +50,7 @@ class StageRecord:
         self.figures += part.figures
         self.methods = list(dict.fromkeys([*self.methods, *part.methods]))
         self.references += part.references
+        self.citations |= part.citations
         self.parameters |= part.parameters
         self.quality |= part.quality
 

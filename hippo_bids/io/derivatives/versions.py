@@ -9,7 +9,7 @@ from typing import Any
 from hippo_bids.core.errors import InputError
 from hippo_bids.io.formats.text import parse_number
 
-# 2: notes have a code, and a record's references are keys of the bibliography.
+# 2: notes have a code, and a record says which sentence cites which reference.
 FORMAT_VERSION = 2
 _CUT_IN_FORMAT_1 = "reaches the edge of the image"
 

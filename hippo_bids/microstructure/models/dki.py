@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
 from hippo_bids.microstructure import shells
@@ -112,10 +113,7 @@ class Dki(Model):
 
     name = "dki"
     title = "Diffusion kurtosis"
-    references = (
-        "Jensen et al. 2005. Diffusional kurtosis imaging: the quantification of non-Gaussian "
-        "water diffusion by means of magnetic resonance imaging. Magnetic Resonance in Medicine.",
-    )
+    references = (cite("jensen2005"),)
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:

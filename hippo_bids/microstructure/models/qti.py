@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.gradients import GradientTable, Shell
 from hippo_bids.core.image import Array
 from hippo_bids.microstructure import shells
@@ -125,10 +126,7 @@ class Qti(Model):
 
     name = "qti"
     title = "Q-space trajectory imaging"
-    references = (
-        "Westin et al. 2016. Q-space trajectory imaging for multidimensional diffusion MRI of the "
-        "human brain. NeuroImage.",
-    )
+    references = (cite("westin2016"),)
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
@@ -75,9 +76,7 @@ class Tensor(Model):
 
     name = "tensor"
     title = "Diffusion tensor"
-    references = (
-        "Basser et al. 1994. MR diffusion tensor spectroscopy and imaging. Biophysical Journal.",
-    )
+    references = (cite("basser1994"),)
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:

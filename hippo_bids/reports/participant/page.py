@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.io.derivatives.names import report_name
 from hippo_bids.io.derivatives.record import VisitRecord, read_records
 from hippo_bids.io.derivatives.regions_table import read_region_rows
@@ -19,10 +20,6 @@ _VERDICTS = {
     "flag": "some results are flagged as untrustworthy, and the group level leaves them out.",
     "warning": "finished with warnings. Read them, and look at the figures.",
 }
-_NIPYPE_REFERENCE = (
-    "Gorgolewski K et al. 2011. Nipype: a flexible, lightweight and extensible neuroimaging data "
-    "processing framework in Python. Frontiers in Neuroinformatics."
-)
 
 
 def _number(value: str | float | None) -> str:
@@ -63,7 +60,7 @@ def _visit_context(output_dir: Path, record: VisitRecord) -> dict[str, Any]:
         "volumes": _by_region([row for row in rows if row["metric"] == "volume"]),
         "measures": _by_region(rows),
         "images": {figure.path: _embedded(output_dir / figure.path) for figure in figures},
-        "references": sorted(references | {_NIPYPE_REFERENCE}),
+        "references": sorted(references | {cite("gorgolewski2011")}),
     }
 
 

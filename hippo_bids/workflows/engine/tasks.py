@@ -93,7 +93,7 @@ class RunStage:
                 raise
             job.note("error", explain(error))
             job.values.clear()
-            job.record.methods, job.record.references = [], []
+            job.record.methods, job.record.references, job.record.citations = [], [], {}
             # Figures help to find the cause; results of a half-run stage could mislead.
             figures = {folder.files / figure.path for figure in job.record.figures}
             for path in list(folder.files.rglob("*")):

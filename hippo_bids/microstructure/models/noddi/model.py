@@ -14,6 +14,7 @@ from typing import Self
 
 import numpy as np
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
@@ -69,10 +70,7 @@ class Noddi(Model):
 
     name = "noddi"
     title = "NODDI"
-    references = (
-        "Zhang et al. 2012. NODDI: practical in vivo neurite orientation dispersion and density "
-        "imaging of the human brain. NeuroImage.",
-    )
+    references = (cite("zhang2012"),)
 
     def __post_init__(self) -> None:
         if not all(0 < value <= 5e-3 for value in self.diffusivities):

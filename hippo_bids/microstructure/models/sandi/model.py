@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
@@ -64,10 +65,7 @@ class Sandi(Model):
 
     name = "sandi"
     title = "SANDI"
-    references = (
-        "Palombo et al. 2020. SANDI: a compartment-based model for non-invasive apparent soma and "
-        "neurite imaging by diffusion MRI. NeuroImage.",
-    )
+    references = (cite("palombo2020"),)
 
     def __post_init__(self) -> None:
         if self.estimator not in ("posterior", "forest"):

@@ -11,6 +11,7 @@ import numpy as np
 from hippo_bids.anatomy.network import MODEL_NAME
 from hippo_bids.anatomy.quality import asymmetry, judge_asymmetry
 from hippo_bids.anatomy.segment import segment_side
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.core.products import Anatomy
@@ -73,9 +74,8 @@ def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
         "Each hippocampus was located by affine registration to MNI152NLin2009aSym and segmented "
         "by a 3D U-Net, trained on the Medical Segmentation Decathlon with model-labelled "
         "subfields carried from HippUnfold's template labels; volumes are sums of soft labels.",
-        "Antonelli et al. 2022. The Medical Segmentation Decathlon. Nature Communications.",
-        "DeKraker et al. 2022. Automated hippocampal unfolding for morphometry and subfield "
-        "segmentation with HippUnfold. eLife.",
+        cite("antonelli2022"),
+        cite("dekraker2022"),
     )
     return sides
 

@@ -10,6 +10,7 @@ import numpy as np
 from hippo_bids.anatomy.contrasts import Aligned, align_scan, average_runs, intensity_ratio
 from hippo_bids.anatomy.localise import BrainPose, clean_intensities, locate_brain
 from hippo_bids.anatomy.template import head_models
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.box import box_around
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Image
@@ -104,11 +105,8 @@ def _add_intracranial_volume(job: Job, brain: BrainPose, mask: Image) -> None:
     job.values.append(RegionValue(None, "intracranial", "icv", "mm^3", volume_mm3))
     job.methods(
         "Intracranial volume was estimated from the affine registration to MNI152NLin2009aSym.",
-        "Buckner et al. 2004. A unified approach for morphometric and functional data analysis "
-        "in young, old, and demented adults using automated atlas-based head size "
-        "normalization. NeuroImage.",
-        "Fonov et al. 2011. Unbiased average age-appropriate atlases for pediatric studies. "
-        "NeuroImage.",
+        cite("buckner2004"),
+        cite("fonov2011"),
     )
 
 
@@ -186,6 +184,5 @@ def add_t2w_ratio(job: Job, head: Head, aligned: Aligned, anatomy: Anatomy) -> N
     job.note("info", "The T1w/T2w ratio is uncalibrated: compare it within one scanner protocol.")
     job.methods(
         "The T2w was registered rigidly to the T1w, and their ratio taken.",
-        "Glasser and Van Essen 2011. Mapping human cortical areas in vivo based on myelin content "
-        "as revealed by T1- and T2-weighted MRI. Journal of Neuroscience.",
+        cite("glasser2011"),
     )

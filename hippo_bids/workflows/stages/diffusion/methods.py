@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.diffusion.head import HeadGeometry
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.diffusion.recipe import Recipe
@@ -9,18 +10,16 @@ from hippo_bids.workflows.stages.diffusion.recipe import Recipe
 _METHODS = {
     "denoise": (
         "Diffusion images were denoised by Marchenko–Pastur PCA.",
-        "Veraart et al. 2016. Denoising of diffusion MRI using random matrix theory. NeuroImage.",
+        cite("veraart2016"),
     ),
     "unring": (
         "Gibbs ringing was removed by local sub-voxel shifts, not allowing for partial Fourier.",
-        "Kellner et al. 2016. Gibbs-ringing artifact removal based on local subvoxel-shifts. "
-        "Magnetic Resonance in Medicine.",
+        cite("kellner2016"),
     ),
     "coil": ("Gradient non-linearity was corrected with the coil's coefficients.",),
     "reverse-polarity": (
         "Susceptibility distortion was estimated from b=0 images of different phase encoding.",
-        "Andersson et al. 2003. How to correct susceptibility distortions in spin-echo echo-planar "
-        "images: application to diffusion tensor imaging. NeuroImage.",
+        cite("andersson2003"),
     ),
     "field map": ("Susceptibility distortion was estimated from a field map.",),
     "registration to the anatomy": (
@@ -30,8 +29,7 @@ _METHODS = {
     "motion": (
         "Head motion and eddy currents were estimated for each volume against a Gaussian-process "
         "model of its shell, and slices with signal dropout were replaced by its prediction.",
-        "Andersson and Sotiropoulos 2016. An integrated approach to correction for off-resonance "
-        "effects and subject movement in diffusion MR imaging. NeuroImage.",
+        cite("andersson2016"),
     ),
     "resample": (
         "The series was brought into the reference's space, in a box round each hippocampus, by "
@@ -39,14 +37,12 @@ _METHODS = {
     ),
     "bias": (
         "The receive bias was estimated from the b=0 image with N4 and divided out.",
-        "Tustison et al. 2010. N4ITK: improved N3 bias correction. IEEE Transactions on Medical "
-        "Imaging.",
+        cite("tustison2010"),
     ),
     "super-resolution": (
         "The boxes were upsampled by self-similarity super-resolution, guided by the anatomical "
         "image.",
-        "Manjón et al. 2010. MRI superresolution using self-similarity and image priors. "
-        "International Journal of Biomedical Imaging.",
+        cite("manjon2010"),
     ),
 }
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import asdict
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.notes import Note
 from hippo_bids.shape import ShapeError
 from hippo_bids.shape.side import SideShape, fit_side
@@ -14,11 +15,6 @@ from hippo_bids.workflows.products import (
 )
 from hippo_bids.workflows.stages.shape.results import draw_sides, write_side
 
-_ARMM = (
-    "Gao, Ye, Chen, Hao and Ma. Mapping lamellar organization to the MRI-based hippocampal "
-    "morphology by an axis-referenced morphometric model."
-)
-
 
 def _describe_methods(job: Job, sides: dict[str, SideShape]) -> None:
     job.methods(
@@ -26,7 +22,7 @@ def _describe_methods(job: Job, sides: dict[str, SideShape]) -> None:
         "interior Voronoi points of the boundary was mapped conformally to a rectangle, and "
         "superior and inferior spokes were fitted from it to the boundary. Lamellae were "
         f"{job.settings.shape.lamella_spacing:g} mm apart along the long axis.",
-        _ARMM,
+        cite("gao"),
     )
     if any(side.keeps_first_visit for side in sides.values()):
         job.methods(

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
 from hippo_bids.io.bids.visit import Visit
 from hippo_bids.io.formats.headers import read_header
-from hippo_bids.io.templates import Template, find_template
+from hippo_bids.io.templates.choice import Template, find_templates
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
 
@@ -17,15 +18,14 @@ _BYTES_PER_TEMPLATE_VOXEL = 32
 _BYTES_PER_SCAN_VOXEL = 12
 
 
-def requested_templates(settings: Settings) -> list[Template]:
-    options = settings.spaces
-    found = (find_template(options.template_root, space) for space in options.template_spaces)
-    return list(dict.fromkeys(found))
+def _requested(settings: Settings, notes: list[Note]) -> list[Template]:
+    return find_templates(settings.spaces.template_root, settings.spaces.template_spaces, notes)
 
 
 def plan(visit: Visit, settings: Settings) -> Plan:
-    if not (templates := requested_templates(settings)):
-        return Plan(runs=False)
+    notes: list[Note] = []
+    if not (templates := _requested(settings, notes)):
+        return Plan(runs=False, notes=tuple(notes))
     assert visit.reference is not None
     if not visit.t1w or (visit.labels and settings.steps.ex_vivo):
         raise InputError(
@@ -33,11 +33,6 @@ def plan(visit: Visit, settings: Settings) -> Plan:
             "a template can be reached only from a T1w of a living head, and this visit has none",
             "Run this participant without --output-spaces",
         )
-    notes = [
-        Note("assumed", f"No resolution was named, so {item.space} is used: the first one cached.")
-        for item in templates
-        if item.space not in settings.spaces.output_spaces
-    ]
     voxels = max(math.prod(read_header(template.t1w, notes)[0].shape) for template in templates)
     scan_voxels = math.prod(visit.reference.grid.shape)
     needed = _BYTES_PER_TEMPLATE_VOXEL * voxels + _BYTES_PER_SCAN_VOXEL * scan_voxels
@@ -51,15 +46,13 @@ def run(job: Job) -> None:
 
     # The resolutions of one template share a registration, to the finest of them.
     by_label: dict[str, list[Template]] = {}
-    for template in requested_templates(job.settings):
+    for template in _requested(job.settings, []):
         by_label.setdefault(template.space.label, []).append(template)
     for templates in by_label.values():
         write_space(job, templates)
     job.methods(
         f"Labels and maps were resampled once into {' and '.join(by_label)} (TemplateFlow), by an "
         "affine registration of the T1w and a symmetric diffeomorphic one round the hippocampi.",
-        "Avants et al. 2008. Symmetric diffeomorphic image registration with cross-correlation. "
-        "Medical Image Analysis.",
-        "Ciric et al. 2022. TemplateFlow: FAIR-sharing of multi-scale, multi-species brain "
-        "models. Nature Methods.",
+        cite("avants2008"),
+        cite("ciric2022"),
     )

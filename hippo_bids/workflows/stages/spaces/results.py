@@ -20,7 +20,7 @@ from hippo_bids.io.derivatives.outputs import write_label_names
 from hippo_bids.io.formats.headers import read_header
 from hippo_bids.io.formats.images import read_image
 from hippo_bids.io.formats.transforms import write_transform
-from hippo_bids.io.templates import Template
+from hippo_bids.io.templates.choice import Template
 from hippo_bids.reports.participant.spaces import template_figure
 from hippo_bids.settings.microstructure import MODEL_NAMES
 from hippo_bids.spaces import Warp, carry_labels, carry_map, register_to_template

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.image import Array
 from hippo_bids.core.products import DiffusionBox
 from hippo_bids.core.text import listing
@@ -20,18 +21,6 @@ from hippo_bids.workflows.stages.tractography.choices import of_series
 _LINES_TO_DRAW = 300
 # Shells jitter from person to person, and that should not stop their being pooled.
 _NOMINAL_BVAL_STEP = 50
-_BEAUJOIN = (
-    "Beaujoin et al. 2018. Post-mortem inference of the human hippocampal connectivity and "
-    "microstructure using ultra-high field diffusion MRI at 11.7 T. Brain Structure and Function."
-)
-_DESCOTEAUX = (
-    "Descoteaux et al. 2007. Regularized, fast, and robust analytical Q-ball imaging. "
-    "Magnetic Resonance in Medicine."
-)
-_DIPY = (
-    "Garyfallidis et al. 2014. Dipy, a library for the analysis of diffusion MRI data. "
-    "Frontiers in Neuroinformatics."
-)
 
 
 @dataclass
@@ -90,7 +79,7 @@ def _methods(job: Job, used: dict[str, Any]) -> None:
         job.methods(
             f"Analytical Q-ball ODFs (order {used['QballOrder']}, λ = {REGULARISATION}) and their "
             f"GFA came from the b = {used['BValue']} s/mm² shell (Descoteaux et al. 2007).",
-            _DESCOTEAUX,
+            cite("descoteaux2007"),
         )
     source = "the sharpened ODFs"
     if used["Model"] == "tensor":
@@ -106,8 +95,8 @@ def _methods(job: Job, used: dict[str, Any]) -> None:
         f"{used['MaxAngleDegrees']:g}°, lengths "
         f"{used['MinLengthMm']:g}–{used['MaxLengthMm']:g} mm. They were counted between the "
         f"regions that {joined}, after Beaujoin et al. (2018).",
-        _DIPY,
-        _BEAUJOIN,
+        cite("garyfallidis2014"),
+        cite("beaujoin2018"),
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.regions import Segmentation
@@ -21,10 +22,6 @@ from hippo_bids.shape.imported_sheet import (
 from hippo_bids.workflows.job import Job
 
 _DESCRIPTION = "HippUnfold's measures, and each map at the vertices of its mid-thickness surface."
-_HIPPUNFOLD = (
-    "DeKraker et al. 2022. Automated hippocampal unfolding for morphometry and subfield "
-    "segmentation with HippUnfold. eLife."
-)
 
 
 def _unfold_side(
@@ -72,5 +69,5 @@ def unfold_on_hippunfold(
         job.methods(
             "Thickness, curvature and gyrification were taken from HippUnfold, and maps were "
             "interpolated at the vertices of its mid-thickness surface.",
-            _HIPPUNFOLD,
+            cite("dekraker2022"),
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.notes import Note
 from hippo_bids.io.bids.gre_series import TimePoint
 from hippo_bids.workflows.job import Job
@@ -74,8 +75,7 @@ def describe(points: Sequence[TimePoint]) -> tuple[list[str], list[Note]]:
 def write_methods(job: Job, points: Sequence[TimePoint], maps: VesselMaps) -> None:
     job.methods(
         "Vessels were mapped from gradient-echo scans after Buch et al. (2022).",
-        "Buch S et al. 2022. Vascular mapping of the human hippocampus using Ferumoxytol-enhanced "
-        "MRI. NeuroImage.",
+        cite("buch2022"),
     )
     if len(points) > 1:
         job.methods(f"The {len(points)} time points were rigidly registered to the first.")
@@ -83,8 +83,7 @@ def write_methods(job: Job, points: Sequence[TimePoint], maps: VesselMaps) -> No
         job.methods(
             "Susceptibility-weighted images were made from the longest echo with a homodyne "
             "filter and the fourth power of the phase mask (Haacke et al. 2004).",
-            "Haacke EM et al. 2004. Susceptibility weighted imaging (SWI). Magnetic Resonance in "
-            "Medicine.",
+            cite("haacke2004"),
         )
         if len(points) > 1 and points[-1].has_contrast:
             job.methods("Round strong phase gradients, earlier time points replaced later ones.")
@@ -94,11 +93,8 @@ def write_methods(job: Job, points: Sequence[TimePoint], maps: VesselMaps) -> No
         job.methods(
             "Susceptibility was mapped from the R2*-weighted field by SHARP (Schweser et al. 2011) "
             "and thresholded division with an iterative geometric constraint (Tang et al. 2013).",
-            "Schweser F et al. 2011. Quantitative imaging of intrinsic magnetic tissue properties "
-            "using MRI signal phase. NeuroImage.",
-            "Tang J et al. 2013. Improving susceptibility mapping using a threshold-based "
-            "k-space/image domain iterative reconstruction approach. Magnetic Resonance in "
-            "Medicine.",
+            cite("schweser2011"),
+            cite("tang2013"),
         )
     if maps.arteries is not None:
         job.methods("Major arteries were found by inflow and non-linear subtraction of the echoes.")
@@ -114,5 +110,5 @@ def write_methods(job: Job, points: Sequence[TimePoint], maps: VesselMaps) -> No
         f"Micro-vessels were segmented by multi-scale vesselness (Frangi et al. 1998) with "
         f"{constants}. {removed} were removed, and fractional vessel density is the share of a "
         "region's voxels that remain.",
-        "Frangi AF et al. 1998. Multiscale vessel enhancement filtering. MICCAI.",
+        cite("frangi1998"),
     )

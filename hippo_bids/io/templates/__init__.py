@@ -1,0 +1,1 @@
+"""The TemplateFlow templates of ``--output-spaces``."""
