@@ -6,6 +6,23 @@ import math
 from dataclasses import dataclass
 
 from hippo_bids.core.image import Image
+from hippo_bids.settings.microstructure import MODEL_NAMES
+
+_OWN_METRICS = (
+    *("volume", "asymmetry", "icv", "t1w_t2w_ratio", "t2", "r2star", "susceptibility"),
+    *("fvd", "fvd_arteries", "fvd_veins", "vessel_distance", "vessel_length_density"),
+    *("node_strength", "connectivity_ap_gradient", "gyrification", "width"),
+    *("thickness", "thickness_superior", "thickness_inferior"),
+    *("curvature_superior", "curvature_inferior", "axis_curvature"),
+    *("axis_length", "length_medial", "length_lateral"),
+)
+_OWN_FAMILIES = (*MODEL_NAMES, "qball", "pathway", "hippunfold")
+
+
+def is_own_metric(name: str) -> bool:
+    """Whether one of our stages may give a metric of this name, so that no import can have it."""
+    family, _, member = (name := name.casefold()).partition("_")
+    return name.removesuffix("_change") in _OWN_METRICS or bool(member and family in _OWN_FAMILIES)
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,6 +38,7 @@ Code = Literal[
     "labels-one-side",
     "labels-placed-by-header",
     "labels-unknown",
+    "map-unusable",
     "model-biased",
     "model-underdetermined",
     "motion-uncorrected",

@@ -16,7 +16,7 @@ from hippo_bids.io.bids.index import BidsName, Inheritance, list_folder, read_fi
 from hippo_bids.io.bids.scans import ScanReader, is_magnitude, kinship
 from hippo_bids.io.bids.sessions import LABEL, Session, nearest_with_t1w, sort_files
 from hippo_bids.io.bids.sidecars import read_json
-from hippo_bids.io.bids.visit import ImportedLabels, Scan, Visit
+from hippo_bids.io.bids.visit import ImportedLabels, ImportedMap, Scan, Visit
 from hippo_bids.io.importers.contract import Search
 from hippo_bids.io.importers.qsiprep import QsiPrep
 from hippo_bids.io.labels.sources import Imports, find_labels
@@ -151,8 +151,9 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
     t1w_session = nearest_with_t1w(visit.session, sessions)
     with_t1w = [label for label, other in sessions.items() if other.images["t1w"]]
     labelled = with_t1w or [label for label, other in sessions.items() if other.has_inputs]
+    visit_count = sum(other.has_inputs for other in sessions.values())
     reader = ScanReader(Inheritance(settings.bids_dir), options, findings)
-    search = Search(visit, reader, t1w_session, is_only_anatomy=len(labelled) == 1)
+    search = Search(visit, reader, t1w_session, len(labelled) == 1, visit_count == 1)
     imports = find_labels(options, search)
     if imports.session != visit.session:
         findings.note(
@@ -185,6 +186,12 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
         labels = labels and _placed(labels, imports, scans, findings)
     if qsiprep or settings.steps.ex_vivo or "distortion" in settings.steps.skip:
         findings.carry_on_without("fieldmaps", "warning", "This run needs no field map.")
+    maps: tuple[ImportedMap, ...] = ()
+    if reference and (folder := options.derivative("maps")):
+        from hippo_bids.io.importers.maps import Maps  # loads SciPy's image filters
+
+        with findings.reading("maps"):
+            maps = Maps().find(folder, replace(search, reference=reference))
     return Visit(
         visit,
         reference,
@@ -199,6 +206,7 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
         gre=scans["gre"],
         labels=labels,
         hippunfold=imports.hippunfold,
+        maps=maps,
         borrows_t1w=imports.session != visit.session,
         notes=tuple(dict.fromkeys(findings.notes)),
         problems=tuple(dict.fromkeys(findings.problems)),

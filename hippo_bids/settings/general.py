@@ -19,7 +19,7 @@ SKIPPABLE_STEPS = (
     "tractography",
     "vessels",
 )
-DERIVATIVE_KINDS = ("labels", "hippunfold", "freesurfer", "ashs", "qsiprep")
+DERIVATIVE_KINDS = ("labels", "hippunfold", "freesurfer", "ashs", "qsiprep", "maps")
 
 
 def absolute_path(text: str) -> Path:
@@ -100,7 +100,7 @@ class InputOptions:
 class StepOptions:
     """Steps"""
 
-    anat_only: bool = option(False, "segmentation and shape only")
+    anat_only: bool = option(False, "segmentation, shape and imported maps only")
     skip: tuple[str, ...] = option(
         (),
         f"steps to leave out, of: {' '.join(SKIPPABLE_STEPS)}",

@@ -46,7 +46,7 @@ class Stage:
         return (*self.parts, self)
 
 
-_MAP_MAKERS = ("microstructure", "tractography", "vessels")
+_MAP_MAKERS = ("microstructure", "tractography", "vessels", "imported")
 _DIFFUSION_INPUTS = ("dwi", "dwi_is_preprocessed", "dwi_reference", "fieldmaps")
 _DIFFUSION_PARTS = (
     Stage(
@@ -90,6 +90,7 @@ STAGES = (
     ),
     Stage("tractography", "Connectivity", needs=("anatomy", "diffusion"), section="tractography"),
     Stage("vessels", "Vessels", reads=("gre",), section="vessels"),
+    Stage("imported", "Imported maps", optional_reads=("maps",), is_anatomical=True),
     Stage("shape", "Shape", baseline=("anatomy", "shape"), section="shape", is_anatomical=True),
     Stage(
         "unfold",

@@ -2,12 +2,15 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
+
+from hippo_bids.core.maps import is_own_metric
 
 SCRIPTS = Path(sys.executable).parent
 
@@ -40,3 +43,20 @@ def test_the_official_validator_finds_no_error(demo, dataset, tmp_path):
     report = json.loads(result.stdout)
     assert report["summary"]["totalFiles"] > 50
     assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
+
+
+def test_no_imported_map_can_take_the_name_of_one_of_ours(demo):
+    tables = [pd.read_csv(p, sep="\t") for p in demo.glob("derivatives/sub-01/**/*_stats.tsv")]
+    metrics = {name for table in tables if "metric" in table for name in table.metric}
+    assert len(metrics) > 40
+    assert [name for name in metrics if not is_own_metric(name)] == []
+
+
+def test_the_methods_cite_only_what_the_bibliography_holds(demo):
+    text = (demo / "derivatives/logs/CITATION.md").read_text()
+    entries = re.findall(
+        r"^@\w+\{(\w+),", (demo / "derivatives/logs/CITATION.bib").read_text(), re.M
+    )
+    assert set(re.findall(r"@(\w+)", text)) == set(entries)
+    assert "Marchenko–Pastur PCA [@veraart2016]." in text
+    assert {"palombo2020", "buch2022", "gao"} <= set(entries)

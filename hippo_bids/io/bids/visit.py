@@ -10,6 +10,7 @@ from typing import Any
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Grid
 from hippo_bids.core.notes import Note
+from hippo_bids.core.regions import HEMISPHERES
 from hippo_bids.core.visit_id import VisitId
 
 
@@ -49,6 +50,24 @@ class ImportedLabels:
 
 
 @dataclass(frozen=True, eq=False)
+class ImportedMap:
+    """Another tool's 3D map. ``hemi`` is None unless it is of one side alone."""
+
+    scan: Scan
+    metric: str
+    unit: str
+    hemi: str | None
+
+    @property
+    def acq(self) -> str | None:
+        return self.scan.entities.get("acq")
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        return (self.hemi,) if self.hemi else HEMISPHERES
+
+
+@dataclass(frozen=True, eq=False)
 class Visit:
     """The inputs of one participant in one session.
 
@@ -70,6 +89,7 @@ class Visit:
     gre: tuple[Scan, ...] = ()
     labels: ImportedLabels | None = None
     hippunfold: ImportedLabels | None = None
+    maps: tuple[ImportedMap, ...] = ()
     borrows_t1w: bool = False
     notes: tuple[Note, ...] = ()
     problems: tuple[tuple[str, str], ...] = ()

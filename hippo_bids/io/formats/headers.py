@@ -171,3 +171,11 @@ def load_header(path: Path, notes: list[Note]) -> tuple[Any, Grid, int]:
 def read_header(path: Path, notes: list[Note] | None = None) -> tuple[Grid, int]:
     """The grid and the number of volumes. What had to be assumed is added to ``notes``."""
     return load_header(path, [] if notes is None else notes)[1:]
+
+
+def claims_template_space(path: Path) -> bool:
+    """Whether a NIfTI header calls its coordinates Talairach's, MNI's or another template's."""
+    checked_size(path)
+    with naming_damage(path):
+        header: Any = nib.load(path).header
+    return int(header["sform_code"] or header["qform_code"]) >= 3

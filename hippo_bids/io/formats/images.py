@@ -66,11 +66,11 @@ def _mend_gaps(volume: Array) -> int:
     return len(filled)
 
 
-def _store(block: Array, target: Array) -> int:
+def _store(block: Array, target: Array, keep_gaps: bool = False) -> int:
     """Copy into the image. Returns the number of values that had to be mended."""
     with np.errstate(over="ignore"):
         target[...] = block
-    return _mend_gaps(target) if block.dtype.kind == "f" else 0
+    return _mend_gaps(target) if block.dtype.kind == "f" and not keep_gaps else 0
 
 
 def _note_gaps(path: Path, count: int, notes: list[Note] | None) -> None:
@@ -88,11 +88,13 @@ def read_image(
     volumes: Sequence[int] | Array | None = None,
     threads: int = 1,
     compact: bool = False,
+    keep_gaps: bool = False,
 ) -> Image:
     """Finite float32 voxels in the stored orientation: 3D if the file has one volume, else 4D.
 
     With ``volumes``, only those are read and the result is 4D. A repair is added to ``notes``.
     With ``compact``, unscaled 16-bit integers stay as they are, in half the memory.
+    With ``keep_gaps``, so do values that are not finite.
     """
     stored, grid, volume_count = load_header(path, [])
     wanted = list(range(volume_count) if volumes is None else volumes)
@@ -100,7 +102,9 @@ def read_image(
     data = np.empty((*grid.shape, len(wanted)), stored.dtype if is_kept else np.float32, order="F")
     blocks = enumerate(_blocks(path, stored, [_slices_of(i, grid) for i in wanted]))
     # One volume is converted while the next is decompressed.
-    gaps = ordered_map(lambda item: _store(item[1], data[..., item[0]]), blocks, min(threads, 2))
+    gaps = ordered_map(
+        lambda item: _store(item[1], data[..., item[0]], keep_gaps), blocks, min(threads, 2)
+    )
     _note_gaps(path, sum(gaps), notes)
     return Image(data[..., 0] if volumes is None and volume_count == 1 else data, grid.affine)
 

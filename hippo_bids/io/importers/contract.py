@@ -26,7 +26,8 @@ Found = TypeVar("Found")
 class Search:
     """What is known of a visit's raw data when a tool's folder is searched.
 
-    With ``is_only_anatomy``, results that name no session can only be this visit's.
+    With ``is_only_anatomy``, results that name no session can only be of this visit's
+    structural scan, and with ``is_only_visit`` of any of its scans.
     ``reference`` is not yet known to the importers of labels, which help to choose it.
     """
 
@@ -34,6 +35,7 @@ class Search:
     raw: ScanReader
     t1w_session: str | None
     is_only_anatomy: bool
+    is_only_visit: bool = False
     raw_dwi: Sequence[Path] = ()
     reference: Scan | None = None
 

@@ -12,7 +12,7 @@ from hippo_bids.core.products import Anatomy
 from hippo_bids.microstructure import ParameterMap
 from hippo_bids.microstructure.checks import FitCounts
 from hippo_bids.microstructure.neighbourhood import Neighbourhood
-from hippo_bids.reports.participant.microstructure import map_figure
+from hippo_bids.reports.participant.maps import map_figure
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.microstructure.choice import prefix
 
