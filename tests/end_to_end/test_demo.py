@@ -45,6 +45,13 @@ def test_the_official_validator_finds_no_error(demo, dataset, tmp_path):
     assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
 
 
+def test_every_released_output_name_is_still_written(demo):
+    lists = (Path(__file__).parents[1] / "released").glob("*/demo_outputs.txt")
+    names = [name for path in lists for name in path.read_text().split()]
+    assert len(names) > 200
+    assert [name for name in names if not (demo / "derivatives" / name).is_file()] == []
+
+
 def test_no_imported_map_can_take_the_name_of_one_of_ours(demo):
     tables = [pd.read_csv(p, sep="\t") for p in demo.glob("derivatives/sub-01/**/*_stats.tsv")]
     metrics = {name for table in tables if "metric" in table for name in table.metric}

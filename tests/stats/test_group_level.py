@@ -15,8 +15,10 @@ from statsmodels.stats.multitest import multipletests
 
 from hippo_bids.cli.parser import parse_settings
 from hippo_bids.core.errors import InputError
+from hippo_bids.io.readers import read_cohort, read_covariates
 from hippo_bids.simulate import cohort_tables
 from hippo_bids.simulate.cohort_tables import CohortPlan, write_cohort_derivatives
+from hippo_bids.stats import analyse_cohort
 from hippo_bids.workflows.group import run_group
 
 GRID = (30, 12)
@@ -303,9 +305,9 @@ def test_a_new_run_replaces_ours_and_keeps_the_users_files(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "options", "message"),
     [
-        (lambda s: s.describe(2, FormatVersion=2), [], "sub-0002.*FormatVersion is 2"),
+        (lambda s: s.describe(2, FormatVersion=99), [], "sub-0002.*FormatVersion is 99"),
         (
-            lambda s: (s.out / "dataset_description.json").write_text('{"FormatVersion": 2}'),
+            lambda s: (s.out / "dataset_description.json").write_text('{"FormatVersion": 99}'),
             [],
             "dataset_description.json.*Upgrade",
         ),
@@ -346,3 +348,26 @@ def test_a_cut_label_loses_its_volume_and_a_lone_protocol_is_named(tmp_path, cap
     n = study.table("regions").query("term == 'age' and metric == 'volume' and region == 'CA1'")
     assert n.set_index("hemi").n.to_dict() == {"L": 11, "R": 12, "mean": 11}
     assert "tensor_md: some visits have an acq label" in caplog.text
+
+
+def test_only_its_code_makes_a_note_leave_values_out(tmp_path):
+    study = small(tmp_path)
+    note = {"stage": "vessels", "hemi": "L", "text": "The slab reaches the edge of the image."}
+    study.describe(1, Warnings=[note | {"code": "partial-coverage"}])
+    study.run()
+    assert set(study.table("regions").n) == {12}
+
+
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_one_call_gives_the_commands_tables(tmp_path, as_frame):
+    study = small(tmp_path)
+    study.describe(2, Flags=[{"stage": "anatomy", "hemi": "R", "text": "Doubtful."}])
+    study.run("--formula", "age + sex", "--outlier-mads", "2")
+    cohort, path = read_cohort(study.out), study.bids / "participants.tsv"
+    covariates = read(path)[::-1] if as_frame else read_covariates(path, cohort)
+    found = analyse_cohort(cohort, covariates, "age + sex", outlier_mads=2)
+    for table, name in ((found.regression, "regions"), (found.tukey, "tukey")):
+        written = study.table(name).select_dtypes("number").dropna(axis=1, how="all")
+        np.testing.assert_allclose(table[written.columns].astype(float), written, rtol=1e-4)
+    assert found.exclusions.reason.tolist() == study.table("exclusions").reason.tolist()
+    assert "flagged (anatomy): Doubtful." in found.exclusions.reason.tolist()

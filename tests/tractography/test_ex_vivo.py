@@ -16,7 +16,8 @@ def results(hippo_bids, tmp_path_factory):
     root = tmp_path_factory.mktemp("ex_vivo")
     labels = ex_vivo.write_specimen(root / "bids")
     options = ("--ex-vivo", "-d", f"labels={labels}", "--nprocs", 1)
-    hippo_bids(root / "bids", root / "out", "participant", *options)
+    # The shortest bundle's length. Most shorter mossy fibres only graze their border.
+    hippo_bids(root / "bids", root / "out", "participant", *options, "--tracking-min-length", 3)
     return root / "out/sub-specimen"
 
 
