@@ -9,7 +9,6 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from hippo_bids.anatomy.matching import AffineMatcher, coarsen, local_contrast, search_poses
 from hippo_bids.anatomy.template import (
     LEVELS_MM,
     HeadModel,
@@ -20,6 +19,9 @@ from hippo_bids.anatomy.template import (
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import CUBE_CORNERS, Array, Image
 from hippo_bids.core.threads import ordered_map
+from hippo_bids.imaging.downsample import coarsen
+from hippo_bids.imaging.filters import local_contrast
+from hippo_bids.imaging.registration.matching import AffineMatcher, search_poses
 
 _STARTS = 10
 # The MNI template is larger than nearly every real brain; the last sizes are those of children.

@@ -8,9 +8,11 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from hippo_bids.anatomy.matching import AffineMatcher, coarsen, local_contrast
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.threads import ordered_map
+from hippo_bids.imaging.downsample import coarsen
+from hippo_bids.imaging.filters import local_contrast
+from hippo_bids.imaging.registration.matching import AffineMatcher
 from hippo_bids.imaging.template import read_bundled_template
 
 LEVELS_MM = (6.0, 4.0, 2.5)

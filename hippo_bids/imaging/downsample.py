@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from nibabel.affines import from_matvec
+from scipy import ndimage
 
+from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.imaging.filters import along_axes
 from hippo_bids.imaging.resample import filled
@@ -57,3 +60,28 @@ def block_mean(image: Image, factors: Array) -> Image:
     blocks_to_voxels = np.diag([*factors, 1.0])
     blocks_to_voxels[:3, 3] = (factors - 1) / 2
     return Image(data, image.affine @ blocks_to_voxels)
+
+
+def coarsen(image: Image, corners_mm: Array, voxel_mm: float) -> Image:
+    """Smooth and resample onto the world's axes, over the box that holds ``corners_mm``."""
+    low, high = corners_mm.min(axis=0), corners_mm.max(axis=0)
+    shape = np.ceil((high - low) / voxel_mm - 0.01).astype(int)
+    affine = from_matvec(voxel_mm * np.eye(3), (low + high - voxel_mm * (shape - 1)) / 2)
+    grid = Grid(tuple(shape), affine)
+    image = image.crop(window_around(image.grid, grid.corners_mm(), voxel_mm))
+    if not image.data.size:
+        return Image(np.zeros(shape, np.float32), affine)
+    sigma = 0.45 * np.sqrt(np.maximum((voxel_mm / image.grid.voxel_size_mm) ** 2 - 1, 0))
+    smooth = ndimage.gaussian_filter(image.data, sigma, output=np.float32, truncate=2.5)
+    to_voxel = np.linalg.solve(image.affine, affine)
+    return Image(ndimage.affine_transform(smooth, to_voxel, 0, grid.shape, order=1), affine)
+
+
+_SIGMA_PER_FWHM = 0.4247
+
+
+def blurred_to(image: Image, voxel_mm: float) -> Image:
+    """As a scan with voxels of this size would see it, so that sampling it does not alias."""
+    widths = np.sqrt(np.maximum((voxel_mm / image.grid.voxel_size_mm) ** 2 - 1, 0))
+    data = image.data.astype(np.float32, copy=False)
+    return image.with_data(ndimage.gaussian_filter(data, _SIGMA_PER_FWHM * widths, mode="nearest"))

@@ -1,4 +1,4 @@
-"""Wide Gaussian filters, as matrix products along each axis."""
+"""Gaussian filters, and the local contrast by which images are registered."""
 
 from __future__ import annotations
 
@@ -34,3 +34,14 @@ def local_mean(values: Array, weight: Array, grid: Grid, sigma_mm: float) -> Arr
     overall = np.sum(values * weight) / max(weight.sum(), 1e-9)
     total = along_axes(matrices, (values * weight).astype(np.float32))
     return (total + 1e-4 * overall) / (along_axes(matrices, weight) + 1e-4)
+
+
+def local_contrast(image: Image) -> Image:
+    """Departure from the neighbourhood's mean, in units of the neighbourhood's spread."""
+    smooth = ndimage.gaussian_filter(image.data, 0.5)
+    mean = ndimage.gaussian_filter(smooth, 2, truncate=2.5)
+    detail = smooth - mean
+    variance = ndimage.gaussian_filter(detail**2, 2, truncate=2.5)
+    # Without a floor, the noise of air and of MP2RAGE backgrounds would count as structure.
+    floor = (0.04 * mean) ** 2 + (0.01 * np.percentile(smooth, 99)) ** 2 + 1e-20
+    return image.with_data(detail / np.sqrt(variance + floor))

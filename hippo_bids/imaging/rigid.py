@@ -1,11 +1,11 @@
-"""Rigid transforms as six parameters, all in millimetres."""
+"""Rigid transforms as six parameters, all in millimetres, and how far they move points."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from hippo_bids.core.image import Array
+from hippo_bids.core.image import Array, transform_points
 
 # Rotations and eddy terms are stated as the displacement that they cause at this radius.
 HEAD_RADIUS_MM = 60.0
@@ -29,3 +29,8 @@ def rigid_parameters(matrices: Array, centre_mm: Array) -> Array:
 def rigid_derivatives(gradient: Array, offsets_mm: Array) -> Array:
     """An image's change (n, 6) with each rigid parameter, from its gradient (n, 3)."""
     return np.hstack([gradient, np.cross(offsets_mm / HEAD_RADIUS_MM, gradient)])
+
+
+def displacement_mm(transform: Array, points_mm: Array) -> float:
+    """The farthest that a transform moves any of the points."""
+    return float(np.linalg.norm(transform_points(transform, points_mm) - points_mm, axis=-1).max())

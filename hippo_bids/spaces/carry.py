@@ -9,17 +9,9 @@ from scipy import ndimage
 
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.imaging.downsample import blurred_to
 from hippo_bids.imaging.resample import sample
 from hippo_bids.spaces.warp import Warp
-
-_SIGMA_PER_FWHM = 0.4247
-
-
-def blurred_to(image: Image, voxel_mm: float) -> Image:
-    """As a scan with voxels of this size would see it, so that sampling it does not alias."""
-    widths = np.sqrt(np.maximum((voxel_mm / image.grid.voxel_size_mm) ** 2 - 1, 0))
-    data = image.data.astype(np.float32, copy=False)
-    return image.with_data(ndimage.gaussian_filter(data, _SIGMA_PER_FWHM * widths, mode="nearest"))
 
 
 def _reader(

@@ -9,19 +9,18 @@ from scipy import ndimage
 
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import CUBE_CORNERS, Array, Grid, Image, transform_points
+from hippo_bids.imaging.downsample import blurred_to
+from hippo_bids.imaging.registration.deformable import (
+    FEWEST_VOXELS,
+    deform,
+)
 from hippo_bids.imaging.resample import sample
-from hippo_bids.spaces.carry import blurred_to
 from hippo_bids.spaces.warp import Warp
 
 # Both hippocampi and about 18 mm round them, in MNI152NLin2009aSym: a lower corner and the size.
 _BOX_CORNER_MM = np.array([-57.0, -62.0, -48.0])
 _BOX_SIZE_MM = np.array([114.0, 75.0, 75.0])
 _VOXEL_MM = 1.5
-# At 4, 2 and 1 times the voxel size.
-_ITERATIONS = (20, 30, 15)
-_WINDOW_RADIUS_VOXELS = 3
-_STEP_SMOOTHING_VOXELS = 2.0
-_FADE_VOXELS = 6
 # The ventricles and the scalp at the box's edge say little about the hippocampi.
 _JUDGED = (slice(12, -12), slice(10, -10), slice(12, -12))
 
@@ -46,9 +45,7 @@ def _box(mni_to_template: Array) -> Grid:
     low, high = corners_mm.min(axis=0), corners_mm.max(axis=0)
     affine = np.diag([_VOXEL_MM] * 3 + [1.0])
     affine[:3, 3] = low
-    # The coarsest level must be wider than the correlation window.
-    least = 2 ** (len(_ITERATIONS) - 1) * (2 * _WINDOW_RADIUS_VOXELS + 2)
-    return Grid(tuple(max(least, round(size / _VOXEL_MM)) for size in high - low), affine)
+    return Grid(tuple(max(FEWEST_VOXELS, round(size / _VOXEL_MM)) for size in high - low), affine)
 
 
 def _seen_at(image: Image, points_mm: Array) -> Array:
@@ -68,35 +65,6 @@ def _match(first: Array, second: Array) -> float:
     return float((first * second).sum() / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-12))
 
 
-def _faded(field: Array) -> Array:
-    """Falling smoothly to zero at the box's faces, so that the warp meets the affine there."""
-    for axis, size in enumerate(field.shape[:3]):
-        depth = np.minimum(np.arange(size), np.arange(size)[::-1]) / _FADE_VOXELS
-        ramp = np.sin(np.pi / 2 * np.minimum(depth, 1)).astype(np.float32)
-        field = field * ramp.reshape([-1 if other == axis else 1 for other in range(4)])
-    return np.ascontiguousarray(field)
-
-
-def _deform(fixed: Array, moving: Array) -> tuple[Array, Array]:
-    """u, with moving(x + u(x)) ≈ fixed(x), and its inverse; in voxels."""
-    from dipy.align import VerbosityLevels
-    from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
-    from dipy.align.metrics import CCMetric
-    from dipy.align.vector_fields import invert_vector_field_fixed_point_3d
-
-    metric = CCMetric(3, sigma_diff=_STEP_SMOOTHING_VOXELS, radius=_WINDOW_RADIUS_VOXELS)
-    method = SymmetricDiffeomorphicRegistration(metric, level_iters=list(_ITERATIONS), inv_iter=5)
-    method.verbosity = VerbosityLevels.NONE  # type: ignore[attr-defined]
-    mapping = method.optimize(
-        fixed, moving, static_grid2world=np.eye(4), moving_grid2world=np.eye(4)
-    )
-    forward, guess = _faded(mapping.get_forward_field()), _faded(mapping.get_backward_field())
-    backward = invert_vector_field_fixed_point_3d(
-        forward, np.eye(4), np.ones(3), 30, 1e-4, start=guess
-    )
-    return forward, np.asarray(backward)
-
-
 def register_to_template(
     t1w: Image, template: Image, mni_to_scan: Array, mni_to_template: Array
 ) -> Registration:
@@ -110,7 +78,7 @@ def register_to_template(
     points_mm = box.points_mm()
     fixed = _seen_at(template, points_mm)
     moving = _seen_at(t1w, transform_points(template_to_scan, points_mm))
-    forward, backward = (Image(_VOXEL_MM * field, box.affine) for field in _deform(fixed, moving))
+    forward, backward = (Image(_VOXEL_MM * field, box.affine) for field in deform(fixed, moving))
     warp = Warp(template_to_scan, forward, backward)
     aligned = _seen_at(t1w, warp.to_scan(points_mm))
     return Registration(

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.image import Array, Grid, Image, transform_points
 from hippo_bids.imaging.resample import filled
+from hippo_bids.imaging.rigid import displacement_mm
 from hippo_bids.vessels.filters import dilate, relative_to_tissue, robust_sd, smooth, tissue_mask
 
 _SMOOTHING_MM = (1.2, 0.6)
@@ -17,11 +18,6 @@ _TUKEY_SDS = 4.0
 _SETTLED_MM = 0.005
 _FEWEST_POINTS = 200
 _MOST_POINTS = 60_000
-
-
-def displacement_mm(transform: Array, points_mm: Array) -> float:
-    """The farthest that a transform moves any of the points."""
-    return float(np.linalg.norm(transform_points(transform, points_mm) - points_mm, axis=-1).max())
 
 
 def _gauss_newton(fixed: Image, moving: Image, points: Array, transform: Array) -> Array:

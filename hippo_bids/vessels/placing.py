@@ -11,7 +11,7 @@ from hippo_bids.core.image import Array, Grid, Image, transform_points
 from hippo_bids.core.notes import Note
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.imaging.registration.coregister import coregister
-from hippo_bids.vessels.alignment import displacement_mm
+from hippo_bids.imaging.rigid import displacement_mm
 
 # Enough of the brain to register by, and little of the neck and eyes, which move apart from it.
 _SURROUNDINGS_MM = 40.0

@@ -10,8 +10,9 @@ from hippo_bids.core.box import window_around
 from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.core.image import Array, Grid, Image, transform_points, voxel_centres_mm
 from hippo_bids.core.regions import Segmentation
+from hippo_bids.imaging.rigid import displacement_mm
 from hippo_bids.settings.vessels import VesselOptions
-from hippo_bids.vessels.alignment import align_time_point, displacement_mm
+from hippo_bids.vessels.alignment import align_time_point
 from hippo_bids.vessels.mapping import NoTissueError, map_vessels
 from hippo_bids.vessels.measures import SideVessels
 from hippo_bids.vessels.swi import HOMODYNE_CUTOFF_PER_MM

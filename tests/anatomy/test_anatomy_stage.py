@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hippo_bids.anatomy.contrasts import align_scan
 from hippo_bids.core.image import Image
 from hippo_bids.core.visit_id import VisitId
+from hippo_bids.imaging.registration.structural import align_scan
 from hippo_bids.imaging.resample import sample
 from hippo_bids.io.formats.images import read_image
 from hippo_bids.simulate import anatomy as simulate

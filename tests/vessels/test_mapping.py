@@ -6,11 +6,12 @@ from scipy import ndimage
 
 from hippo_bids.core import Image
 from hippo_bids.imaging.phase import to_radians
+from hippo_bids.imaging.rigid import displacement_mm
 from hippo_bids.io.formats.images import read_image
 from hippo_bids.simulate.vessels import phantom
 from hippo_bids.simulate.vessels.truth import as_gradient_echo, recall_and_precision
 from hippo_bids.vessels import GradientEcho, map_vessels
-from hippo_bids.vessels.alignment import align_time_point, displacement_mm
+from hippo_bids.vessels.alignment import align_time_point
 from hippo_bids.vessels.phase_sign import CONVINCING_EVIDENCE, sign_evidence
 from hippo_bids.vessels.qsm import lacks_background
 from hippo_bids.vessels.swi import (

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hippo_bids.anatomy.contrasts import Aligned, align_scan, average_runs, intensity_ratio
+from hippo_bids.anatomy.contrasts import average_runs, intensity_ratio
 from hippo_bids.anatomy.localise import BrainPose, clean_intensities, locate_brain
 from hippo_bids.anatomy.template import head_models
 from hippo_bids.core.bibliography import cite
@@ -17,6 +17,7 @@ from hippo_bids.core.image import Image
 from hippo_bids.core.maps import RegionValue, ScalarMap
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy
+from hippo_bids.imaging.registration.structural import Aligned, align_scan
 from hippo_bids.io.bids.visit import Scan
 from hippo_bids.io.bids.voxels import read_reference
 from hippo_bids.workflows.job import Job

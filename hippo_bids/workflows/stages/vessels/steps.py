@@ -10,9 +10,9 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.core.image import Array, Image, transform_points, voxel_centres_mm
 from hippo_bids.core.notes import Note
+from hippo_bids.imaging.rigid import displacement_mm
 from hippo_bids.io.bids.gre_boxes import read_boxes, read_overview
 from hippo_bids.io.bids.gre_series import TimePoint, arrange_time_points
-from hippo_bids.vessels.alignment import displacement_mm
 from hippo_bids.vessels.measures import SideVessels
 from hippo_bids.vessels.phase_sign import falls_with_field
 from hippo_bids.vessels.placing import register_first_scan, register_later_scans, window_to_read

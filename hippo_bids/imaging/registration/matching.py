@@ -1,4 +1,4 @@
-"""Matching a T1w to a template by local contrast, which bias fields and gain barely change."""
+"""Affine matching to a template by local contrast, which bias fields and gain barely change."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ from nibabel.affines import from_matvec
 from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
-from hippo_bids.core.box import window_around
-from hippo_bids.core.image import Array, Grid, Image, centroid_mm, nearest_rotation
+from hippo_bids.core.image import Array, Image, centroid_mm, nearest_rotation
 from hippo_bids.core.threads import ordered_map
 
 _SEARCH_STEP_DEGREES = 15
@@ -23,34 +22,8 @@ _RIGID_BASIS[[9, 2, 4, 3, 7, 11], range(6)] = 1
 _RIGID_BASIS[[6, 8, 1], range(3)] = -1
 
 
-def coarsen(image: Image, corners_mm: Array, voxel_mm: float) -> Image:
-    """Smooth and resample onto the world's axes, over the box that holds ``corners_mm``."""
-    low, high = corners_mm.min(axis=0), corners_mm.max(axis=0)
-    shape = np.ceil((high - low) / voxel_mm - 0.01).astype(int)
-    affine = from_matvec(voxel_mm * np.eye(3), (low + high - voxel_mm * (shape - 1)) / 2)
-    grid = Grid(tuple(shape), affine)
-    image = image.crop(window_around(image.grid, grid.corners_mm(), voxel_mm))
-    if not image.data.size:
-        return Image(np.zeros(shape, np.float32), affine)
-    sigma = 0.45 * np.sqrt(np.maximum((voxel_mm / image.grid.voxel_size_mm) ** 2 - 1, 0))
-    smooth = ndimage.gaussian_filter(image.data, sigma, output=np.float32, truncate=2.5)
-    to_voxel = np.linalg.solve(image.affine, affine)
-    return Image(ndimage.affine_transform(smooth, to_voxel, 0, grid.shape, order=1), affine)
-
-
-def local_contrast(image: Image) -> Image:
-    """Departure from the neighbourhood's mean, in units of the neighbourhood's spread."""
-    smooth = ndimage.gaussian_filter(image.data, 0.5)
-    mean = ndimage.gaussian_filter(smooth, 2, truncate=2.5)
-    detail = smooth - mean
-    variance = ndimage.gaussian_filter(detail**2, 2, truncate=2.5)
-    # Without a floor, the noise of air and of MP2RAGE backgrounds would count as structure.
-    floor = (0.04 * mean) ** 2 + (0.01 * np.percentile(smooth, 99)) ** 2 + 1e-20
-    return image.with_data(detail / np.sqrt(variance + floor))
-
-
 def _read(image: Image, points_mm: Array, transform: Array) -> Array:
-    """``core.resample.sample`` without its checks, which would triple the time of a search."""
+    """``imaging.resample.sample`` without its checks, which would triple the time of a search."""
     to_voxel = np.linalg.solve(image.affine, transform)
     voxels = to_voxel[:3, :3] @ points_mm.T + to_voxel[:3, 3:]
     return ndimage.map_coordinates(image.data, voxels, order=1)
