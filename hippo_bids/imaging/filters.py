@@ -7,6 +7,12 @@ from scipy import ndimage
 
 from hippo_bids.core.image import Array, Grid, Image
 
+_SD_PER_MAD = 1.4826
+
+
+def robust_sd(values: Array) -> float:
+    return float(_SD_PER_MAD * np.median(np.abs(values - np.median(values))))
+
 
 def along_axes(matrices: list[Array], volume: Array) -> Array:
     """Multiply each axis of a 3D array by its matrix (new size, old size)."""

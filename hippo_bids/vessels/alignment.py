@@ -3,51 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from nibabel.affines import from_matvec
 from scipy import ndimage
-from scipy.spatial.transform import Rotation
 
-from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.imaging.registration.same_contrast import refine_by_least_squares
 from hippo_bids.imaging.resample import filled
-from hippo_bids.imaging.rigid import displacement_mm
-from hippo_bids.vessels.filters import dilate, relative_to_tissue, robust_sd, smooth, tissue_mask
+from hippo_bids.vessels.filters import dilate, relative_to_tissue, smooth, tissue_mask
 
 _SMOOTHING_MM = (1.2, 0.6)
-_MOST_STEPS = 40
-_TUKEY_SDS = 4.0
-_SETTLED_MM = 0.005
-_FEWEST_POINTS = 200
-_MOST_POINTS = 60_000
-
-
-def _gauss_newton(fixed: Image, moving: Image, points: Array, transform: Array) -> Array:
-    """Least squares on the intensities at ``points``, with a gain and Tukey's weights."""
-    gradients = np.stack(list(np.gradient(fixed.data)), axis=-1)[tuple(points.T)]
-    gradients = gradients @ np.linalg.inv(fixed.affine[:3, :3])
-    target, points_mm = fixed.data[tuple(points.T)], fixed.grid.to_world(points)
-    centre = points_mm.mean(axis=0)
-    design = np.column_stack(
-        [np.cross(points_mm - centre, gradients), gradients, target, np.ones_like(target)]
-    )
-    # The steepest edges are those of large vessels, which contrast changes most.
-    steepness = (gradients**2).sum(axis=1)
-    trust = 1 / (1 + steepness / (np.percentile(steepness, 75) + 1e-12))
-    for _ in range(_MOST_STEPS):
-        indices = moving.grid.to_voxel(transform_points(transform, points_mm))
-        residual = ndimage.map_coordinates(moving.data, indices.T, order=1, cval=np.nan) - target
-        seen = np.isfinite(residual)
-        if seen.sum() < _FEWEST_POINTS:
-            break
-        rows, residual = design[seen], residual[seen]
-        outlying = (residual - np.median(residual)) / (_TUKEY_SDS * robust_sd(residual) + 1e-6)
-        weights = trust[seen] * np.maximum(1 - outlying**2, 0) ** 2
-        solution = np.linalg.lstsq((rows.T * weights) @ rows, (rows.T * weights) @ residual)[0]
-        rotation = Rotation.from_rotvec(-solution[:3]).as_matrix()
-        step = from_matvec(rotation, centre - rotation @ centre - solution[3:6])
-        transform = transform @ step
-        if displacement_mm(step, fixed.grid.corners_mm()) < _SETTLED_MM:
-            break
-    return transform
 
 
 def align_time_point(first: Image, later: Image, initial: Array | None = None) -> Array:
@@ -73,10 +36,7 @@ def align_time_point(first: Image, later: Image, initial: Array | None = None) -
             values = np.where(clear[1:-1, 1:-1, 1:-1], smooth(relative, sigma_mm, voxel_mm), np.nan)
             blurred.append(image.with_data(values))
         fixed, moving = blurred
-        points = np.argwhere(np.isfinite(sum(np.gradient(fixed.data)) + fixed.data))
-        if len(points) >= _FEWEST_POINTS:
-            chosen = np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS]
-            transform = _gauss_newton(fixed, moving, points[np.sort(chosen)], transform)
+        transform = refine_by_least_squares(fixed, moving, transform)
     return transform
 
 

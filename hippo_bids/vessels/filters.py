@@ -8,7 +8,6 @@ from scipy import ndimage
 from hippo_bids.core.image import Array
 from hippo_bids.imaging.resample import filled
 
-_SD_PER_MAD = 1.4826
 WIDEST_VESSEL_MM = 3.0
 _VOID_SHARE = 0.25
 NEIGHBOURS = np.ones((3, 3, 3), bool)
@@ -35,10 +34,6 @@ def local_mean(values: Array, weights: Array, width_mm: float, voxel_mm: Array) 
 
 def dilate(mask: Array, reach_mm: float, voxel_mm: Array) -> Array:
     return ndimage.maximum_filter(mask, odd_width(2 * reach_mm + 1e-2, voxel_mm))
-
-
-def robust_sd(values: Array) -> float:
-    return float(_SD_PER_MAD * np.median(np.abs(values - np.median(values))))
 
 
 def thin_excess(values: Array, tissue: Array, voxel_mm: Array) -> Array:

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.imaging.filters import robust_sd
 from hippo_bids.imaging.resample import filled
 from hippo_bids.vessels.filters import (
     connected_to,
     dilate,
     keep_islands,
     relative_to_tissue,
-    robust_sd,
     smooth,
     thin_excess,
 )

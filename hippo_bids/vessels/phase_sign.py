@@ -12,7 +12,8 @@ from hippo_bids.core.image import Image
 from hippo_bids.core.notes import Note
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.imaging.dipole import convolve_dipole
-from hippo_bids.vessels.filters import robust_sd, smooth, tissue_mask
+from hippo_bids.imaging.filters import robust_sd
+from hippo_bids.vessels.filters import smooth, tissue_mask
 from hippo_bids.vessels.segmentation import find_dark_tubes
 from hippo_bids.vessels.swi import HOMODYNE_CUTOFF_PER_MM, high_pass_phase
 

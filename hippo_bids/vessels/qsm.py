@@ -8,8 +8,9 @@ from scipy import fft, ndimage
 from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.core.image import Array, Image
 from hippo_bids.imaging.dipole import PROTON_MHZ_PER_T, dipole_kernel
+from hippo_bids.imaging.filters import robust_sd
 from hippo_bids.imaging.phase import unwrap
-from hippo_bids.vessels.filters import connected_to, local_mean, robust_sd, smooth, tissue_mask
+from hippo_bids.vessels.filters import connected_to, local_mean, smooth, tissue_mask
 from hippo_bids.vessels.relaxometry import fit_r2star
 
 _SHARP_RADII_MM = (8.0, 5.0, 3.0, 1.5)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.imaging.filters import robust_sd
 from hippo_bids.imaging.resample import filled
 from hippo_bids.vessels.filters import (
     WIDEST_VESSEL_MM,
@@ -15,7 +16,6 @@ from hippo_bids.vessels.filters import (
     dilate,
     keep_islands,
     odd_width,
-    robust_sd,
     smooth,
     thin_excess,
 )
