@@ -1,4 +1,4 @@
-"""Small copies of whole-head images, on which everything global is estimated."""
+"""Downsampling: on an image's own axes (``reduced``), or onto the world's (``coarsen``)."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from hippo_bids.imaging.filters import along_axes
 from hippo_bids.imaging.resample import filled
 
 _FEWEST_VOXELS = 16
+# The Gaussian against aliasing is about as wide, at half its height, as a new voxel.
+_SIGMA_PER_VOXEL = 0.45
 
 
 class Reducer:
@@ -34,7 +36,9 @@ class Reducer:
         self._matrices = []
         for size, count, start, step in zip(sizes, counts, starts, steps, strict=True):
             distances = np.arange(size) - (start + step * np.arange(count))[:, None]
-            weights = np.exp(-0.5 * (distances / (0.45 * step if step > 1 else 0.01)) ** 2)
+            weights = np.exp(
+                -0.5 * (distances / (_SIGMA_PER_VOXEL * step if step > 1 else 0.01)) ** 2
+            )
             weights[weights < 1e-6] = 0
             self._matrices.append((weights / weights.sum(1, keepdims=True)).astype(np.float32))
 
@@ -51,6 +55,7 @@ def reduced(image: Image, voxel_size_mm: float) -> Image:
 
 
 def block_mean(image: Image, factors: Array) -> Image:
+    """Blocks do not overlap, so an image too large to hold can be reduced slab by slab."""
     data = image.data
     for axis, factor in enumerate(factors):
         count = data.shape[axis] // factor
@@ -62,6 +67,13 @@ def block_mean(image: Image, factors: Array) -> Image:
     return Image(data, image.affine @ blocks_to_voxels)
 
 
+def blurred_to(image: Image, voxel_mm: float) -> Image:
+    """As a scan with voxels of this size would see it, so that sampling it does not alias."""
+    widths = np.sqrt(np.maximum((voxel_mm / image.grid.voxel_size_mm) ** 2 - 1, 0))
+    sigma = _SIGMA_PER_VOXEL * widths
+    return image.with_data(ndimage.gaussian_filter(image.data, sigma, 0, np.float32, truncate=2.5))
+
+
 def coarsen(image: Image, corners_mm: Array, voxel_mm: float) -> Image:
     """Smooth and resample onto the world's axes, over the box that holds ``corners_mm``."""
     low, high = corners_mm.min(axis=0), corners_mm.max(axis=0)
@@ -71,17 +83,6 @@ def coarsen(image: Image, corners_mm: Array, voxel_mm: float) -> Image:
     image = image.crop(window_around(image.grid, grid.corners_mm(), voxel_mm))
     if not image.data.size:
         return Image(np.zeros(shape, np.float32), affine)
-    sigma = 0.45 * np.sqrt(np.maximum((voxel_mm / image.grid.voxel_size_mm) ** 2 - 1, 0))
-    smooth = ndimage.gaussian_filter(image.data, sigma, output=np.float32, truncate=2.5)
     to_voxel = np.linalg.solve(image.affine, affine)
+    smooth = blurred_to(image, voxel_mm).data
     return Image(ndimage.affine_transform(smooth, to_voxel, 0, grid.shape, order=1), affine)
-
-
-_SIGMA_PER_FWHM = 0.4247
-
-
-def blurred_to(image: Image, voxel_mm: float) -> Image:
-    """As a scan with voxels of this size would see it, so that sampling it does not alias."""
-    widths = np.sqrt(np.maximum((voxel_mm / image.grid.voxel_size_mm) ** 2 - 1, 0))
-    data = image.data.astype(np.float32, copy=False)
-    return image.with_data(ndimage.gaussian_filter(data, _SIGMA_PER_FWHM * widths, mode="nearest"))

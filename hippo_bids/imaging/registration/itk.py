@@ -7,6 +7,7 @@ import SimpleITK as sitk  # noqa: N813
 from nibabel.affines import from_matvec
 
 from hippo_bids.core.image import Array, Image, centroid_mm, nearest_rotation
+from hippo_bids.imaging.downsample import reduced
 
 _SAMPLES_PER_LEVEL = 40_000
 
@@ -22,12 +23,8 @@ def to_itk(image: Image) -> sitk.Image:
     return converted
 
 
-def _at_resolution(image: sitk.Image, resolution_mm: float) -> sitk.Image:
-    factors = [
-        max(1, min(int(resolution_mm / spacing + 0.01), size // 12))
-        for spacing, size in zip(image.GetSpacing(), image.GetSize(), strict=True)
-    ]
-    return sitk.DiscreteGaussian(sitk.BinShrink(image, factors), [(0.35 * resolution_mm) ** 2] * 3)
+def _at_resolution(image: Image, resolution_mm: float) -> sitk.Image:
+    return to_itk(reduced(image.with_data(np.nan_to_num(image.data)), resolution_mm))
 
 
 def register_rigid(
@@ -52,14 +49,13 @@ def register_rigid(
     transform.SetMatrix(nearest_rotation(start).ravel().tolist())
     transform.SetTranslation((start[:3, :3] @ centre + start[:3, 3] - centre).tolist())
 
-    fixed_itk, moving_itk = to_itk(fixed), to_itk(moving)
     mask_itk = None if fixed_mask is None else to_itk(fixed_mask) > 0
     mask_fraction = 1.0
     if fixed_mask is not None:
         mask_mm3 = np.count_nonzero(fixed_mask.data) * fixed_mask.grid.voxel_volume_mm3
         mask_fraction = min(1.0, mask_mm3 / (fixed.data.size * fixed.grid.voxel_volume_mm3))
     for resolution_mm in resolutions_mm:
-        level = _at_resolution(fixed_itk, resolution_mm)
+        level = _at_resolution(fixed, resolution_mm)
         method = sitk.ImageRegistrationMethod()
         method.SetNumberOfThreads(1)
         method.SetNumberOfWorkUnits(1)
@@ -80,7 +76,7 @@ def register_rigid(
         )
         method.SetOptimizerScalesFromPhysicalShift()
         method.SetInitialTransform(transform, inPlace=True)
-        method.Execute(level, _at_resolution(moving_itk, resolution_mm))
+        method.Execute(level, _at_resolution(moving, resolution_mm))
 
     shift_mm = transform.TransformPoint((0.0, 0.0, 0.0))
     return from_matvec(np.reshape(transform.GetMatrix(), (3, 3)), np.array(shift_mm))

@@ -11,6 +11,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Image, centroid_mm
 from hippo_bids.core.notes import Note
 from hippo_bids.core.regions import SIDE_NAMES
+from hippo_bids.imaging.downsample import Reducer
 from hippo_bids.imaging.resample import sample
 
 _SIDE_REMEDY = "Correct the side in the names, or the orientation in the image's header"
@@ -29,11 +30,10 @@ def _points_mm(mask: Image) -> Array:
 
 
 def _coarse(reference: Image) -> Image:
-    """Every few voxels, about 64 along each axis."""
+    """About 64 voxels along each axis."""
     reference = reference.canonical()
-    steps = [max(1, length // 64) for length in reference.grid.shape]
-    data = reference.data[:: steps[0], :: steps[1], :: steps[2]]
-    return Image(np.nan_to_num(data), reference.affine @ np.diag([*steps, 1]))
+    reducer = Reducer(reference.grid, reference.grid.voxel_size_mm * reference.grid.shape / 64)
+    return Image(reducer(np.nan_to_num(reference.data)), reducer.grid.affine)
 
 
 def _level(coarse: Image, fraction: float) -> float:
