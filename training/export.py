@@ -1,6 +1,6 @@
-"""Write a checkpoint as the package's ONNX file, with weights stored in half precision.
+"""Write a checkpoint as an ONNX file, with weights stored in half precision.
 
-python training/export.py WORK_DIR
+python training/export.py {head,hippocampus} WORK_DIR
 """
 
 import argparse
@@ -10,9 +10,11 @@ from pathlib import Path
 import numpy as np
 import onnx
 import torch
-from unet import UNet
+from fit import load_network
 
-from hippo_bids.anatomy.network import BOX_SHAPE, WEIGHTS, open_session
+from hippo_bids.anatomy.head_box import HEAD_SHAPE
+from hippo_bids.anatomy.hippocampus_box import BOX_SHAPE
+from hippo_bids.anatomy.weights import HEAD_WEIGHTS, HIPPOCAMPUS_WEIGHTS, run_network
 
 
 def halve_weights(graph: onnx.GraphProto) -> None:
@@ -24,26 +26,33 @@ def halve_weights(graph: onnx.GraphProto) -> None:
             graph.node.insert(0, cast)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("work_dir", type=Path)
-    parser.add_argument("--output", type=Path, default=WEIGHTS)
-    arguments = parser.parse_args()
-    step, state, *_ = torch.load(arguments.work_dir / "checkpoint.pt")
-    network = UNet().eval()
-    network.load_state_dict(state)
-    box = torch.randn(1, 1, *BOX_SHAPE, generator=torch.Generator().manual_seed(0)) / 2
+def export(checkpoint: Path, shape: tuple[int, ...], output: Path) -> None:
+    step, network = load_network(checkpoint)
+    box = torch.randn(1, 1, *shape, generator=torch.Generator().manual_seed(0)) / 2
     exported = io.BytesIO()
     torch.onnx.export(
         network, (box,), exported, input_names=["box"], opset_version=17, dynamo=False
     )
     model = onnx.load_from_string(exported.getvalue())
     halve_weights(model.graph)
-    model.doc_string = f"hippo-bids segmenter, {step} steps, CC BY-SA 4.0"
-    arguments.output.parent.mkdir(exist_ok=True)
-    onnx.save(model, arguments.output)
-    (logits,) = open_session(arguments.output).run(None, {"box": box.numpy()})
-    np.testing.assert_allclose(logits, network(box).detach(), atol=0.1)
+    model.doc_string = f"hippo-bids {output.stem}, {step} steps; see LICENSE beside this file"
+    onnx.save(model, output)
+    answer = run_network(output, box[0, 0].numpy())
+    np.testing.assert_allclose(answer, network(box)[0].detach(), atol=0.1, rtol=0.01)
+
+
+def main() -> None:
+    targets = {
+        "head": (HEAD_SHAPE, HEAD_WEIGHTS),
+        "hippocampus": (BOX_SHAPE, HIPPOCAMPUS_WEIGHTS[2]),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("network", choices=targets)
+    parser.add_argument("work_dir", type=Path)
+    parser.add_argument("--output", type=Path, help="instead of the package's own file")
+    arguments = parser.parse_args()
+    shape, packaged = targets[arguments.network]
+    export(arguments.work_dir / f"{arguments.network}.pt", shape, arguments.output or packaged)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ The MNI template is registered to each crop. That one warp carries the template'
 the crop, and supplies surrounding anatomy, so that the network never learns that a hippocampus
 ends five voxels from the edge of its image.
 
-    python training/prepare.py DATA_DIR WORK_DIR
+    python training/prepare_crops.py DATA_DIR WORK_DIR
 """
 
 import argparse
@@ -147,6 +147,12 @@ def spread_labels(labels: np.ndarray) -> np.ndarray:
     return labels[tuple(nearest)]
 
 
+def signed_distance_mm(mask: np.ndarray) -> np.ndarray:
+    """From the surface of a mask of 1 mm voxels; negative inside."""
+    outside, inside = (ndimage.distance_transform_edt(side) - 0.5 for side in (~mask, mask))
+    return np.where(mask, -inside, outside)
+
+
 def make_example(
     crop: Crop, points: torch.Tensor, template: torch.Tensor, subfields: np.ndarray
 ) -> dict[str, np.ndarray]:
@@ -160,8 +166,7 @@ def make_example(
     labels = crop.pad(crop.labels)
     parts = spread_labels(labels) - 1
     parts[(parts == 1) & (points[..., 1].numpy() < TAIL_START_Y_MM)] = 2
-    distance_mm = ndimage.distance_transform_edt(labels == 0) - 0.5
-    distance_mm[labels > 0] = 0.5 - ndimage.distance_transform_edt(labels > 0)[labels > 0]
+    distance_mm = signed_distance_mm(labels > 0)
     carried = sample(torch.tensor(subfields)[None].float(), points, "nearest")[0].numpy()
     known = crop.pad(np.ones(crop.image.shape, bool))
     masks = [labels > 0, unfolded_mask, distance_mm, known, template_mask]
