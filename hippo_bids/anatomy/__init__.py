@@ -1,6 +1,7 @@
-"""Finding and segmenting the hippocampi in a raw T1w."""
+"""Finding and segmenting the hippocampi in a raw structural scan."""
 
 from hippo_bids.anatomy.quality import Quality
-from hippo_bids.anatomy.segment import Hippocampus, segment_hippocampi
+from hippo_bids.anatomy.segment import Hippocampus
+from hippo_bids.anatomy.segmenters import segment_hippocampi
 
 __all__ = ["Hippocampus", "Quality", "segment_hippocampi"]

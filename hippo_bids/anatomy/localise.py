@@ -1,4 +1,4 @@
-"""Finding the brain, and then each hippocampus, in a raw T1w."""
+"""Finding the brain of a T1w, and then each hippocampus, by matching the template."""
 
 from __future__ import annotations
 
@@ -54,6 +54,10 @@ class BrainPose:
         template_mm3 = np.count_nonzero(mask.data) * mask.grid.voxel_volume_mm3
         return float(template_mm3 * np.linalg.det(self.mni_to_world))
 
+    def side_to_world(self, hemi: str) -> Array:
+        """From the symmetric template's left side to this one: for the right, by a reflection."""
+        return self.mni_to_world @ (_MIRROR if hemi == "R" else np.eye(4))
+
     def brain_mask(self, reference: Image) -> Image:
         """The template's mask on the reference's grid: for registration, not for morphometry."""
         mask = template_mask()
@@ -96,13 +100,12 @@ def _search(levels: list[Image], threads: int) -> BrainPose:
     return BrainPose(pose, stripped.interior.correlation(levels[1], pose))
 
 
-def locate_brain(t1w: Image, source: str = "T1w", threads: int = 1) -> BrainPose:
-    """Search all positions and tilts for a brain; ``source`` names the image in an error."""
-    if not t1w.data.any():
+def check_could_be_a_head(scan: Image, source: str) -> None:
+    """Refuse a blank image, and one far smaller or larger than a head."""
+    if not scan.data.any():
         cause = "no brain was found: the image is blank"
         raise InputError(source, cause, "Convert it again from the scanner's files")
-    corners_mm = t1w.grid.corners_mm()
-    extent_mm = np.array(t1w.grid.shape) * t1w.grid.voxel_size_mm
+    extent_mm = np.array(scan.grid.shape) * scan.grid.voxel_size_mm
     if extent_mm.min() < _FIELD_OF_VIEW_RANGE_MM[0] or extent_mm.max() > _FIELD_OF_VIEW_RANGE_MM[1]:
         size = " × ".join(f"{length:.3g}" for length in extent_mm)
         raise InputError(
@@ -110,6 +113,12 @@ def locate_brain(t1w: Image, source: str = "T1w", threads: int = 1) -> BrainPose
             f"no brain was found: a field of view of {size} mm is not that of a head",
             "Check the voxel size in the header, or give labels with --derivatives",
         )
+
+
+def locate_brain(t1w: Image, source: str = "T1w", threads: int = 1) -> BrainPose:
+    """Search all positions and tilts for a brain; ``source`` names the image in an error."""
+    check_could_be_a_head(t1w, source)
+    corners_mm = t1w.grid.corners_mm()
     fine = coarsen(t1w, corners_mm, LEVELS_MM[-1])
     coarser = [coarsen(fine, corners_mm, voxel_mm) for voxel_mm in LEVELS_MM[:-1]]
     levels = [local_contrast(level) for level in (*coarser, fine)]
@@ -128,21 +137,23 @@ def locate_brain(t1w: Image, source: str = "T1w", threads: int = 1) -> BrainPose
     return best
 
 
-def locate_hippocampus(t1w: Image, brain: BrainPose, hemi: str) -> tuple[Array, float]:
+def locate_hippocampus(
+    scan: Image, brain: BrainPose, hemi: str, template: Image | None = None
+) -> tuple[Array, float]:
     """The affine from the template's left hippocampus to this side's, and their correlation.
 
-    The template is symmetric, so for the right side the affine includes a reflection.
+    ``template`` stands in for the T1w one, for a scan of another contrast.
     """
-    start = brain.mni_to_world @ (_MIRROR if hemi == "R" else np.eye(4))
+    start, template = brain.side_to_world(hemi), template or load_template()
     signs = 2 * CUBE_CORNERS - 1
     corners_mm = _LEFT_CENTRE_MM + signs * (_NEIGHBOURHOOD_RADII_MM + 12)
     # Matching in the template's frame treats both sides, and every tilt, alike.
-    aligned = Image(t1w.data, np.linalg.solve(start, t1w.affine))
+    aligned = Image(scan.data, np.linalg.solve(start, scan.affine))
     pose = np.eye(4)
     for voxel_mm in (2 * _NEIGHBOURHOOD_VOXEL_MM, _NEIGHBOURHOOD_VOXEL_MM):
-        template = local_contrast(coarsen(load_template(), corners_mm, voxel_mm))
-        scan = local_contrast(coarsen(aligned, corners_mm, voxel_mm))
-        radius = (template.grid.points_mm() - _LEFT_CENTRE_MM) / _NEIGHBOURHOOD_RADII_MM
-        matcher = AffineMatcher(template, np.linalg.norm(radius, axis=-1) < 1, stiffness=0.3)
-        pose = matcher.refine(scan, pose, 15)
-    return start @ pose, matcher.correlation(scan, pose)
+        fixed = local_contrast(coarsen(template, corners_mm, voxel_mm))
+        moving = local_contrast(coarsen(aligned, corners_mm, voxel_mm))
+        radius = (fixed.grid.points_mm() - _LEFT_CENTRE_MM) / _NEIGHBOURHOOD_RADII_MM
+        matcher = AffineMatcher(fixed, np.linalg.norm(radius, axis=-1) < 1, stiffness=0.3)
+        pose = matcher.refine(moving, pose, 15)
+    return start @ pose, matcher.correlation(moving, pose)

@@ -11,6 +11,7 @@ _LEAST_MATCH = 0.35
 _LEAST_COVERAGE = 0.97
 _MOST_DETACHED = 0.1
 _LEAST_BRIGHTNESS = 0.33
+MOST_MOTION = 0.5
 # From severe atrophy to the largest healthy hippocampi.
 _VOLUME_RANGE_MM3 = (1200, 6500)
 _NOTABLE_ASYMMETRY = 0.25
@@ -26,6 +27,7 @@ class Quality:
     hippocampus that was scanned, ``detached`` the share of the network's answer that lay
     apart from the rest and was dropped, and ``brightness`` its median intensity over that of
     the white matter nearby: the network also outlines a cavity of the right shape.
+    ``motion`` is the probability that the head moved enough to ruin the scan.
     """
 
     agreement: float
@@ -33,13 +35,16 @@ class Quality:
     coverage: float
     detached: float
     brightness: float
+    motion: float = 0.0
 
     @property
     def score(self) -> float:
-        """1 at best. Match and brightness count only when they are too low to be sound."""
+        """1 at best. Match, brightness and motion count only when they are beyond their limits."""
         localised = min(1.0, max(0.0, self.match / _LEAST_MATCH))
         is_tissue = min(1.0, self.brightness / _LEAST_BRIGHTNESS)
-        return self.agreement * localised * is_tissue * self.coverage * (1 - self.detached)
+        is_still = min(1.0, (1 - self.motion) / (1 - MOST_MOTION))
+        is_whole = self.coverage * (1 - self.detached)
+        return self.agreement * localised * is_tissue * is_still * is_whole
 
 
 def asymmetry(left: float, right: float) -> float:
@@ -51,6 +56,9 @@ def judge_hippocampus(hemi: str, quality: Quality, volume_mm3: float) -> list[No
     """A flag that gives every reason to distrust this side, if there is any."""
     low, high = _VOLUME_RANGE_MM3
     checks = {
+        f"the scan seems ruined by motion (probability {quality.motion:.2f})": (
+            quality.motion <= MOST_MOTION
+        ),
         f"only about {quality.coverage:.0%} of it was scanned": quality.coverage >= _LEAST_COVERAGE,
         f"its neighbourhood matches the template by only {quality.match:.2f}": (
             quality.match >= _LEAST_MATCH

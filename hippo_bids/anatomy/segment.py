@@ -1,47 +1,25 @@
-"""From a located brain to labelled hippocampi."""
+"""From a network's views of one hippocampus to its labels and volumes."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage, special
 
-from hippo_bids.anatomy.localise import (
-    BrainPose,
-    clean_intensities,
-    locate_brain,
-    locate_hippocampus,
-)
-from hippo_bids.anatomy.network import (
-    PART_CHANNELS,
-    SUBFIELD_CHANNELS,
-    WHOLE_CHANNEL,
-    View,
-    look_repeatedly,
-)
+from hippo_bids.anatomy.hippocampus_box import PART_CHANNELS, SUBFIELD_CHANNELS
+from hippo_bids.anatomy.network import View
 from hippo_bids.anatomy.quality import Quality, judge_hippocampus
 from hippo_bids.core.box import box_around, window_around
-from hippo_bids.core.image import Array, Grid, Image, nearest_rotation, voxel_centres_mm
+from hippo_bids.core.image import Array, Grid, Image, voxel_centres_mm
 from hippo_bids.core.notes import Note
-from hippo_bids.core.regions import HEMISPHERES, PARTS, SUBFIELDS, WHOLE, Segmentation, dice
-from hippo_bids.imaging.resample import sample
+from hippo_bids.core.regions import PARTS, SUBFIELDS, WHOLE, Segmentation, dice
+from hippo_bids.core.resample import sample
 
-# The training crops' mean axes (mean_pose.json of training/prepare.py), scaled so that a typical
-# adult's box keeps its size, and a first guess at the left hippocampus' centre.
-_BOX_TO_MNI = np.array(
-    [
-        [1.069, 0.006, 0.146, -26.5],
-        [-0.008, 0.991, 0.344, -21.0],
-        [-0.002, -0.222, 1.170, -15.0],
-        [0, 0, 0, 1],
-    ]
-)
 _LONG_AXIS_MNI = np.array([[-24, -12, -21], [-28, -21, -16], [-29, -30, -9], [-22, -37, 0]])
 _COVERAGE_GRID = Grid((27, 34, 32), from_matvec(2 * np.eye(3), [-50, -58, -42]))
-_NATIVE_SCALE_RANGE = (0.95, 1.05)
 _COARSEST_VOXEL_MM = 1.35
 _PADDING_MM = 4.0
 _SOFT_EDGE_MM = 2.0
@@ -60,19 +38,10 @@ class Hippocampus:
         return judge_hippocampus(self.segmentation.hemi, self.quality, self.volumes_mm3[WHOLE])
 
 
-def _place_box(template_to_world: Array) -> Array:
-    """Rigidly, except that unusually small or large heads are scaled towards those in training."""
-    box_to_world = template_to_world @ _BOX_TO_MNI
-    scale = abs(np.linalg.det(box_to_world)) ** (1 / 3)
-    box_to_world[:3, :3] = nearest_rotation(box_to_world) * scale
-    box_to_world[:3, :3] /= np.clip(scale, *_NATIVE_SCALE_RANGE)
-    return box_to_world
-
-
-def _coverage(t1w: Image, template_to_world: Array, mask: Image) -> float:
+def coverage(scan: Image, template_to_world: Array, mask: Image) -> float:
     """About how much of a hippocampus was scanned, judged by the template and by its own edge."""
     grid = Grid(_COVERAGE_GRID.shape, template_to_world @ _COVERAGE_GRID.affine)
-    values = sample(t1w, grid.points_mm(), order=0)
+    values = sample(scan, grid.points_mm(), order=0)
     # Fluid may be zero too, but not in blocks as thick as the padding round a slab.
     missing = np.isnan(values) | ndimage.binary_opening(values == 0, np.ones((7, 7, 7)))
     line = np.linspace(_LONG_AXIS_MNI[:-1], _LONG_AXIS_MNI[1:], 6).reshape(-1, 1, 3)
@@ -83,12 +52,12 @@ def _coverage(t1w: Image, template_to_world: Array, mask: Image) -> float:
     return float(1 - max(cut_off.mean(), at_edge.mean()))
 
 
-def _label_grid(t1w: Image, points_mm: Array) -> Grid:
-    """The T1w's voxels round the points, with thick ones divided to about a millimetre."""
-    window = t1w.crop(window_around(t1w.grid, points_mm, _PADDING_MM))
-    divisions = np.ceil(t1w.grid.voxel_size_mm / _COARSEST_VOXEL_MM)
+def _label_grid(scan: Image, points_mm: Array) -> Grid:
+    """The scan's voxels round the points, with thick ones divided to about a millimetre."""
+    window = scan.crop(window_around(scan.grid, points_mm, _PADDING_MM))
+    divisions = np.ceil(scan.grid.voxel_size_mm / _COARSEST_VOXEL_MM)
     filled = window.with_data(np.ones(window.data.shape, bool))
-    return box_around(filled, 0, t1w.grid.voxel_size_mm / divisions)
+    return box_around(filled, 0, scan.grid.voxel_size_mm / divisions)
 
 
 def _largest_piece(mask: Array) -> Array:
@@ -114,13 +83,17 @@ def harden(shares: Array) -> Array:
     return classes
 
 
-def segment_box(t1w: Image, box_to_world: Array, hemi: str) -> Hippocampus | None:
-    """Segment round a box placed as a left hippocampus; None if the network finds nothing."""
-    views = look_repeatedly(t1w, box_to_world)
-    found = np.vstack([v.grid.to_world(np.argwhere(v.logits[WHOLE_CHANNEL] > 0)) for v in views])
-    if not np.isfinite(sample(t1w, found, order=0)).any():
+def label_views(
+    scan: Image, views: list[View], hemi: str, brightness_of: Callable[[Array, Array], float]
+) -> Hippocampus | None:
+    """The views' consensus; None if they show nothing. Its match and coverage are left at 1.
+
+    ``brightness_of`` takes the intensities of the hippocampus and those of its surroundings.
+    """
+    found = np.vstack([view.grid.to_world(view.found_voxels) for view in views])
+    if not np.isfinite(sample(scan, found, order=0)).any():
         return None
-    grid = _label_grid(t1w, found)
+    grid = _label_grid(scan, found)
     points_mm = grid.points_mm()
     answers = np.reshape(
         [view.probability_at(points_mm.reshape(-1, 3)) for view in views], (-1, *grid.shape)
@@ -143,30 +116,10 @@ def segment_box(t1w: Image, box_to_world: Array, hemi: str) -> Hippocampus | Non
     subfields, parts = divide(SUBFIELD_CHANNELS, SUBFIELDS), divide(PART_CHANNELS, PARTS)
     agreement = float(np.mean([dice(answer > 0.5, mask) for answer in answers]))
     detached = float(1 - mask[probability > 0.5].mean())
-    values = sample(t1w, points_mm, fill=0)
-    brightness = float(np.median(values[mask]) / max(np.percentile(values, 90), 1e-12))
+    values = sample(scan, points_mm, fill=0)
+    brightness = brightness_of(values[mask], values)
     return Hippocampus(
         Segmentation(hemi, Image(mask, grid.affine), subfields, SUBFIELDS, parts),
         volumes_mm3,
         Quality(agreement, match=1.0, coverage=1.0, detached=detached, brightness=brightness),
     )
-
-
-def segment_side(t1w: Image, brain: BrainPose, hemi: str) -> Hippocampus | None:
-    """One side of a T1w that has been through ``clean_intensities``."""
-    template_to_world, match = locate_hippocampus(t1w, brain, hemi)
-    found = segment_box(t1w, _place_box(template_to_world), hemi)
-    if found is None:
-        return None
-    coverage = _coverage(t1w, template_to_world, found.segmentation.mask)
-    return replace(found, quality=replace(found.quality, match=match, coverage=coverage))
-
-
-def segment_hippocampi(t1w: Image) -> dict[str, Hippocampus]:
-    """Both hippocampi of a raw T1w, by side; a side in which nothing is found is left out.
-
-    Raises ``InputError`` if the image holds no brain. Check each result's ``flags``.
-    """
-    t1w = clean_intensities(t1w)
-    brain = locate_brain(t1w)
-    return {hemi: side for hemi in HEMISPHERES if (side := segment_side(t1w, brain, hemi))}

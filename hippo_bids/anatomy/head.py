@@ -1,0 +1,183 @@
+"""Finding the brain and the inner skull in a scan of any contrast, with the whole-head network."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+from nibabel.affines import from_matvec
+from scipy import ndimage
+
+from hippo_bids.anatomy.head_box import (
+    FLUID_CHANNEL,
+    HEAD_BOX_TO_MNI,
+    HEAD_VOXEL_MM,
+    INTRACRANIAL_CHANNEL,
+    WHITE_CHANNEL,
+)
+from hippo_bids.anatomy.head_pose import HeadView, look, settle, starting_poses
+from hippo_bids.anatomy.localise import BrainPose, check_could_be_a_head
+from hippo_bids.anatomy.matching import AffineMatcher, coarsen, local_contrast
+from hippo_bids.anatomy.template import load_template
+from hippo_bids.anatomy.tissue_levels import TissueLevels
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.image import Array, Image
+from hippo_bids.core.threads import ordered_map
+
+# Sampling this grid smooths the box as much as it was smoothed in training.
+_WORKING_VOXEL_MM = 3.0
+_MATCH_VOXEL_MM = 4.0
+_MATCH_DEPTH_MM = 12.0
+_LEAST_MATCHED_VOXELS = 500
+_CERTAIN_MATCH = 0.5
+_LEAST_MATCH = 0.3
+_MOST_STEP_MM = 5.0
+# Half of the views are mirrored, and each is shifted by a quarter of a voxel along every axis.
+_NUDGES = tuple(
+    from_matvec(np.diag([signs[0], 1, 1]), HEAD_VOXEL_MM / 4 * np.array(signs))
+    for signs in ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))
+)
+_LEAST_SCALP_LEVEL = 0.1
+_BLANK_LEVEL = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class FoundHead(BrainPose):
+    """A brain's pose, its intracranial space, and the evidence for both.
+
+    ``intracranial`` is a probability on a coarse grid that may reach beyond the scan. ``in_view``
+    is the share of it that was scanned, ``scatter_mm`` how far the network's answers lie from one
+    affine, and ``view_volumes_mm3`` the volume in each of its views.
+    """
+
+    intracranial: Image
+    levels: TissueLevels
+    in_view: float
+    has_skull: bool
+    scatter_mm: float
+    view_volumes_mm3: tuple[float, ...]
+
+    @property
+    def intracranial_volume_mm3(self) -> float:
+        """The sum of the soft mask."""
+        return float(np.mean(self.view_volumes_mm3))
+
+    def intracranial_mask(self, reference: Image) -> Image:
+        to_coarse = np.linalg.solve(self.intracranial.affine, reference.affine)
+        shape = reference.data.shape
+        soft = ndimage.affine_transform(self.intracranial.data, to_coarse, 0, shape, order=1)
+        return reference.with_data(soft > 0.5)
+
+
+@cache
+def _coarse_template() -> tuple[Image, Array]:
+    """The template at the voxels of the match, and those deep in its brain."""
+    template = load_template()
+    coarse = coarsen(template, template.grid.corners_mm(), _MATCH_VOXEL_MM)
+    depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(coarse.data > 0.2))
+    return coarse, _MATCH_VOXEL_MM * depth > _MATCH_DEPTH_MM
+
+
+def _tissue_levels(view: HeadView) -> TissueLevels:
+    inside = ndimage.binary_erosion(view.answer[INTRACRANIAL_CHANNEL] > 0, iterations=2)
+    inside &= ndimage.binary_erosion(view.box.data > 0)
+    shares = (view.probability(channel).data[inside] for channel in (FLUID_CHANNEL, WHITE_CHANNEL))
+    return TissueLevels.fitted(view.box.data[inside], *shares)
+
+
+def _template_match(head: Image, view: HeadView) -> float:
+    """A witness that owes little to the network: whether the interior looks like a brain's."""
+    template, deep = _coarse_template()
+    mni_to_world = view.pose @ np.linalg.inv(HEAD_BOX_TO_MNI)
+    to_voxel = np.linalg.solve(head.affine, mni_to_world @ template.affine)
+    aligned = ndimage.affine_transform(head.data, to_voxel, 0, deep.shape, order=1)
+    region = deep & ndimage.binary_erosion(aligned > 0, iterations=2)
+    expected = local_contrast(_tissue_levels(view).repaint(template))
+    if region.sum() < _LEAST_MATCHED_VOXELS or not expected.data[region].any():
+        return 0.0
+    matcher = AffineMatcher(expected, region, stiffness=0.3)
+    seen = local_contrast(template.with_data(aligned))
+    return matcher.correlation(seen, matcher.refine(seen, np.eye(4), 8))
+
+
+def _search(head: Image) -> tuple[float, HeadView | None]:
+    """Try each start until one fits beyond doubt."""
+    best_match, best = 0.0, None
+    for start in starting_poses(head):
+        view = settle(head, start)
+        if view and view.step_mm < _MOST_STEP_MM:
+            match = _template_match(head, view)
+            if match > best_match:
+                best_match, best = match, view
+        if best_match > _CERTAIN_MATCH:
+            break
+    return best_match, best
+
+
+def _one_piece(probability: Image) -> Image:
+    """Without what lies apart from the largest piece, nor the faint haze far from it."""
+    pieces, _ = ndimage.label(probability.data > 0.5)
+    largest = ndimage.binary_fill_holes(pieces == 1 + np.bincount(pieces.ravel())[1:].argmax())
+    near, deep = (
+        ndimage.binary_dilation(largest, iterations=2),
+        ndimage.binary_erosion(largest, iterations=2),
+    )
+    return probability.with_data(np.where(deep, 1, near * probability.data))
+
+
+def _share_in_view(scan: Image, soft: Image, view: HeadView, tissue_level: float) -> float:
+    """Stripping blanks the rim too, so blank voxels count as padding only deep in the brain."""
+    voxels = scan.grid.to_voxel(soft.grid.points_mm())
+    in_field = ((voxels > -0.5) & (voxels < np.array(scan.grid.shape) - 0.5)).all(axis=-1)
+    deep = ndimage.binary_erosion(soft.data > 0.5, iterations=2)
+    is_lit = view.box.data[deep] > _BLANK_LEVEL * tissue_level
+    return float(min(np.average(in_field, weights=soft.data), is_lit.mean() if deep.any() else 0))
+
+
+def _has_skull(soft: Image, view: HeadView, tissue_level: float) -> bool:
+    inside = soft.data > 0.5
+    scalp = ndimage.binary_dilation(inside, iterations=4) & ~ndimage.binary_dilation(
+        inside, iterations=2
+    )
+    low, high = np.percentile(view.box.data[scalp], [5, 80])
+    return bool(high - low > _LEAST_SCALP_LEVEL * tissue_level)
+
+
+def find_head(scan: Image, source: str = "scan", threads: int = 1) -> FoundHead:
+    """Of a scan that has been through ``clean_intensities``; ``source`` names it in an error."""
+    check_could_be_a_head(scan, source)
+    head = coarsen(scan, scan.grid.corners_mm(), _WORKING_VOXEL_MM)
+    match, settled = _search(head)
+    views = ordered_map(partial(look, head, settled.pose), _NUDGES, threads) if settled else []
+    seen = [view for view in views if view]
+    if match < _LEAST_MATCH or len(seen) < len(_NUDGES):
+        evidence = (
+            f"what looks most like one matches the template by {match:.2f}; a brain does by "
+            f"more than {_LEAST_MATCH}"
+            if settled and match < _LEAST_MATCH
+            else "the whole-head network sees none"
+        )
+        raise InputError(
+            source,
+            f"no brain was found ({evidence})",
+            "Check that it is a structural image of a whole brain and that its header has the "
+            "right orientation and voxel size, or give labels with --derivatives",
+        )
+    masks = [_one_piece(view.probability(INTRACRANIAL_CHANNEL)) for view in seen]
+    first, levels = masks[0], _tissue_levels(seen[0])
+    moved = [
+        ndimage.affine_transform(mask.data, np.linalg.solve(mask.affine, first.affine), order=1)
+        for mask in masks
+    ]
+    soft, tissue_level = first.with_data(np.mean(moved, axis=0)), max(levels.grey, levels.white)
+    return FoundHead(
+        np.mean([view.pose for view in seen], axis=0) @ np.linalg.inv(HEAD_BOX_TO_MNI),
+        match,
+        soft,
+        levels,
+        _share_in_view(scan, soft, seen[0], tissue_level),
+        _has_skull(soft, seen[0], tissue_level),
+        float(np.mean([view.scatter_mm for view in seen])),
+        tuple(float(mask.data.sum() * mask.grid.voxel_volume_mm3) for mask in masks),
+    )

@@ -1,0 +1,127 @@
+"""Bringing the whole-head network's box onto a brain, by asking it where it is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from nibabel.affines import from_matvec
+from scipy import ndimage, special
+from scipy.spatial.transform import Rotation
+
+from hippo_bids.anatomy.head_box import (
+    COORDINATE_CHANNELS,
+    COORDINATE_UNIT_MM,
+    HEAD_SHAPE,
+    HEAD_VOXEL_MM,
+    INTRACRANIAL_CHANNEL,
+    normalise_head,
+)
+from hippo_bids.anatomy.weights import HEAD_WEIGHTS, run_network
+from hippo_bids.core.image import Array, Grid, Image, nearest_rotation, transform_points
+
+_BOX = Grid.centred(HEAD_SHAPE, HEAD_VOXEL_MM * np.eye(3), np.zeros(3))
+_OFFSETS_MM = _BOX.points_mm()
+_MOST_LOOKS = 7
+_SETTLED_MM = 1.5
+_LEAST_SEEN_MM3 = 100e3
+# Holds a slab, which says little about the head's size across it, to the shape of a head.
+_STIFFNESS_MM2 = 30.0
+_SCALE_RANGE = (0.55, 1.4)
+_CROWN_TO_CENTRE_MM = 85.0
+# People nod further than they roll or turn.
+_START_TURNS_DEGREES = (
+    (0, 0, 0),
+    (45, 0, 0),
+    (-45, 0, 0),
+    (0, 35, 0),
+    (0, -35, 0),
+    (0, 0, 35),
+    (0, 0, -35),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class HeadView:
+    """One placement of the box: what the network saw and answered, and the pose that follows.
+
+    ``pose`` takes a well-placed box to the world. ``scatter_mm`` is how far the voxels' answers lie
+    from that one affine, and ``step_mm`` how far it is from where this box was (both RMS).
+    """
+
+    box: Image
+    answer: Array
+    pose: Array
+    scatter_mm: float
+    step_mm: float
+
+    def probability(self, channel: int) -> Image:
+        return self.box.with_data(special.expit(self.answer[channel]))
+
+
+def _fit_affine(places_mm: Array, offsets_mm: Array) -> Array:
+    """From offsets in this box to the places that the network gives them."""
+    centre_mm, place_mm = offsets_mm.mean(axis=0), places_mm.mean(axis=0)
+    offsets_mm, places_mm = offsets_mm - centre_mm, places_mm - place_mm
+    spread, shared = (m.T @ offsets_mm / len(m) for m in (offsets_mm, places_mm))
+    similar = nearest_rotation(shared) * np.linalg.norm(places_mm) / np.linalg.norm(offsets_mm)
+    linear = (shared + _STIFFNESS_MM2 * similar) @ np.linalg.inv(
+        spread + _STIFFNESS_MM2 * np.eye(3)
+    )
+    return from_matvec(linear, place_mm - linear @ centre_mm)
+
+
+def _rms(vectors: Array) -> float:
+    return float(np.sqrt((vectors**2).sum(axis=-1).mean()))
+
+
+def look(head: Image, pose: Array, nudge: Array | None = None) -> HeadView | None:
+    """None if no brain of a possible size is seen. ``nudge`` moves or mirrors the box a little."""
+    nudge = np.eye(4) if nudge is None else nudge
+    affine = pose @ nudge @ _BOX.affine
+    to_voxel = np.linalg.solve(head.affine, affine)
+    box = ndimage.affine_transform(head.data, to_voxel, 0, HEAD_SHAPE, order=1)
+    answer = run_network(HEAD_WEIGHTS, normalise_head(box))
+    seen = (answer[INTRACRANIAL_CHANNEL] > 0) & (box > 0)
+    if seen.sum() * _BOX.voxel_volume_mm3 < _LEAST_SEEN_MM3:
+        return None
+    offsets_mm = _OFFSETS_MM[seen]
+    places_mm = COORDINATE_UNIT_MM * answer[COORDINATE_CHANNELS][:, seen].T.astype(float)
+    to_places = _fit_affine(places_mm, offsets_mm)
+    fitted_mm = transform_points(to_places, offsets_mm)
+    # A mirrored box shows a mirrored head, which the network takes for an ordinary one.
+    mirror = np.diag([np.sign(np.linalg.det(nudge)), 1, 1, 1])
+    if np.linalg.det(to_places) < 1e-3:
+        return None
+    better = pose @ nudge @ np.linalg.inv(to_places) @ mirror
+    scales = np.linalg.svd(better[:3, :3], compute_uv=False)
+    if scales.min() < _SCALE_RANGE[0] or scales.max() > _SCALE_RANGE[1]:
+        return None
+    scatter_mm, step_mm = _rms(fitted_mm - places_mm), _rms(fitted_mm - offsets_mm)
+    return HeadView(Image(box, affine), answer, better, scatter_mm, step_mm)
+
+
+def settle(head: Image, start: Array) -> HeadView | None:
+    """Follow the network's answers from ``start`` until the box stays where it is."""
+    view, pose = None, start
+    for _ in range(_MOST_LOOKS):
+        view = look(head, pose)
+        if view is None or view.step_mm < _SETTLED_MM:
+            break
+        pose = view.pose
+    return view
+
+
+def starting_poses(head: Image) -> Iterator[Array]:
+    """The likeliest first: upright, under the crown of whatever is bright."""
+    bright = head.data > 0.5 * head.data[head.data > head.data.mean()].mean()
+    points_mm = head.grid.to_world(np.argwhere(bright))
+    middle_mm, crown_mm = points_mm.mean(axis=0), np.percentile(points_mm[:, 2], 99.8)
+    upper_mm = points_mm[points_mm[:, 2] > crown_mm - 1.5 * _CROWN_TO_CENTRE_MM].mean(axis=0)
+    upper_mm[2] = max(middle_mm[2], crown_mm - _CROWN_TO_CENTRE_MM)
+    centres_mm = [upper_mm, middle_mm][: 1 + (np.linalg.norm(upper_mm - middle_mm) > 15)]
+    for degrees, centre_mm in product(_START_TURNS_DEGREES, centres_mm):
+        yield from_matvec(Rotation.from_rotvec(degrees, degrees=True).as_matrix(), centre_mm)
+    yield from_matvec(0.75 * np.eye(3), middle_mm)  # a child

@@ -1,0 +1,49 @@
+"""How bright a scan shows fluid, grey and white matter, and the template in that contrast."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hippo_bids.core.image import Array, Image
+
+# Outside the brain, fluid, grey matter and white matter in the template.
+_TEMPLATE_LEVELS = (0.0, 0.33, 0.72, 0.97)
+
+
+@dataclass(frozen=True)
+class TissueLevels:
+    """Intensities in the scan's own units."""
+
+    fluid: float
+    grey: float
+    white: float
+
+    @classmethod
+    def fitted(cls, intensities: Array, fluid_shares: Array, white_shares: Array) -> TissueLevels:
+        """By least squares, from voxels that are mixtures of the three."""
+        shares = np.column_stack([fluid_shares, 1 - fluid_shares - white_shares, white_shares])
+        return cls(*np.linalg.lstsq(shares, intensities)[0].tolist())
+
+    @property
+    def has_bright_fluid(self) -> bool:
+        return self.fluid > self.white
+
+    def repaint(self, template: Image) -> Image:
+        """The T1w template as this scan's sequence would show it."""
+        levels = np.maximum([0, self.fluid, self.grey, self.white], 0)
+        return template.with_data(np.interp(template.data, _TEMPLATE_LEVELS, levels).astype("f4"))
+
+    def brightness(self, structure: Array, surroundings: Array) -> float:
+        """A structure's median intensity, on a scale with fluid at 0.2 and nearby tissue at 1.
+
+        That is about how a T1w shows them, whatever this scan's contrast.
+        """
+        if self.has_bright_fluid:
+            tissue, usual = np.percentile(surroundings, 25), min(self.grey, self.white)
+        else:
+            tissue, usual = np.percentile(surroundings, 90), max(self.grey, self.white)
+        fluid = self.fluid * tissue / usual
+        share = (np.median(structure) - fluid) / (tissue - fluid) if tissue != fluid else 0
+        return float(np.clip(0.2 + 0.8 * share, 0, 1))
