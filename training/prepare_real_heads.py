@@ -17,7 +17,7 @@ from scipy import ndimage
 from hippo_bids.anatomy.head import find_head
 from hippo_bids.anatomy.localise import clean_intensities, locate_brain
 from hippo_bids.core.image import Image
-from hippo_bids.io.images import read_image
+from hippo_bids.io.formats.images import read_image
 
 _FLATTENING_SIGMA_VOXELS = 12
 

@@ -16,7 +16,7 @@ from hippo_bids.core.box import box_around, window_around
 from hippo_bids.core.image import Array, Grid, Image, voxel_centres_mm
 from hippo_bids.core.notes import Note
 from hippo_bids.core.regions import PARTS, SUBFIELDS, WHOLE, Segmentation, dice
-from hippo_bids.core.resample import sample
+from hippo_bids.imaging.resample import sample
 
 _LONG_AXIS_MNI = np.array([[-24, -12, -21], [-28, -21, -16], [-29, -30, -9], [-22, -37, 0]])
 _COVERAGE_GRID = Grid((27, 34, 32), from_matvec(2 * np.eye(3), [-50, -58, -42]))
