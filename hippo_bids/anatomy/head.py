@@ -71,7 +71,7 @@ class FoundHead(BrainPose):
 
 
 @cache
-def _coarse_template() -> tuple[Image, Array]:
+def coarse_template() -> tuple[Image, Array]:
     """The template at the voxels of the match, and those deep in its brain."""
     template = load_template()
     coarse = coarsen(template, template.grid.corners_mm(), _MATCH_VOXEL_MM)
@@ -88,7 +88,7 @@ def _tissue_levels(view: HeadView) -> TissueLevels:
 
 def _template_match(head: Image, view: HeadView) -> float:
     """A witness that owes little to the network: whether the interior looks like a brain's."""
-    template, deep = _coarse_template()
+    template, deep = coarse_template()
     mni_to_world = view.pose @ np.linalg.inv(HEAD_BOX_TO_MNI)
     to_voxel = np.linalg.solve(head.affine, mni_to_world @ template.affine)
     aligned = ndimage.affine_transform(head.data, to_voxel, 0, deep.shape, order=1)

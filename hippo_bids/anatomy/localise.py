@@ -48,8 +48,17 @@ class BrainPose:
     match: float
 
     @property
+    def world_to_mni(self) -> Array:
+        return np.linalg.inv(self.mni_to_world)
+
+    @property
     def intracranial_volume_mm3(self) -> float:
-        """The template's brain and fluid, scaled by the determinant (Buckner et al. 2004)."""
+        """Estimated from the affine alone (Buckner et al. 2004)."""
+        return self.template_volume_mm3
+
+    @property
+    def template_volume_mm3(self) -> float:
+        """The template's brain and fluid, scaled by the determinant."""
         mask = template_mask()
         template_mm3 = np.count_nonzero(mask.data) * mask.grid.voxel_volume_mm3
         return float(template_mm3 * np.linalg.det(self.mni_to_world))

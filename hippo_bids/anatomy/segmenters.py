@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hippo_bids.anatomy.head import FoundHead, find_head
+from hippo_bids.anatomy.head import FoundHead, coarse_template, find_head
 from hippo_bids.anatomy.hippocampus_box import place_box
 from hippo_bids.anatomy.localise import (
     BrainPose,
@@ -16,7 +16,7 @@ from hippo_bids.anatomy.localise import (
 )
 from hippo_bids.anatomy.network import look_once, views_of_segmenter_1, views_of_segmenter_2
 from hippo_bids.anatomy.segment import Hippocampus, coverage, label_views
-from hippo_bids.anatomy.template import load_template
+from hippo_bids.anatomy.template import head_models, load_template
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.regions import HEMISPHERES
 
@@ -27,6 +27,11 @@ _NEIGHBOURHOOD = np.s_[28:116, 56:168, 12:104]
 def model_name(segmenter: int) -> str:
     """Recorded with every result, so that those of different weights are not pooled unawares."""
     return f"segmenter-{segmenter}"
+
+
+def warm_up(segmenter: int, threads: int = 1) -> object:
+    """Prepare the template, which may be done while the scan is being read."""
+    return head_models(threads) if segmenter == 1 else coarse_template()
 
 
 def find_brain(scan: Image, segmenter: int, source: str = "scan", threads: int = 1) -> BrainPose:

@@ -30,6 +30,7 @@ Code = Literal[
     "gradient-table-misfit",
     "header-mirrored",
     "hippocampus-not-found",
+    "icv-doubtful",
     "icv-missing",
     "input-unusable",
     "label-cut",
@@ -62,6 +63,8 @@ Code = Literal[
     "template-misregistered",
     "unfitted-voxels",
     "vessel-density-implausible",
+    "voxel-size-conflict",
+    "voxel-size-repaired",
 ]
 
 

@@ -15,13 +15,15 @@ class Anatomy:
     """The reference image of a visit and the hippocampi in its world coordinates.
 
     A side may be missing from ``segmentations``. ``brain_mask`` and ``world_to_mni`` (an affine
-    to MNI152NLin2009aSym) are None when the reference is not a T1w of a head.
+    to MNI152NLin2009aSym) are None when no brain was found in the reference. ``intracranial`` is
+    the probability of lying inside the skull, on a coarse grid; segmenter-1 gives none.
     """
 
     reference: Image
     segmentations: Mapping[str, Segmentation]
     brain_mask: Image | None = None
     world_to_mni: Array | None = None
+    intracranial: Image | None = None
 
 
 @dataclass(frozen=True, eq=False)

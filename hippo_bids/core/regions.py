@@ -16,7 +16,7 @@ WHOLE = "hippocampus"
 SUBFIELDS = {1: "Sub", 2: "CA1", 3: "CA2", 4: "CA3", 5: "CA4", 6: "DG", 7: "SRLM"}
 PARTS = {1: "head", 2: "body", 3: "tail"}
 SUBFIELD_CAVEAT = (
-    "Subfields are model-labelled, learned from HippUnfold's labels of a template. A T1w at 1 mm "
+    "Subfields are model-labelled, learned from HippUnfold's labels of a template. A scan at 1 mm "
     "barely shows their borders, so they are mostly prior knowledge."
 )
 _CUT_FACE_MM2 = 10.0

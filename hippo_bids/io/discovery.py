@@ -13,8 +13,20 @@ from hippo_bids.io.bids import validation
 from hippo_bids.io.bids.findings import Findings
 from hippo_bids.io.bids.gre_series import is_after_contrast
 from hippo_bids.io.bids.index import BidsName, Inheritance, list_folder, read_filters
-from hippo_bids.io.bids.scans import ScanReader, is_magnitude, kinship
-from hippo_bids.io.bids.sessions import LABEL, Session, nearest_with_t1w, sort_files
+from hippo_bids.io.bids.scans import (
+    ScanReader,
+    better_to_segment,
+    is_enhanced,
+    is_magnitude,
+    kinship,
+)
+from hippo_bids.io.bids.sessions import (
+    LABEL,
+    Session,
+    segments_any_contrast,
+    session_of_reference,
+    sort_files,
+)
 from hippo_bids.io.bids.sidecars import read_json
 from hippo_bids.io.bids.visit import ImportedLabels, ImportedMap, Scan, Visit
 from hippo_bids.io.importers.contract import Search
@@ -90,8 +102,41 @@ def find_participants(settings: Settings) -> list[str]:
     return [subject for subject in subjects if named or present[subject].intersection(sessions)]
 
 
+def _other_contrast(
+    folder: Path, scans: dict[str, tuple[Scan, ...]], segmenter: int, findings: Findings
+) -> Scan | None:
+    """What is segmented in a visit without a T1w."""
+    if segmenter == 1:
+        cause, remedy = "there is no T1w image to segment", "Add anat/*_T1w.nii.gz"
+        remedy += " (a T2w or FLAIR will do only without --segmenter 1)"
+    elif findings.has_problem("t2w", "flair"):
+        findings.problems += [
+            ("reference", m) for f, m in findings.problems if f in ("t2w", "flair")
+        ]
+        return None
+    elif candidates := [*scans["t2w"][:1], *scans["flair"][:1]]:
+        chosen = better_to_segment(candidates)
+        findings.note("assumed", f"There is no T1w: {chosen.path.name} is the reference.")
+        for other in (scan for scan in candidates if scan is not chosen):
+            text = f"Not used, as it is not the reference (--bids-filter-file chooses): {other.path.name}."
+            findings.note("skipped", text)
+        return chosen
+    else:
+        cause = "there is no T1w, T2w or FLAIR image to segment"
+        remedy = "Add anat/*_T1w.nii.gz"
+    remedy += (
+        ", see that no filter leaves it out, or give a segmentation with --derivatives labels=PATH"
+    )
+    findings.refuse("reference", InputError(folder, cause, remedy))
+    return None
+
+
 def _choose_reference(
-    folder: Path, scans: dict[str, tuple[Scan, ...]], imports: Imports, findings: Findings
+    folder: Path,
+    scans: dict[str, tuple[Scan, ...]],
+    imports: Imports,
+    segmenter: int,
+    findings: Findings,
 ) -> Scan | None:
     if scans["t1w"]:
         return scans["t1w"][0]
@@ -99,12 +144,7 @@ def _choose_reference(
     if findings.has_problem("t1w", "labels"):
         return None
     if imports.labels is None:
-        remedy = (
-            "Add anat/*_T1w.nii.gz, see that no filter leaves it out, or give a segmentation with "
-            "--derivatives labels=PATH"
-        )
-        findings.refuse("reference", InputError(folder, "there is no T1w image to segment", remedy))
-        return None
+        return _other_contrast(folder, scans, segmenter, findings)
     for fields in (("t2w",), ("gre", "mese"), ("dwi",)):
         usable = [scan for field in fields for scan in scans[field] if is_magnitude(scan)]
         problems = [message for field, message in findings.problems if field in fields]
@@ -148,22 +188,26 @@ def _placed(
 def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, Session]) -> Visit:
     session, options = sessions[visit.session], settings.inputs
     findings, images = session.findings, session.images
-    t1w_session = nearest_with_t1w(visit.session, sessions)
+    t1w_session = session_of_reference(visit.session, sessions, segments_any_contrast(settings))
     with_t1w = [label for label, other in sessions.items() if other.images["t1w"]]
     labelled = with_t1w or [label for label, other in sessions.items() if other.has_inputs]
     visit_count = sum(other.has_inputs for other in sessions.values())
     reader = ScanReader(Inheritance(settings.bids_dir), options, findings)
     search = Search(visit, reader, t1w_session, len(labelled) == 1, visit_count == 1)
     imports = find_labels(options, search)
+    lender = sessions[imports.session].images
     if imports.session != visit.session:
+        lent = "T1w" if lender["t1w"] or imports.labels else "structural image"
         findings.note(
             "assumed",
-            f"This session has no T1w: that of {VisitId(visit.subject, imports.session)} is its "
-            "reference, so its volumes and shapes are not a new measurement.",
+            f"This session has no {lent}: that of {VisitId(visit.subject, imports.session)} is "
+            "its reference, so its volumes and shapes are not a new measurement.",
         )
+    stands_in = segments_any_contrast(settings) and not lender["t1w"]
     scans = {
-        "t1w": reader.structural("t1w", sessions[imports.session].images["t1w"], imports.grids),
-        "t2w": reader.structural("t2w", images["t2w"], imports.grids),
+        "t1w": reader.structural("t1w", lender["t1w"], imports.grids),
+        "t2w": reader.structural("t2w", (lender if stands_in else images)["t2w"], imports.grids),
+        "flair": reader.structural("flair", lender["flair"]) if stands_in else (),
     }
     # Without a T1w or T2w, one of the other images has to be the reference.
     if (imports.labels and not any(scans.values())) or not settings.steps.anat_only:
@@ -179,10 +223,14 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
         dwi, dwi_reference = reader.diffusion(dwi_paths), None
     scans["dwi"] = dwi
     fieldmaps = reader.fieldmaps(fieldmap_paths) if dwi_paths and not qsiprep else ()
-    reference = _choose_reference(settings.bids_dir / visit.folder, scans, imports, findings)
+    segmenter = settings.anatomy.segmenter
+    reference = _choose_reference(
+        settings.bids_dir / visit.folder, scans, imports, segmenter, findings
+    )
     labels = imports.labels
     if scans["t1w"]:
         findings.carry_on_without("t2w", "error", "The other images were processed without it.")
+        findings.carry_on_without("flair", "warning", "Beside a T1w, no FLAIR is needed.")
         labels = labels and _placed(labels, imports, scans, findings)
     if qsiprep or settings.steps.ex_vivo or "distortion" in settings.steps.skip:
         findings.carry_on_without("fieldmaps", "warning", "This run needs no field map.")
@@ -198,6 +246,8 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
         "T1w" if reference is None or scans["t1w"] else reference.suffix,
         t1w=scans["t1w"],
         t2w=scans["t2w"],
+        flair=scans["flair"] if reference in scans["flair"] else (),
+        is_enhanced=reference is not None and is_enhanced(reference),
         dwi=() if findings.has_problem("dwi") else dwi,  # nothing is planned on half a protocol
         dwi_is_preprocessed=bool(qsiprep),
         dwi_reference=dwi_reference,
@@ -232,7 +282,7 @@ def find_visits(settings: Settings, subject: str) -> list[Visit]:
         reasons = " ".join(note.text for note in unused.notes[:6])
         raise InputError(
             settings.bids_dir / f"sub-{subject}",
-            f"it has no T1w, T2w, diffusion or multi-echo image{where}. {reasons}".strip(),
+            f"it has no T1w, T2w, FLAIR, diffusion or multi-echo image{where}. {reasons}".strip(),
             "Check its files, or leave it out with --participant-label",
         )
     sessions[usable[0]].findings.notes += unused.notes

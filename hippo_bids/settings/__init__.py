@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from hippo_bids.settings.anatomy import AnatomyOptions
 from hippo_bids.settings.diffusion import DiffusionOptions
 from hippo_bids.settings.general import ExecutionOptions, InputOptions, StepOptions
 from hippo_bids.settings.group import GroupOptions
@@ -32,6 +33,7 @@ class Settings:
     spaces: SpaceOptions = field(default_factory=SpaceOptions)
     group: GroupOptions = field(default_factory=GroupOptions)
     execution: ExecutionOptions = field(default_factory=ExecutionOptions)
+    anatomy: AnatomyOptions = field(default_factory=AnatomyOptions)
 
     @property
     def work_dir(self) -> Path:

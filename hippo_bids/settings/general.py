@@ -19,7 +19,8 @@ SKIPPABLE_STEPS = (
     "tractography",
     "vessels",
 )
-DERIVATIVE_KINDS = ("labels", "hippunfold", "freesurfer", "ashs", "qsiprep", "maps")
+LABEL_KINDS = ("labels", "hippunfold", "freesurfer", "ashs")
+DERIVATIVE_KINDS = (*LABEL_KINDS, "qsiprep", "maps")
 
 
 def absolute_path(text: str) -> Path:

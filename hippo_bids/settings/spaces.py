@@ -14,7 +14,7 @@ from hippo_bids.settings.option import option
 
 _LABEL = "[A-Za-z0-9]+"
 # fMRIPrep's names for the participant's own space, which is always written.
-_OWN_SPACES = ("T1w", "T2w", "anat")
+_OWN_SPACES = ("T1w", "T2w", "FLAIR", "anat")
 
 
 def _space(text: str) -> str:

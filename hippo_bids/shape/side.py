@@ -107,7 +107,8 @@ def fit_side(
     model = None
     alone = "This visit is fitted by itself and has no change maps"
     earlier = [*baseline.notes, *baseline_notes] if baseline else []
-    if any(note.level == "flag" and note.hemi in (None, hemi) for note in earlier):
+    flags = [note for note in earlier if note.level == "flag" and note.code != "icv-doubtful"]
+    if any(note.hemi in (None, hemi) for note in flags):
         notes.append(
             Note("warning", f"{alone}: the first visit is flagged.", hemi, code="no-change-maps")
         )

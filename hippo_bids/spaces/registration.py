@@ -21,6 +21,7 @@ from hippo_bids.spaces.warp import Warp
 _BOX_CORNER_MM = np.array([-57.0, -62.0, -48.0])
 _BOX_SIZE_MM = np.array([114.0, 75.0, 75.0])
 _VOXEL_MM = 1.5
+_CONTRAST_BINS = 16
 # The ventricles and the scalp at the box's edge say little about the hippocampi.
 _JUDGED = (slice(12, -12), slice(10, -10), slice(12, -12))
 
@@ -65,12 +66,22 @@ def _match(first: Array, second: Array) -> float:
     return float((first * second).sum() / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-12))
 
 
+def _in_contrast_of(scan: Array, template: Array) -> Array:
+    """Each of the template's intensities becomes the scan's mean where the template has it."""
+    edges = np.unique(np.quantile(template[_JUDGED], np.linspace(0, 1, _CONTRAST_BINS + 1)))
+    bins = np.digitize(template[_JUDGED], edges[1:-1])
+    used = np.unique(bins)
+    own, other = (ndimage.mean(values[_JUDGED], bins, used) for values in (template, scan))
+    return np.interp(template, own, other).astype(np.float32)
+
+
 def register_to_template(
-    t1w: Image, template: Image, mni_to_scan: Array, mni_to_template: Array
+    t1w: Image, template: Image, mni_to_scan: Array, mni_to_template: Array, is_t1w: bool = True
 ) -> Registration:
     """Symmetric diffeomorphic registration by local cross-correlation (SyN), round the hippocampi.
 
     The two affines place MNI152NLin2009aSym in each image's world, and so give the start.
+    Unless ``is_t1w``, the template is first given the contrast of the scan.
 
     Avants et al. 2008, Medical Image Analysis 12:26, as implemented in DIPY.
     """
@@ -78,6 +89,8 @@ def register_to_template(
     points_mm = box.points_mm()
     fixed = _seen_at(template, points_mm)
     moving = _seen_at(t1w, transform_points(template_to_scan, points_mm))
+    if not is_t1w:
+        fixed = _in_contrast_of(moving, fixed)
     forward, backward = (Image(_VOXEL_MM * field, box.affine) for field in deform(fixed, moving))
     warp = Warp(template_to_scan, forward, backward)
     aligned = _seen_at(t1w, warp.to_scan(points_mm))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hippo_bids.core.cohort import Cohort, Covariates
+from hippo_bids.core.cohort import Cohort, Covariates, VisitFacts
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.text import listing
 from hippo_bids.core.visit_id import VisitId
@@ -16,7 +16,13 @@ from hippo_bids.settings.group import GroupOptions
 from hippo_bids.stats.comparisons import carried_over, mad_outliers
 from hippo_bids.stats.design import Design, build_design
 from hippo_bids.stats.regional import CELL, MEAN, NONE, Regional
-from hippo_bids.stats.screening import Exclusions, flag_reason, pooling_warnings, screen_values
+from hippo_bids.stats.screening import (
+    Exclusions,
+    flag_reason,
+    method_of,
+    pooling_warnings,
+    screen_values,
+)
 
 _COPIED = "exactly the value of an earlier visit, so counted once"
 _FEW_PEOPLE = 20
@@ -56,10 +62,19 @@ def _derived_covariates(cohort: Cohort, keep_flagged: bool) -> Mapping[str, obje
     for name, values in (
         ("session", [visit.id.session for visit in cohort.visits]),
         ("label_source", [visit.label_source or "unrecorded" for visit in cohort.visits]),
+        *(
+            (name, [method_of(visit)[name] for visit in cohort.visits])
+            for name in ("segmenter", "reference_contrast")
+        ),
     ):
         if any(values):
             derived[name] = values
     return derived
+
+
+def _why_no_icv(visit: VisitFacts, users_columns: set[str]) -> dict[str, str]:
+    is_flagged = "icv" not in users_columns and flag_reason(visit, NONE, "icv")
+    return {"icv": "icv is flagged"} if is_flagged else {}
 
 
 def _choose_effect(design: Design, wanted: str | None) -> int | None:
@@ -150,8 +165,10 @@ def prepare_sample(
     table = covariates.assign(**{name: derived[name] for name in derived if name not in taken})
     table = table.mask(np.broadcast_to(emptied[:, None], table.shape))
     why_missing = [
-        dict.fromkeys(table.columns, "no usable results") if empty else read.reasons[visit]
-        for visit, empty in zip(visits, emptied, strict=True)
+        dict.fromkeys(table.columns, "no usable results")
+        if empty
+        else {**_why_no_icv(facts, taken), **read.reasons[facts.id]}
+        for facts, empty in zip(cohort.visits, emptied, strict=True)
     ]
     design = build_design(options.formula, table, people, str(read.source), why_missing)
     for row, reason in design.left_out.items():

@@ -23,6 +23,8 @@ BORROWED = "measured on another session's T1w, which counts once"
 # These stages work on the corrected diffusion series, except for the spin-echo T2.
 _AFTER_DIFFUSION = ("microstructure", "tractography")
 _NOT_FROM_DIFFUSION = ("t2",)
+_NAMED_PARAMETERS = ("LabelSource", "SegmentationModel", "ReferenceContrast", "IntracranialModel")
+_FORMULA_TERMS = ("label source", "segmenter", "reference contrast")
 
 
 def visit_columns(visit: VisitId) -> tuple[str, str]:
@@ -64,6 +66,8 @@ def flag_reason(
     if own in _AFTER_DIFFUSION and metric not in _NOT_FROM_DIFFUSION:
         stages.add("diffusion")
     for note in visit.notes:
+        if note.code == "icv-doubtful" and metric != "icv":
+            continue
         # Asymmetry needs both sides; the size of the head needs neither.
         same_side = note.hemi in (None, hemi) or (hemi == NONE and metric != "icv")
         is_cut = metric in ("volume", "asymmetry") and note.code == "label-cut"
@@ -122,13 +126,28 @@ def _cut_sides(cohort: Cohort, min_coverage: float) -> set[tuple[VisitId, str]]:
     return {(cohort.visits[row].id, whole.hemi.iloc[column]) for row, column in cut}
 
 
+def method_of(visit: VisitFacts) -> dict[str, str | None]:
+    """What a formula may call ``segmenter`` and ``reference_contrast``; None for imported labels."""
+    parameters = visit.parameters.get("anatomy", {})
+    segmenter = parameters.get("SegmentationModel")
+    # Release 0.1.0 segmented only T1w images, and did not record it.
+    contrast = parameters.get("ReferenceContrast", segmenter and "T1w")
+    return {"segmenter": segmenter, "reference_contrast": contrast}
+
+
 def _settings(visit: VisitFacts) -> Iterator[tuple[str, str]]:
     yield "label source", visit.label_source or "unrecorded"
+    yield from (
+        (name.replace("_", " "), value) for name, value in method_of(visit).items() if value
+    )
+    anatomy = visit.parameters.get("anatomy", {})
+    if visit.label_source not in (None, "built-in") and "icv" in visit.metric_stages:
+        yield "model of icv", anatomy.get("IntracranialModel", "segmenter-1")
     if visit.software_version:
         yield "version of hippo-bids", visit.software_version
     for stage, parameters in visit.parameters.items():
         for name, value in parameters.items():
-            if name != "LabelSource":
+            if name not in _NAMED_PARAMETERS:
                 yield f"setting {name} of {stage}", json.dumps(value, sort_keys=True)
 
 
@@ -142,7 +161,7 @@ def pooling_warnings(visits: Sequence[VisitFacts]) -> list[str]:
         f"Results that differ in the {name} are pooled: "
         + listing([f"{value:.80} ({listing(who, 3)})" for value, who in by_value.items()], 4)
         + ". A difference of method can pass for an effect: process everyone alike, or add a "
-        + ("term label_source" if name == "label source" else "column for it")
+        + (f"term {name.replace(' ', '_')}" if name in _FORMULA_TERMS else "column for it")
         + " to --formula."
         for name, by_value in users.items()
         if len(by_value) > 1

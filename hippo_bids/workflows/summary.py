@@ -16,8 +16,8 @@ _MOST_NAMES = 4
 
 
 def _found(visit: Visit) -> Iterator[str]:
-    scans: list[Scan] = [*visit.t1w, *visit.t2w, *visit.dwi, *visit.fieldmaps, *visit.mese]
-    for scan in [*scans, *visit.gre]:
+    scans: list[Scan] = [*visit.t1w, *visit.t2w, *visit.flair, *visit.dwi, *visit.fieldmaps]
+    for scan in [*scans, *visit.mese, *visit.gre]:
         size = " × ".join(map(str, scan.grid.shape))
         volumes = f", {scan.volume_count} volumes" if scan.volume_count > 1 else ""
         yield f"{scan.path.name} ({size}{volumes})"

@@ -19,9 +19,9 @@ from hippo_bids.io.bids.visit import Scan
 from hippo_bids.io.formats.headers import read_header
 
 IMAGE_EXTENSIONS = (".nii.gz", ".nii")
-QUERIES = ("t1w", "t2w", "dwi", "fmap", "mese", "gre")
+QUERIES = ("t1w", "t2w", "flair", "dwi", "fmap", "mese", "gre")
 # A filter file shared with fMRIPrep or QSIPrep may have these too.
-_OTHER_TOOLS_QUERIES = ("bold", "sbref", "flair", "roi", "pet", "asl")
+_OTHER_TOOLS_QUERIES = ("bold", "sbref", "roi", "pet", "asl")
 _ALIASES = {
     "sub": "subject",
     "ses": "session",

@@ -63,13 +63,29 @@ def _is_inversion(name: BidsName) -> bool:
     return bool(re.search(r"(?i)inv[12]", name.entities.get("acq", "")))
 
 
+def _is_slab(scan: Scan) -> bool:
+    return bool((scan.grid.voxel_size_mm * scan.grid.shape).min() < _WHOLE_HEAD_MM)
+
+
+def is_enhanced(scan: Scan) -> bool:
+    """By its ``ce-`` or, if it has none, by its sidecar."""
+    if "ce" in scan.entities:
+        return is_after_contrast(scan)
+    agent = str(scan.sidecar.get("ContrastBolusIngredient") or "")
+    return agent.casefold() not in ("", "none", "n/a", "unknown")
+
+
+def better_to_segment(scans: Sequence[Scan]) -> Scan:
+    """Of scans of different contrasts: a whole head, then the thinnest slices, then the first."""
+    return min(scans, key=lambda scan: (_is_slab(scan), round(2 * scan.grid.voxel_size_mm.max())))
+
+
 def _rank(scan: Scan, label_grids: Sequence[Grid]) -> tuple[bool, int, bool, float]:
     """Lowest without contrast agent, then under the labels, then a whole head, then fine voxels."""
-    extent_mm = scan.grid.voxel_size_mm * scan.grid.shape
     return (
         is_after_contrast(scan),
         -kinship(scan, label_grids),
-        bool(extent_mm.min() < _WHOLE_HEAD_MM),
+        _is_slab(scan),
         round(scan.grid.voxel_volume_mm3, 2),
     )
 
@@ -113,7 +129,7 @@ class ScanReader:
     def structural(
         self, field: str, paths: Sequence[Path], label_grids: Sequence[Grid] = ()
     ) -> tuple[Scan, ...]:
-        """The runs of one T1w or T2w protocol, which may be averaged; the best first."""
+        """The runs of one T1w, T2w or FLAIR protocol, which may be averaged; the best first."""
         paths = self._keep(paths, is_magnitude, "being no magnitude image")
         paths = self._prefer(paths, lambda name: name.suffix != "UNIT1", "as there is a T1w")
         paths = self._prefer(

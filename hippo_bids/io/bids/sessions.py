@@ -13,6 +13,7 @@ from hippo_bids.io.bids import validation
 from hippo_bids.io.bids.findings import Findings
 from hippo_bids.io.bids.index import index_participant, read_filters
 from hippo_bids.settings import Settings
+from hippo_bids.settings.general import LABEL_KINDS
 
 LABEL = re.compile(r"[A-Za-z0-9+]+")
 
@@ -28,6 +29,19 @@ class Session:
     def has_inputs(self) -> bool:
         images = [paths for name, paths in self.images.items() if name != "fieldmaps"]
         return any(images) or bool(self.findings.problems)
+
+
+def segments_any_contrast(settings: Settings) -> bool:
+    """Whether the labels will come from a segmenter that needs no T1w."""
+    is_imported = any(settings.inputs.derivative(kind) for kind in LABEL_KINDS)
+    return settings.anatomy.segmenter != 1 and not is_imported
+
+
+def _forget_flair(sessions: dict[str | None, Session]) -> None:
+    """A FLAIR that cannot be segmented has no use, and must not make a visit of its session."""
+    for session in sessions.values():
+        session.images.pop("flair", None)
+        session.findings.carry_on_without("flair", "warning", "This run needs no FLAIR.")
 
 
 def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
@@ -72,14 +86,31 @@ def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
         more = f" Nor were {listing([path.name for path in others])}." if others else ""
         text = f"{first} is not a BIDS name and was not used.{more}"
         sessions[label].findings.note("warning", text, code="file-not-bids")
+    if not segments_any_contrast(settings):
+        _forget_flair(sessions)
     return dict(sorted(sessions.items(), key=lambda item: session_key(item[0] or "")))
 
 
-def nearest_with_t1w(label: str | None, sessions: dict[str | None, Session]) -> str | None:
-    """This session if it has a T1w or none has; else the last earlier one, or the next."""
+def _nearest_with(
+    fields: tuple[str, ...], label: str | None, sessions: dict[str | None, Session]
+) -> list[str | None]:
+    """The sessions with such an image: this one, then earlier ones, then later ones."""
+    if sessions[label].findings.has_problem(*fields):
+        return [label]
     labels = list(sessions)
     position = labels.index(label)
-    if sessions[label].findings.has_problem("t1w"):
-        return label
     by_nearness = labels[position::-1] + labels[position + 1 :]
-    return next((other for other in by_nearness if sessions[other].images["t1w"]), label)
+    return [other for other in by_nearness if any(sessions[other].images[name] for name in fields)]
+
+
+def session_of_reference(
+    label: str | None, sessions: dict[str | None, Session], takes_any_contrast: bool
+) -> str | None:
+    """The nearest with a T1w; failing that with a T2w or FLAIR, if they will do; else this one.
+
+    A session with nothing but a FLAIR is its own: on a borrowed T1w it would measure nothing.
+    """
+    if [name for name, paths in sessions[label].images.items() if paths] == ["flair"]:
+        return label
+    others = _nearest_with(("t2w", "flair"), label, sessions) if takes_any_contrast else []
+    return next(iter([*_nearest_with(("t1w",), label, sessions), *others, label]))

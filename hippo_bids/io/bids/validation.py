@@ -11,7 +11,7 @@ from hippo_bids.io.bids.index import IMAGE_EXTENSIONS, BidsName
 from hippo_bids.io.formats.text import read_text
 
 _FIELDS = {
-    "anat": {"T1w": "t1w", "UNIT1": "t1w", "T2w": "t2w", "MESE": "mese"}
+    "anat": {"T1w": "t1w", "UNIT1": "t1w", "T2w": "t2w", "FLAIR": "flair", "MESE": "mese"}
     | dict.fromkeys(["MEGRE", "T2starw"], "gre"),
     "dwi": {"dwi": "dwi"},
     "fmap": dict.fromkeys(

@@ -13,6 +13,8 @@ from hippo_bids.core.notes import Note
 from hippo_bids.core.regions import HEMISPHERES
 from hippo_bids.core.visit_id import VisitId
 
+STRUCTURAL = ("T1w", "T2w", "FLAIR")
+
 
 @dataclass(frozen=True, eq=False)
 class Scan:
@@ -73,7 +75,9 @@ class Visit:
 
     ``reference`` defines the world of the outputs and ``space`` is its name in theirs. It is None
     only when ``problems`` says why. ``problems`` holds the messages of unusable inputs by the name
-    of the field that they would have filled. With ``borrows_t1w`` the T1w is another session's.
+    of the field that they would have filled. With ``borrows_t1w`` the reference is another
+    session's. ``flair`` is filled only if it is the reference, and ``is_enhanced`` tells that the
+    reference was acquired with a contrast agent.
     """
 
     id: VisitId
@@ -93,3 +97,27 @@ class Visit:
     borrows_t1w: bool = False
     notes: tuple[Note, ...] = ()
     problems: tuple[tuple[str, str], ...] = ()
+    flair: tuple[Scan, ...] = ()
+    is_enhanced: bool = False
+
+    @property
+    def has_structural_reference(self) -> bool:
+        return self.space in STRUCTURAL
+
+    @property
+    def has_head_reference(self) -> bool:
+        """Whether a brain is looked for. Under imported labels, a T2w is often only a slab."""
+        return bool(self.t1w) or not self.labels
+
+    @property
+    def reference_contrast(self) -> str:
+        return f"enhanced {self.space}" if self.is_enhanced else self.space
+
+    @property
+    def reference_runs(self) -> tuple[Scan, ...]:
+        """The reference, and then the runs of its protocol that may be averaged with it."""
+        if self.reference is None:
+            return ()
+        return (
+            (self.t1w or self.flair or self.t2w) if self.has_head_reference else (self.reference,)
+        )

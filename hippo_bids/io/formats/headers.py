@@ -28,6 +28,7 @@ _AGAIN = "Copy it again, or convert it again from the scanner's files"
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
 _PLAUSIBLE_VOXEL_MM = (0.005, 50.0)
 _FORMS_AGREE_MM = 0.1
+_SIZES_AGREE = 0.01
 CHUNK_BYTES = 2**22
 _BAD_COMPRESSION: Any = (EOFError, zlib.error, isal_zlib.error, gzip.BadGzipFile)
 
@@ -99,12 +100,37 @@ def _is_usable(affine: Array | None) -> bool:
     return bool(abs(np.linalg.det(axes)) > 0.01 * np.linalg.norm(axes, axis=0).prod())
 
 
+def _sized_sform(
+    path: Path, sform: Array, qform: Array | None, pixdim: Array, notes: list[Note]
+) -> Array:
+    """The sform, with the header's voxel sizes if it has only their directions."""
+    sizes = np.linalg.norm(sform[:3, :3], axis=0)
+    is_placed = qform is not None and not np.allclose(np.abs(qform), np.eye(4))
+    is_unset = not (pixdim > 0).all() or (np.allclose(pixdim, 1) and not is_placed)
+    if is_unset or np.allclose(sizes, pixdim, rtol=_SIZES_AGREE, atol=0):
+        return sform
+    own, other = (" × ".join(f"{size:.3g}" for size in values) for values in (sizes, pixdim))
+    text = f"The sform of {path.name} has voxels of {own} and its pixdim of {other}"
+    if not np.allclose(sizes, 1, atol=1e-4):
+        notes.append(Note("warning", f"{text}: the sform was used.", code="voxel-size-conflict"))
+        return sform
+    text += ": the sform was taken to lack the sizes, and was given them."
+    notes.append(Note("warning", text, code="voxel-size-repaired"))
+    sized = sform @ np.diag([*pixdim, 1])
+    # Where the two then differ only in their origin, the qform's was computed with the sizes.
+    return (
+        qform if qform is not None and np.allclose(sized[:, :3], qform[:, :3], atol=1e-3) else sized
+    )
+
+
 def _nifti_affine(path: Path, header: Any, shape: tuple[int, ...], notes: list[Note]) -> Array:
     sform = header.get_sform(coded=True)[0]
     try:
         qform = header.get_qform(coded=True)[0]
     except (ValueError, HeaderDataError):
         qform = None
+    if _is_usable(sform):
+        sform = _sized_sform(path, sform, qform, np.array(header["pixdim"][1:4], float), notes)
     forms = [form for form in (sform, qform) if _is_usable(form)]
     if not forms:
         raise InputError(
@@ -171,6 +197,13 @@ def load_header(path: Path, notes: list[Note]) -> tuple[Any, Grid, int]:
 def read_header(path: Path, notes: list[Note] | None = None) -> tuple[Grid, int]:
     """The grid and the number of volumes. What had to be assumed is added to ``notes``."""
     return load_header(path, [] if notes is None else notes)[1:]
+
+
+def has_doubtful_voxel_size(path: Path) -> bool:
+    """Whether the header gives two voxel sizes, and nothing tells which is right."""
+    notes: list[Note] = []
+    load_header(path, notes)
+    return any(note.code == "voxel-size-conflict" for note in notes)
 
 
 def claims_template_space(path: Path) -> bool:

@@ -20,7 +20,7 @@ from hippo_bids.core.text import listing
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.imaging.resample import sample
 from hippo_bids.io.bids.index import BidsName, Inheritance, list_folder, names_in
-from hippo_bids.io.bids.visit import ImportedMap, Scan
+from hippo_bids.io.bids.visit import STRUCTURAL, ImportedMap, Scan
 from hippo_bids.io.formats.headers import claims_template_space
 from hippo_bids.io.formats.images import read_image
 from hippo_bids.io.importers.contract import Importer, Search
@@ -56,7 +56,7 @@ def _metric(name: BidsName) -> str:
 
 
 def _check_space(name: BidsName, reference: Scan) -> None:
-    own = (reference.suffix, *(_STRUCTURAL_SPACES if reference.suffix in ("T1w", "T2w") else ()))
+    own = (reference.suffix, *(_STRUCTURAL_SPACES if reference.suffix in STRUCTURAL else ()))
     remedy = f"Give it in the world coordinates of {reference.path.name}"
     space = name.entities.get("space")
     if space is not None and space.removeprefix("crop").casefold() not in map(str.casefold, own):

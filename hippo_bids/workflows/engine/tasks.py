@@ -16,6 +16,7 @@ from pathlib import Path
 
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.io.derivatives.dataset import source_roots
+from hippo_bids.io.derivatives.names import derivative_name
 from hippo_bids.io.derivatives.outputs import Outputs
 from hippo_bids.io.derivatives.publish import publish_visit, withdraw_visit
 from hippo_bids.io.derivatives.record import StageRecord, VisitRecord
@@ -72,6 +73,9 @@ class RunStage:
             else:
                 upstream[name] = other
         reference = visit.reference.path if visit.reference else None
+        if len(visit.reference_runs) > 1:  # any of them may lead
+            name = derivative_name(visit.id, "anat", visit.space, ".nii.gz", desc="preproc")
+            reference = folder.files / name
         outputs = Outputs(
             folder.files, visit.id, visit.space, source_roots(self.settings), reference
         )

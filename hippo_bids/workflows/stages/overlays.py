@@ -21,11 +21,16 @@ def run(job: Job) -> None:
 
     anatomy = job.product(ANATOMY)
     quality = job.upstream["anatomy"].load(RECORD).quality
+    green = (
+        "the intracranial space, and should follow the inner skull"
+        if anatomy.intracranial
+        else "the template's brain, and should roughly follow this one"
+    )
+    outline = anatomy.intracranial or anatomy.brain_mask
     job.figure(
-        overview_figure(anatomy.reference, anatomy.segmentations, anatomy.brain_mask),
+        overview_figure(anatomy.reference, anatomy.segmentations, outline),
         "Localisation",
-        "The yellow outlines should lie in the medial temporal lobes. A green outline is the "
-        "template's brain, and should roughly follow this one.",
+        f"The yellow outlines should lie in the medial temporal lobes. A green outline is {green}.",
         desc="localisation",
     )
     for hemi, side in anatomy.segmentations.items():

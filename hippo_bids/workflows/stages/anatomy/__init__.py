@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from hippo_bids.core.notes import Note
-from hippo_bids.core.products import Anatomy as Anatomy
 from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
@@ -17,8 +16,9 @@ _BYTES_PER_VOXEL = 40
 def plan(visit: Visit, settings: Settings) -> Plan:
     steps = []
     notes = []
-    if len(visit.t1w) > 1:
-        steps.append(f"align and average {len(visit.t1w)} T1w runs")
+    runs = visit.reference_runs
+    if len(runs) > 1:
+        steps.append(f"align and average {len(runs)} {visit.space} runs")
     if visit.labels:
         steps.append(f"import the labels ({visit.labels.kind})")
     else:
@@ -29,27 +29,27 @@ def plan(visit: Visit, settings: Settings) -> Plan:
                 "For a fixed specimen, give labels with --derivatives."
             )
             notes.append(Note("warning", text, code="ex-vivo-segmentation"))
-    if visit.t1w and visit.t2w:
+    ratio_scans = visit.t2w[:1] if visit.t1w else ()
+    if ratio_scans:
         steps.append("T1w/T2w ratio")
         if unused := ", ".join(scan.path.name for scan in visit.t2w[1:]):
             text = f"The T1w/T2w ratio uses {visit.t2w[0].path.name}, and not {unused}."
             notes.append(Note("skipped", text))
-    scans = [scan for scan in (visit.reference, *visit.t1w[1:], *visit.t2w[:1]) if scan]
-    voxels = sum(math.prod(scan.grid.shape) for scan in scans)
-    return Plan(True, tuple(steps), tuple(notes), 0.4 + _BYTES_PER_VOXEL * voxels / 2**30)
+    voxels = sum(math.prod(scan.grid.shape) for scan in (*runs, *ratio_scans))
+    # Imported maps tie the reference to the first run, so they are part of the cache's key.
+    maps = tuple(item.scan.path for item in visit.maps) if len(runs) > 1 else ()
+    return Plan(True, tuple(steps), tuple(notes), 0.4 + _BYTES_PER_VOXEL * voxels / 2**30, maps)
 
 
 def run(job: Job) -> None:
+    from hippo_bids.workflows.stages.anatomy.head import write_head
     from hippo_bids.workflows.stages.anatomy.labels import label_hippocampi
-    from hippo_bids.workflows.stages.anatomy.scans import (
-        add_t2w_ratio,
-        prepare_reference,
-        write_reference,
-    )
+    from hippo_bids.workflows.stages.anatomy.ratio import add_t2w_ratio
+    from hippo_bids.workflows.stages.anatomy.scans import prepare_reference
 
     head = prepare_reference(job)
     _, anatomy = job.side_by_side(
-        lambda job: write_reference(job, head), lambda job: label_hippocampi(job, head)
+        lambda job: write_head(job, head), lambda job: label_hippocampi(job, head)
     )
     if head.t2w:
         add_t2w_ratio(job, head, head.t2w, anatomy)

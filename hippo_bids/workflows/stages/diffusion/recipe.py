@@ -170,8 +170,8 @@ def _obstacle_to_registration(
     for scan, readout in zip(scans, readouts, strict=True):
         if readout.phase_axis is None or (readout.phase_sign is None and len(labels) > 1):
             return f"{scan.path.name} has no PhaseEncodingDirection in its sidecar"
-    if visit.space not in ("T1w", "T2w"):
-        return "there is no usable field map, and no T1w or T2w to register to"
+    if not visit.has_structural_reference:
+        return "there is no usable field map, and no T1w, T2w or FLAIR to register to"
     return None
 
 
@@ -213,8 +213,8 @@ def _plan_distortion(visit: Visit, recipe: Recipe, notes: list[Note]) -> Recipe:
 def _plan_upsampling(visit: Visit, recipe: Recipe, notes: list[Note]) -> Recipe:
     if recipe.scans[recipe.anchor].grid.voxel_size_mm.max() < LEAST_UPSAMPLING * recipe.voxel_mm:
         reason = "the acquired voxels are about as small as the output's, or smaller"
-    elif visit.space not in ("T1w", "T2w"):
-        reason = "there is no T1w or T2w to guide it"
+    elif not visit.has_structural_reference:
+        reason = "there is no T1w, T2w or FLAIR to guide it"
     else:
         return recipe
     text = f"Cubic interpolation stands in for super-resolution: {reason}."

@@ -27,10 +27,11 @@ def plan(visit: Visit, settings: Settings) -> Plan:
     if not (templates := _requested(settings, notes)):
         return Plan(runs=False, notes=tuple(notes))
     assert visit.reference is not None
-    if not visit.t1w or (visit.labels and settings.steps.ex_vivo):
+    if not visit.has_head_reference or (visit.labels and settings.steps.ex_vivo):
         raise InputError(
             visit.reference.path,
-            "a template can be reached only from a T1w of a living head, and this visit has none",
+            "with imported labels, a template can be reached only from a T1w of a living head, "
+            "and this visit has none",
             "Run this participant without --output-spaces",
         )
     voxels = max(math.prod(read_header(template.t1w, notes)[0].shape) for template in templates)
@@ -52,7 +53,8 @@ def run(job: Job) -> None:
         write_space(job, templates)
     job.methods(
         f"Labels and maps were resampled once into {' and '.join(by_label)} (TemplateFlow), by an "
-        "affine registration of the T1w and a symmetric diffeomorphic one round the hippocampi.",
+        f"affine registration of the {job.visit.space} and a symmetric diffeomorphic one round the "
+        "hippocampi.",
         cite("avants2008"),
         cite("ciric2022"),
     )

@@ -101,7 +101,7 @@ def _write_transforms(job: Job, template: Template, warp: Warp) -> Path:
     own, other = job.visit.space, template.space.label
     metadata = {
         "Description": "Deformable round the hippocampi, and affine elsewhere",
-        "Sources": [job.visit.t1w[0].path, template.t1w],
+        "Sources": [job.visit.reference_runs[0].path, template.t1w],
     }
     paths = []
     for start, end, steps in (
@@ -118,14 +118,16 @@ def _write_transforms(job: Job, template: Template, warp: Warp) -> Path:
 def _register(job: Job, anatomy: Anatomy, template: Image, source: Path) -> Registration:
     if anatomy.world_to_mni is None:
         cause = "no brain was found in it, so it cannot be registered to a template"
-        raise InputError(job.visit.t1w[0].path, cause, "Run without --output-spaces")
+        raise InputError(job.visit.reference_runs[0].path, cause, "Run without --output-spaces")
     try:
         pose = locate_brain(clean_intensities(template))
     except InputError as error:
         remedy = "Choose a template of a whole brain with an adult's or a child's T1w contrast"
         raise InputError(source, error.cause, remedy) from error
     mni_to_scan = np.linalg.inv(anatomy.world_to_mni)
-    return register_to_template(anatomy.reference, template, mni_to_scan, pose.mni_to_world)
+    return register_to_template(
+        anatomy.reference, template, mni_to_scan, pose.mni_to_world, is_t1w=bool(job.visit.t1w)
+    )
 
 
 def _judge(job: Job, label: str, registration: Registration) -> None:
