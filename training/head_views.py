@@ -166,7 +166,7 @@ def random_view(rng: np.random.Generator, head: Head, is_real: bool) -> tuple[to
 
 
 class HeadTask:
-    """Label maps from the start, and real heads too once prepare_real_heads.py has labelled them."""
+    """Label maps from the start, and real heads once prepare_real_heads.py has labelled them."""
 
     def __init__(self, work_dir: Path) -> None:
         self.label_maps = load_heads(work_dir / "heads")

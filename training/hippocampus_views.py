@@ -25,6 +25,7 @@ from torch.nn import functional
 
 from hippo_bids.anatomy.hippocampus_box import (
     BOX_SHAPE,
+    MIDDLE,
     MOTION_CHANNEL,
     MOTION_WINDOW,
     PART_CHANNELS,
@@ -37,10 +38,10 @@ PROTOCOL_CHANNELS = {"examples": 0, "freesurfer": 12, "traced": 13}
 OUTPUTS = 14
 # Until then the box is trimmed, which halves a step's time and loses little of the hippocampus.
 WHOLE_BOXES_FROM = 0.85
-MOTION_SHARE = 0.09
+MOTION_SHARE = 0.1
 # Motion of this SD counts as harmless, and of this as ruinous.
 MOTION_RANGE_MM = (0.4, 1.6)
-SOURCE_SHARES = (0.45, 0.25, 0.3)
+SOURCE_SHARES = (0.36, 0.24, 0.4)
 SEQUENCE_SHARES = (0.36, 0.14, 0.22, 0.22, 0.06)
 # The long axis of the hippocampus rises by about this angle towards the tail of the box.
 LONG_AXIS = Rotation.from_euler("x", -25, degrees=True).as_matrix()
@@ -78,7 +79,7 @@ class RealCrop:
         """Another sequence is imitated by a curve through the intensities of its tissues."""
         mask, distance_mm, known = read(self.masks, points_mm)
         t1w = read(self.fine[None], 2 * points_mm)[0]
-        t1w += (1 - known) * rng.uniform(0.01, 0.06) * white_noise(rng, BOX_SHAPE)
+        t1w += (1 - known) * rng.uniform(0.01, 0.06) * white_noise(rng, t1w.shape)
         darkest_grey = self.grey - 0.2 * (self.grey - self.fluid)
         fluid = ((darkest_grey - t1w) / (darkest_grey - self.fluid)).clamp(0, 1)
         levels = random_intensities(rng, sequence)
@@ -109,6 +110,9 @@ class LabelBox:
         lateral, _, upward = torch.gradient(blur(distance_mm, 1.5))
         facing = (1.5 * (upward - 0.6 * lateral)).clamp(0, 1)
         self.alveus = (facing * (2 * (1 - blur(mask, 0.7))).clamp(0, 1) * mask).half()
+        # Tracers stay inside the grey matter where it fades into the white matter beneath.
+        white = self.eighths[CHANNELS.index("white")] / 8
+        self.fringe = ((1 - facing) * (2.4 * blur(mask, 0.7)).clamp(0, 1) * white).half()
 
     def paint(
         self, rng: np.random.Generator, points_mm: torch.Tensor, sequence: str
@@ -123,28 +127,30 @@ class LabelBox:
         }
         palette = torch.tensor([shades[name] / 8 for name in CHANNELS], dtype=torch.float32)
         source = torch.tensordot(palette, self.eighths.float(), 1)
-        source += self.alveus * rng.uniform(0, 1.1) * (1 - grey)
+        source += (self.alveus * rng.uniform(0, 1.1) - self.fringe).float() * (1 - grey)
         image = read(source[None], points_mm)[0]
         image += rng.uniform(0, 1) * (image - blur(image, 0.7))
         mask, distance_mm, fluid = read(self.masks, points_mm)
         # Layers, cysts and uneven tissue, which no label shows.
-        fine, cysts = smooth_field(rng, BOX_SHAPE, rng.uniform(2, 4), 2)
+        fine, cysts = smooth_field(rng, image.shape, rng.uniform(2, 4), 2)
         image += abs(1 - grey) * rng.uniform(0, 0.22) * fine * (1 + 0.5 * mask)
-        image += abs(1 - grey) * rng.uniform(0, 0.15) * smooth_field(rng, BOX_SHAPE, 8)[0]
+        image += abs(1 - grey) * rng.uniform(0, 0.15) * smooth_field(rng, image.shape, 8)[0]
         cyst = (cysts - rng.uniform(1, 3)).clamp(0, 1) * (-0.5 - distance_mm).clamp(0, 1)
         image = torch.lerp(image, torch.tensor(wet), cyst)
-        classes = torch.full((2, *BOX_SHAPE), -1)
-        return Painted(image, fluid, mask, distance_mm, classes, torch.ones(BOX_SHAPE)), levels
+        classes = torch.full((2, *image.shape), -1)
+        return Painted(image, fluid, mask, distance_mm, classes, torch.ones_like(image)), levels
 
 
-def random_points(rng: np.random.Generator, atrophy: float) -> torch.Tensor:
+def random_points(
+    rng: np.random.Generator, offsets_mm: torch.Tensor, atrophy: float
+) -> torch.Tensor:
     """Where each voxel of the box is read from. Atrophy thins the cross-section, not the length."""
     size = np.exp(rng.normal(0, 0.06) + rng.normal(0, 0.04, 3))
     size *= [1 - 0.15 * atrophy, 1, 1 - 0.25 * atrophy]
     turn = Rotation.from_rotvec(rng.normal(0, [7, 5, 5]), degrees=True).as_matrix()
     linear = LONG_AXIS @ np.diag(1 / size) @ LONG_AXIS.T @ turn
     shift_mm = rng.normal(0, 3.5 if rng.random() < 0.2 else 1.5, 3)
-    points_mm = move(OFFSETS_MM, from_matvec(linear, shift_mm))
+    points_mm = move(offsets_mm, from_matvec(linear, shift_mm))
     # The hippocampus also changes size by itself, so that its neighbours do not tell its volume.
     nearness = torch.exp(-0.5 * (points_mm / torch.tensor([14, 26, 14])).square().sum(-1))
     points_mm = points_mm * (1 + rng.normal(0.01, 0.07) * nearness[..., None])
@@ -154,13 +160,13 @@ def random_points(rng: np.random.Generator, atrophy: float) -> torch.Tensor:
 def widened_ventricle(
     rng: np.random.Generator, distance_mm: torch.Tensor, atrophy: float
 ) -> torch.Tensor:
-    """Fluid above and lateral to the hippocampus, leaving a rim for the alveus."""
+    """Fluid above and lateral to the hippocampus, up to its alveus."""
     normal = torch.stack(torch.gradient(blur(distance_mm, 1.5)), -1)
     direction = np.array([-0.55, 0.35, 0.75]) + rng.normal(0, 0.2, 3)
     facing = (normal @ torch.tensor(direction / np.linalg.norm(direction)).float()).clamp(0, 1)
-    width_field, rim_field = smooth_field(rng, BOX_SHAPE, 13, 2)
+    width_field, rim_field = smooth_field(rng, distance_mm.shape, 13, 2)
     width_mm = 8 * atrophy * facing * (1 + 0.4 * width_field)
-    rim_mm = (rng.uniform(0, 0.7) + 0.2 * rim_field).clamp(min=0)
+    rim_mm = rng.uniform(-0.2, 0.3) + 0.15 * rim_field
     return (distance_mm - rim_mm + 0.5).clamp(0, 1) * (width_mm - distance_mm).clamp(0, 1)
 
 
@@ -169,10 +175,11 @@ def add_vessels(
 ) -> torch.Tensor:
     """Vessels, dura and choroid plexus, which lie in the fluid and light up with gadolinium."""
     room = (2 * blur(painted.fluid, 0.8)).clamp(0, 1) * (painted.distance_mm + 0.2).clamp(0, 1)
-    first, second, sheet, patches = smooth_field(rng, BOX_SHAPE, rng.uniform(6, 11), 4)
+    first, second, sheet, patches = smooth_field(rng, image.shape, rng.uniform(6, 11), 4)
     tubes = (1.5 - (first.square() + second.square()).sqrt() / rng.uniform(0.1, 0.3)).clamp(0, 1)
     dura = (1 - sheet.abs() / 0.15).clamp(0, 1) * (painted.distance_mm / 3 - 1).clamp(0, 1)
-    above = (OFFSETS_MM[..., 2] + 0.45 * OFFSETS_MM[..., 1]).div(2).clamp(0, 1)
+    offsets_mm = box_offsets_mm(tuple(image.shape), 1.0)
+    above = (offsets_mm[..., 2] + 0.45 * offsets_mm[..., 1]).div(2).clamp(0, 1)
     beside = (rng.uniform(2, 6) - painted.distance_mm).clamp(0, 1)
     plexus = (patches + rng.normal(0.3, 0.6)).clamp(0, 1) * above * beside
     for share, tissue in (
@@ -206,11 +213,13 @@ def scan(rng: np.random.Generator, image: torch.Tensor, contrast: float) -> torc
     )
 
 
-def random_view(rng: np.random.Generator, source: RealCrop | LabelBox) -> tuple[torch.Tensor, ...]:
+def random_view(
+    rng: np.random.Generator, source: RealCrop | LabelBox, window: tuple[slice, ...]
+) -> tuple[torch.Tensor, ...]:
     """A network input, its soft mask, its classes and distance map, and whether it is ruined."""
     atrophy = rng.uniform(0.1, 0.9) if rng.random() < 0.2 else 0.0
     sequence = rng.choice(SEQUENCES, p=SEQUENCE_SHARES)
-    painted, levels = source.paint(rng, random_points(rng, atrophy), sequence)
+    painted, levels = source.paint(rng, random_points(rng, OFFSETS_MM[window], atrophy), sequence)
     image = painted.image
     if atrophy:
         horn = widened_ventricle(rng, painted.distance_mm, atrophy)
@@ -218,20 +227,20 @@ def random_view(rng: np.random.Generator, source: RealCrop | LabelBox) -> tuple[
         painted.fluid.add_(horn).clamp_(0, 1)
     if rng.random() < (0.3 if sequence == "T1w" else 0.8):
         image = add_vessels(rng, image, painted, levels)
-    motion_mm = np.exp(rng.uniform(-1.2, 1.3)) if rng.random() < MOTION_SHARE else 0.0
+    motion_mm = np.exp(rng.uniform(-0.8, 1.3)) if rng.random() < MOTION_SHARE else 0.0
     if motion_mm:
         image = add_motion(rng, image, motion_mm)
     image = scan(rng, image, max(abs(1 - levels["grey"]), 0.2))
     if rng.random() < 0.25:
         image = image ** np.exp(rng.normal(-0.1, 0.3)) if image.min() >= 0 else image
     if rng.random() < 0.15:  # skull stripping, or a cleared background
-        margin_mm = rng.uniform(1, 8) + 2 * smooth_field(rng, BOX_SHAPE, 20)[0]
+        margin_mm = rng.uniform(1, 8) + 2 * smooth_field(rng, image.shape, 20)[0]
         image = image * ((blur(painted.fluid, 0.8) < 0.6) | (painted.distance_mm < margin_mm))
     measured = (
-        painted.known > 0.5 if rng.random() < 0.1 else torch.ones(BOX_SHAPE, dtype=torch.bool)
+        painted.known > 0.5 if rng.random() < 0.1 else torch.ones(image.shape, dtype=torch.bool)
     )
     has_bright_fluid = levels["fluid"] + rng.normal(0, 0.1) > 1
-    box = normalise_any_contrast(image.numpy(), measured.numpy(), has_bright_fluid)
+    box = normalise_any_contrast(image.numpy(), measured.numpy(), has_bright_fluid, MIDDLE[window])
     mask = (1.6 * painted.mask - 0.3).clamp(0, 1)
     ruined = torch.tensor(np.interp(motion_mm, MOTION_RANGE_MM, (0, 1))).float()
     return torch.from_numpy(box)[None], mask, painted.classes, painted.distance_mm, ruined
@@ -250,14 +259,10 @@ class HippocampusTask:
     def view(self, rng: np.random.Generator, progress: float) -> tuple[torch.Tensor, ...]:
         name = rng.choice(list(self.sources), p=SOURCE_SHARES)
         source = self.sources[name][rng.integers(len(self.sources[name]))]
-        *volumes, ruined = random_view(rng, source)
+        window = tuple(slice(None) for _ in BOX_SHAPE)
         if progress < WHOLE_BOXES_FROM:
-            window = [
-                slice(first, first + size - 8)
-                for first, size in zip(rng.integers(1, 8, 3), BOX_SHAPE, strict=True)
-            ]
-            volumes = [volume[..., *window] for volume in volumes]
-        return *volumes, ruined, torch.tensor(PROTOCOL_CHANNELS[name])
+            window = tuple(slice(first, first - 8) for first in rng.integers(1, 8, 3))
+        return *random_view(rng, source, window), torch.tensor(PROTOCOL_CHANNELS[name])
 
     @staticmethod
     def losses(
@@ -287,4 +292,4 @@ class HippocampusTask:
             logits[..., MOTION_CHANNEL][:, *MOTION_WINDOW].mean((1, 2, 3)), ruined
         )
         divisions = [0.06 * total / max(near.sum(), 1) for total in divisions]
-        return torch.stack([1 - dice + 4 * entropy, *divisions, 0.1 * motion])
+        return torch.stack([1 - dice + 4 * entropy, *divisions, 0.3 * motion])

@@ -15,7 +15,9 @@ from prepare_heads import box_to_source, shrink
 from scipy import ndimage
 
 from hippo_bids.anatomy.head import find_head
-from hippo_bids.anatomy.localise import clean_intensities, locate_brain
+from hippo_bids.anatomy.localise import clean_intensities
+from hippo_bids.anatomy.matching import coarsen, local_contrast
+from hippo_bids.anatomy.template import LEVELS_MM, head_models
 from hippo_bids.core.image import Image
 from hippo_bids.io.formats.images import read_image
 
@@ -35,8 +37,18 @@ def flattened(scan: Image, inside: np.ndarray) -> np.ndarray:
     return data
 
 
+def refined_pose(brain: Image, pose: np.ndarray) -> np.ndarray:
+    """The affine that fits the template to a stripped brain, as for the label maps."""
+    _, stripped = head_models()
+    for matcher, voxel_mm in zip(stripped.matchers[1:], LEVELS_MM[1:], strict=True):
+        level = local_contrast(coarsen(brain, brain.grid.corners_mm(), voxel_mm))
+        pose = matcher.refine(level, pose, 15)
+    return pose
+
+
 def make_example(scan: Image, volume_mm3: float) -> dict[str, np.ndarray]:
-    coarse = find_head(scan).intracranial
+    head = find_head(scan)
+    coarse = head.intracranial
     to_coarse = np.linalg.solve(coarse.affine, scan.affine)
     soft = ndimage.affine_transform(coarse.data, to_coarse, 0, scan.data.shape, order=1)
     inside = soft > np.sort(soft, axis=None)[-round(volume_mm3 / scan.grid.voxel_volume_mm3)]
@@ -44,7 +56,7 @@ def make_example(scan: Image, volume_mm3: float) -> dict[str, np.ndarray]:
     shares = np.stack([np.interp(data, REAL_KNOTS, row) for row in np.eye(len(REAL_KNOTS))])
     deep = ndimage.binary_erosion(inside)
     white, fluid = np.interp(data, [0.7, 0.95], [0, 1]), np.interp(data, [0.3, 0.6], [1, 0])
-    pose = locate_brain(scan.with_data(scan.data * inside)).mni_to_world
+    pose = refined_pose(scan.with_data(scan.data * inside), head.mni_to_world)
     voxel_mm = scan.grid.voxel_size_mm[0]
     return {
         "fractions": shrink(np.concatenate([shares * inside, shares * ~inside]), voxel_mm),

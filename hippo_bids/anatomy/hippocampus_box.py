@@ -56,10 +56,12 @@ def normalise_t1w(box: Array, measured: Array, hippocampus: float | None = None)
     return np.where(measured, np.clip(scaled, -3, 1.5), 0).astype(np.float32)
 
 
-def normalise_any_contrast(box: Array, measured: Array, has_bright_fluid: bool) -> Array:
+def normalise_any_contrast(
+    box: Array, measured: Array, has_bright_fluid: bool, middle: Array = MIDDLE
+) -> Array:
     """For segmenter-2: tissue from about -0.5 to 0.5, fluid below it, and 0 where not measured."""
     box = -box if has_bright_fluid else box
-    middle = measured & MIDDLE
+    middle = measured & middle
     low, high = np.percentile(box[middle if middle.any() else measured][::3], [30, 90])
     scaled = (box - low) / max(high - low, 1e-12) - 0.5
     return np.where(measured, 3 * np.tanh(scaled / 3), 0).astype(np.float32)

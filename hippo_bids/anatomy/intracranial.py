@@ -15,7 +15,7 @@ _VOLUME_RANGE_MM3 = (0.8e6, 2.3e6)
 _LEAST_MATCH = 0.4
 _MOST_VIEW_SPREAD = 0.04
 # Of the intracranial volume over that of the template's brain in the same pose.
-_FILL_RANGE = (0.95, 1.3)
+_FILL_RANGE = (0.88, 1.25)
 # segmenter-1 has only its match to go by. It is near 0.8, and 0.4 to 0.6 for a fit too large.
 _LEAST_AFFINE_MATCH = 0.62
 _MOST_SIGNAL_OUTSIDE = 0.3

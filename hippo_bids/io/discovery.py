@@ -118,7 +118,7 @@ def _other_contrast(
         chosen = better_to_segment(candidates)
         findings.note("assumed", f"There is no T1w: {chosen.path.name} is the reference.")
         for other in (scan for scan in candidates if scan is not chosen):
-            text = f"Not used, as it is not the reference (--bids-filter-file chooses): {other.path.name}."
+            text = f"{other.path.name} is not used; --bids-filter-file can make it the reference."
             findings.note("skipped", text)
         return chosen
     else:

@@ -32,6 +32,11 @@ PLANES = tuple(PLANE_AXES)
 _PIXELS = 160
 
 
+def _as_numbers(mask: Array) -> Array:
+    """A soft mask keeps its fractions, which place the outline between its voxels."""
+    return mask if mask.dtype.kind == "f" else mask.astype(np.uint8, copy=False)
+
+
 def region_colour(name: str) -> str:
     return REGION_COLOURS.get(name) or _OTHER_COLOURS[sum(name.encode()) % len(_OTHER_COLOURS)]
 
@@ -105,7 +110,7 @@ class Slice:
         return drawn
 
     def outline(self, axes: Axes, mask: Image, colour: str, width: float = 1.0) -> None:
-        inside = self.values(mask.with_data(mask.data.astype(np.uint8, copy=False)), fill=0)
+        inside = self.values(mask.with_data(_as_numbers(mask.data)), fill=0)
         if inside.min() < 0.5 < inside.max():
             axes.contour(inside, [0.5], colors=[colour], linewidths=width)
 

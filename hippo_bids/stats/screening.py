@@ -127,7 +127,7 @@ def _cut_sides(cohort: Cohort, min_coverage: float) -> set[tuple[VisitId, str]]:
 
 
 def method_of(visit: VisitFacts) -> dict[str, str | None]:
-    """What a formula may call ``segmenter`` and ``reference_contrast``; None for imported labels."""
+    """A formula's ``segmenter`` and ``reference_contrast``; None for imported labels."""
     parameters = visit.parameters.get("anatomy", {})
     segmenter = parameters.get("SegmentationModel")
     # Release 0.1.0 segmented only T1w images, and did not record it.

@@ -52,7 +52,7 @@ def _read(job: Job, scan: Scan) -> Image:
 
 
 def _rank_runs(job: Job, scans: Sequence[Scan]) -> dict[Scan, JudgedRun]:
-    """The one that leads first. Imported labels and maps lie on the first, so it keeps its place."""
+    """The leader first. Imported labels and maps lie on the first run, so then that one leads."""
     job.progress(f"judging {len(scans)} runs")
     judged = job.in_threads(lambda scan: judge_run(clean_intensities(read_reference(scan))), scans)
     leader = 0 if job.visit.labels or job.visit.maps else leading_run(judged)
@@ -60,7 +60,7 @@ def _rank_runs(job: Job, scans: Sequence[Scan]) -> dict[Scan, JudgedRun]:
     if leader:
         text = (
             f"{scans[leader].path.name} leads, and gives the outputs their coordinates: it scores "
-            f"{judged[leader].score:.2f} for quality, and {scans[0].path.name} {judged[0].score:.2f}."
+            f"{judged[leader].score:.2f} for quality, and the first run {judged[0].score:.2f}."
         )
         job.note("info", text)
     return {scans[leader]: judged[leader]} | dict(zip(scans, judged, strict=True))
