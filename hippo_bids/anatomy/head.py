@@ -18,12 +18,14 @@ from hippo_bids.anatomy.head_box import (
 )
 from hippo_bids.anatomy.head_pose import HeadView, look, settle, starting_poses
 from hippo_bids.anatomy.localise import BrainPose, check_could_be_a_head
-from hippo_bids.anatomy.matching import AffineMatcher, coarsen, local_contrast
 from hippo_bids.anatomy.template import load_template
 from hippo_bids.anatomy.tissue_levels import TissueLevels
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.threads import ordered_map
+from hippo_bids.imaging.downsample import coarsen
+from hippo_bids.imaging.filters import local_contrast
+from hippo_bids.imaging.registration.matching import AffineMatcher
 
 # Sampling this grid smooths the box as much as it was smoothed in training.
 _WORKING_VOXEL_MM = 3.0
