@@ -30,14 +30,18 @@ from hippo_bids.anatomy.hippocampus_box import (
     MOTION_WINDOW,
     PART_CHANNELS,
     SUBFIELD_CHANNELS,
+    WHOLE_CHANNEL,
     normalise_any_contrast,
 )
 
-# Each source keeps its own protocol, and has its own output channel.
-PROTOCOL_CHANNELS = {"examples": 0, "freesurfer": 12, "traced": 13}
+# Each source keeps its own protocol, and has its own output channel. The product reads only that
+# of the Harvard-Oxford tracings; the others train the layers that all share.
+PROTOCOL_CHANNELS = {"examples": 13, "freesurfer": 12, "traced": WHOLE_CHANNEL}
 OUTPUTS = 14
 # Until then the box is trimmed, which halves a step's time and loses little of the hippocampus.
 WHOLE_BOXES_FROM = 0.85
+# A spin-echo T1w hardly tells grey from white matter, so it joins once the rest is learned.
+SPIN_ECHO_FROM, SPIN_ECHO_SHARE = 0.4, 0.1
 MOTION_SHARE = 0.1
 # Motion of this SD counts as harmless, and of this as ruinous.
 MOTION_RANGE_MM = (0.4, 1.6)
@@ -214,11 +218,16 @@ def scan(rng: np.random.Generator, image: torch.Tensor, contrast: float) -> torc
 
 
 def random_view(
-    rng: np.random.Generator, source: RealCrop | LabelBox, window: tuple[slice, ...]
+    rng: np.random.Generator,
+    source: RealCrop | LabelBox,
+    window: tuple[slice, ...],
+    progress: float,
 ) -> tuple[torch.Tensor, ...]:
     """A network input, its soft mask, its classes and distance map, and whether it is ruined."""
     atrophy = rng.uniform(0.1, 0.9) if rng.random() < 0.2 else 0.0
     sequence = rng.choice(SEQUENCES, p=SEQUENCE_SHARES)
+    if progress >= SPIN_ECHO_FROM and rng.random() < SPIN_ECHO_SHARE:
+        sequence = "spin echo"
     painted, levels = source.paint(rng, random_points(rng, OFFSETS_MM[window], atrophy), sequence)
     image = painted.image
     if atrophy:
@@ -262,7 +271,7 @@ class HippocampusTask:
         window = tuple(slice(None) for _ in BOX_SHAPE)
         if progress < WHOLE_BOXES_FROM:
             window = tuple(slice(first, first - 8) for first in rng.integers(1, 8, 3))
-        return *random_view(rng, source, window), torch.tensor(PROTOCOL_CHANNELS[name])
+        return *random_view(rng, source, window, progress), torch.tensor(PROTOCOL_CHANNELS[name])
 
     @staticmethod
     def losses(

@@ -17,7 +17,7 @@ from hippo_bids.anatomy.head_box import COORDINATE_CHANNELS
 from hippo_bids.anatomy.hippocampus_box import MOTION_CHANNEL
 from hippo_bids.anatomy.weights import HIPPOCAMPUS_WEIGHTS
 
-STEPS = {"head": 2800, "hippocampus": 7000}
+STEPS = {"head": 3400, "hippocampus": 8000}
 
 
 def from_segmenter_1() -> UNet:

@@ -24,17 +24,13 @@ def read_regions(output):
     return table.set_index(["metric", "hemi", "region"])["value"].astype(float).sort_index()
 
 
-def t2w_like(t1w):
-    return t1w.with_data(np.clip(t1w.data / 0.2, 0, 1) * (1.3 - t1w.data))
-
-
 @pytest.fixture(scope="module")
 def clean(template):
     return simulate.move_head(template, np.eye(4), 2)
 
 
 @pytest.fixture(scope="module")
-def output(tmp_path_factory, hippo_bids, template, clean):
+def output(tmp_path_factory, hippo_bids, clean, t2w_like):
     """Two noisy T1w runs of different gain and a T2w, with the head moved between them."""
     root, rng = tmp_path_factory.mktemp("anatomy"), np.random.default_rng(0)
     write_dataset(root / "bids")
@@ -96,7 +92,7 @@ def test_imported_labels_need_no_t1w_and_keep_their_voxel_counts(tmp_path, hippo
     assert "icv" not in values
 
 
-def test_a_t2w_slab_is_aligned_to_within_half_a_millimetre(clean):
+def test_a_t2w_slab_is_aligned_to_within_half_a_millimetre(clean, t2w_like):
     movement = simulate.random_movement(clean, np.random.default_rng(1), 4, 5)
     slab = t2w_like(clean).crop(np.s_[0:99, 40:72, 0:95])
     brain = clean.with_data(clean.data > 0.2)

@@ -1,3 +1,5 @@
+"""How segmenter-1 finds a brain."""
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -9,7 +11,7 @@ from hippo_bids.core.image import Image, transform_points
 from hippo_bids.simulate import anatomy as simulate
 
 
-def test_a_known_pose_and_size_are_recovered_through_bias_and_noise(template, template_brain):
+def test_a_known_pose_and_size_are_recovered_through_bias_and_noise(template):
     rng = np.random.default_rng(0)
     movement = simulate.random_movement(template, rng, 30, 100) @ np.diag([0.85, 0.95, 0.9, 1])
     moved = simulate.move_head(simulate.add_bias_field(template, rng, 2), movement, 2.5)
@@ -22,7 +24,7 @@ def test_a_known_pose_and_size_are_recovered_through_bias_and_noise(template, te
     for hemi, x_mm in (("L", -26), ("R", 26)):
         found_mm = transform_points(locate_hippocampus(scan, brain, hemi)[0], [-26, -22, -14])
         assert np.linalg.norm(found_mm - transform_points(movement, [x_mm, -22, -14])) < 1
-    shrinkage = brain.intracranial_volume_mm3 / template_brain.intracranial_volume_mm3
+    shrinkage = brain.intracranial_volume_mm3 / locate_brain(template).intracranial_volume_mm3
     assert shrinkage == pytest.approx(0.85 * 0.95 * 0.9, rel=0.06)
 
 

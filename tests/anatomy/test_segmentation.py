@@ -3,9 +3,10 @@ import pytest
 from scipy import ndimage
 
 from hippo_bids.anatomy import Quality, segment_hippocampi
-from hippo_bids.anatomy.network import WEIGHTS
 from hippo_bids.anatomy.quality import judge_asymmetry, judge_hippocampus
-from hippo_bids.anatomy.segment import harden, segment_side
+from hippo_bids.anatomy.segment import harden
+from hippo_bids.anatomy.segmenters import segment_side
+from hippo_bids.anatomy.weights import HEAD_WEIGHTS
 from hippo_bids.core.image import Image, centroid_mm
 from hippo_bids.core.regions import PARTS, SUBFIELDS, WHOLE, dice
 from hippo_bids.imaging.resample import resample_labels
@@ -13,7 +14,7 @@ from hippo_bids.io.formats.images import read_image, read_label_image
 
 
 def test_the_weights_stay_small():
-    assert WEIGHTS.stat().st_size < 5e6
+    assert sum(path.stat().st_size for path in HEAD_WEIGHTS.parent.glob("*.onnx")) < 15e6
 
 
 @pytest.mark.parametrize("names", [SUBFIELDS, PARTS])

@@ -174,7 +174,7 @@ def test_a_t1w_of_another_session_serves_but_sessions_are_not_merged(empty, said
 
 def test_reference_without_a_t1w(empty):
     empty.dwi("sub-01/dwi/sub-01_dwi", [1000, 0, 1000])
-    assert "no T1w image to segment" in empty.problem("reference")
+    assert "no T1w, T2w or FLAIR image to segment" in empty.problem("reference")
     empty.image("derivatives/own/sub-01/anat/sub-01_hemi-L_dseg.nii.gz")
     empty.write("derivatives/own/dseg.tsv", "index\tname\n1\tCA1\n")
     options = {"derivatives": (("labels", empty.root / "derivatives/own"),)}

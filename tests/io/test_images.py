@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from hippo_bids.core import Image
 from hippo_bids.core.errors import InputError
 from hippo_bids.io.formats import images
-from hippo_bids.io.formats.headers import read_header
+from hippo_bids.io.formats.headers import has_doubtful_voxel_size, read_header
 from hippo_bids.io.formats.images import read_image, read_label_image, read_slabs, write_nifti
 
 DATA = np.random.default_rng(0).integers(1, 1000, (15, 17, 13)).astype(np.int16)
@@ -119,6 +119,20 @@ def test_choice_of_affine(tmp_path, said, sform, qform, note):
     edit_header(path, sform_code=sform is not None, srow_x=rows[0], srow_y=rows[1], srow_z=rows[2])
     np.testing.assert_allclose(read_header(path, notes)[0].affine, AFFINE, atol=1e-4)
     assert note in said(notes) and bool(notes) == bool(note)
+
+
+@pytest.mark.parametrize("qform", [AFFINE, None])
+def test_an_sform_of_unit_voxels_gets_the_headers_sizes(tmp_path, qform):
+    path, notes = save(tmp_path / "image.nii", sform=AFFINE / [1, 1.25, 3, 1], qform=qform), []
+    edit_header(path, pixdim=[1, 1, 1.25, 3, 0, 0, 0, 0])
+    np.testing.assert_allclose(read_header(path, notes)[0].affine, AFFINE, atol=1e-4)
+    assert [note.code for note in notes] == ["voxel-size-repaired"]
+    assert not has_doubtful_voxel_size(path)
+
+
+def test_two_possible_voxel_sizes_cannot_be_repaired(tmp_path):
+    assert has_doubtful_voxel_size(save(tmp_path / "a.nii", sform=AFFINE * [1.2, 1, 1, 1]))
+    assert not has_doubtful_voxel_size(save(tmp_path / "b.nii"))
 
 
 def test_no_affine_is_refused(tmp_path):

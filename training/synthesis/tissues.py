@@ -30,7 +30,9 @@ _ENHANCED = {
     "dura": (0.3, 1.3),
     "mucosa": (1.0, 2.5),
 }
-_COLUMNS = {"T1w": 0, "enhanced": 0, "T2w": 1, "FLAIR": 2}
+_SPIN_ECHO = {"grey": (0.84, 0.97), "fluid": (0.3, 0.6), "choroid": (0.6, 0.9)}
+_DEPARTURES = {"enhanced": _ENHANCED, "spin echo": _SPIN_ECHO}
+_COLUMNS = {"T1w": 0, "enhanced": 0, "spin echo": 0, "T2w": 1, "FLAIR": 2}
 _LEAST_CONTRAST = 0.1
 
 
@@ -43,7 +45,7 @@ def random_intensities(rng: np.random.Generator, sequence: str) -> dict[str, flo
             levels |= {"grey": rng.uniform(0.4, 1.8), "fluid": rng.uniform(0, 3)}
     else:
         ranges = {name: row[_COLUMNS[sequence]] for name, row in _RANGES.items()}
-        ranges |= _ENHANCED if sequence == "enhanced" else {}
+        ranges |= _DEPARTURES.get(sequence, {})
         levels = {name: rng.uniform(*limits) for name, limits in ranges.items()}
     levels["deep grey"] = 1 + rng.uniform(0.3, 0.85) * (levels["grey"] - 1)
     return levels
