@@ -10,7 +10,9 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.text import listing, natural_key
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.bids import validation
+from hippo_bids.io.bids.field_sources import field_only_series, read_field_sources
 from hippo_bids.io.bids.findings import Findings
+from hippo_bids.io.bids.gre_complex import with_polar_parts
 from hippo_bids.io.bids.gre_series import is_after_contrast
 from hippo_bids.io.bids.index import BidsName, Inheritance, list_folder, read_filters
 from hippo_bids.io.bids.scans import (
@@ -212,17 +214,23 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
     # Without a T1w or T2w, one of the other images has to be the reference.
     if (imports.labels and not any(scans.values())) or not settings.steps.anat_only:
         scans |= {name: reader.plain(name, images[name]) for name in ("mese", "gre")}
+        scans["gre"] = with_polar_parts(scans["gre"], findings.notes)
         dwi_paths, fieldmap_paths = images["dwi"], images["fieldmaps"]
     else:
         scans |= {"mese": (), "gre": ()}
         dwi_paths, fieldmap_paths = [], []
     qsiprep = None if settings.steps.anat_only else options.derivative("qsiprep")
+    fieldmaps: tuple[Scan, ...] = ()
     if qsiprep:
         dwi, dwi_reference = QsiPrep().find(qsiprep, replace(search, raw_dwi=dwi_paths))
     else:
-        dwi, dwi_reference = reader.diffusion(dwi_paths), None
+        bare = field_only_series(reader, dwi_paths)
+        dwi, dwi_reference = reader.diffusion([p for p in dwi_paths if p not in bare]), None
+        if dwi_paths:
+            fieldmaps = read_field_sources(
+                reader, [*fieldmap_paths, *bare], dwi, session.all_images
+            )
     scans["dwi"] = dwi
-    fieldmaps = reader.fieldmaps(fieldmap_paths) if dwi_paths and not qsiprep else ()
     segmenter = settings.anatomy.segmenter
     reference = _choose_reference(
         settings.bids_dir / visit.folder, scans, imports, segmenter, findings

@@ -3,6 +3,7 @@
 from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.vessels.frangi import vesselness
 from hippo_bids.vessels.mapping import VesselMaps, map_vessels
+from hippo_bids.vessels.phase_faults import repair_phase
 from hippo_bids.vessels.qsm import map_susceptibility
 from hippo_bids.vessels.relaxometry import fit_r2star
 
@@ -12,5 +13,6 @@ __all__ = [
     "fit_r2star",
     "map_susceptibility",
     "map_vessels",
+    "repair_phase",
     "vesselness",
 ]

@@ -16,7 +16,7 @@ from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
 from hippo_bids.core.text import listing
 from hippo_bids.io.bids import sidecars
-from hippo_bids.io.bids.gradients import read_bdeltas, read_bvals, read_bvecs
+from hippo_bids.io.bids.gradients import count_values, read_bdeltas, read_bvals, read_bvecs
 from hippo_bids.io.bids.visit import DiffusionScan, Scan
 from hippo_bids.settings.general import InputOptions
 
@@ -103,8 +103,25 @@ def _bdeltas(scan: Scan, files: Mapping[str, Path], weighted: Array, notes: list
     return np.where(weighted, np.clip(bdeltas, -0.5, 1.0), 1.0)
 
 
+def lacks_bvals(scan: Scan, files: Mapping[str, Path]) -> bool:
+    """Whether it has no .bval, or only inherits that of a series of another length."""
+    if ".bval" not in files:
+        return True
+    is_own = files[".bval"].stem == scan.path.name.partition(".")[0]
+    return not is_own and count_values(files[".bval"]) != scan.volume_count
+
+
+def as_unweighted(scan: Scan) -> StoredEncoding:
+    count = scan.volume_count
+    return StoredEncoding(scan, np.zeros(count), np.zeros((count, 3)), np.ones(count))
+
+
 def read_encoding(scan: Scan, files: Mapping[str, Path], notes: list[Note]) -> StoredEncoding:
     """Read the gradient files, given by extension."""
+    is_bval_alone = ".bval" in files and ".bvec" not in files
+    if is_bval_alone and not read_bvals(files[".bval"], scan.volume_count, []).any():
+        notes.append(Note("assumed", f"{scan.path.name} has no .bvec, and at b=0 needs none."))
+        return as_unweighted(scan)
     if missing := [extension for extension in (".bval", ".bvec") if extension not in files]:
         names = " and ".join(scan.path.name.partition(".")[0] + ending for ending in missing)
         cause = f"it has no {' and no '.join(missing)} file"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Literal
@@ -13,12 +13,13 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
 from hippo_bids.core.text import listing
 from hippo_bids.imaging.dipole import PROTON_MHZ_PER_T
-from hippo_bids.io.bids.readout import read_readout
+from hippo_bids.io.bids.readout import has_other_shim, read_readout
 from hippo_bids.io.bids.sidecars import seconds, strings
 from hippo_bids.io.bids.visit import DiffusionScan, Scan
 
 _HZ_PER_T = 1e6 * PROTON_MHZ_PER_T
 _HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": _HZ_PER_T, "tesla": _HZ_PER_T}
+_ECHO_PLANAR = ("epi", "sbref", "dwi")
 _BY_IDENTIFIER, _OWN_POLARITIES, _BY_INTENDED_FOR, _UNPAIRED = range(4)
 _PAIRINGS = (
     "paired by B0FieldSource",
@@ -74,10 +75,11 @@ def check_polarities(scans: Sequence[DiffusionScan]) -> None:
 
 def _file_sets(fieldmaps: Sequence[Scan]) -> list[dict[str, Scan]]:
     """The files of each field map by suffix; a magnitude alone is no field map."""
-    by_name: dict[tuple[str, bool], dict[str, Scan]] = {}
+    by_name: dict[tuple[str, str], dict[str, Scan]] = {}
     for scan in fieldmaps:
         stem = scan.path.name.rpartition("_")[0]
-        by_name.setdefault((stem, scan.suffix == "epi"), {})[scan.suffix] = scan
+        suffix = "epi" if scan.suffix in _ECHO_PLANAR else scan.suffix
+        by_name.setdefault((stem, scan.suffix if suffix == "epi" else ""), {})[suffix] = scan
     return list(by_name.values())
 
 
@@ -85,12 +87,13 @@ def _stem(reference: str) -> str:
     return PurePosixPath(reference.replace("\\", "/").rpartition(":")[2]).name.partition(".")[0]
 
 
-def _pairing(files: Sequence[Scan], scans: Sequence[DiffusionScan]) -> int:
-    def values(key: str, among: Sequence[Scan]) -> set[str]:
-        return {text for scan in among for text in strings(scan.sidecar, key, scan.path) if text}
+def _values(key: str, among: Iterable[Scan]) -> set[str]:
+    return {text for scan in among for text in strings(scan.sidecar, key, scan.path) if text}
 
-    identifiers, wanted = values("B0FieldIdentifier", files), values("B0FieldSource", scans)
-    targets = set(map(_stem, values("IntendedFor", files)))
+
+def _pairing(files: Sequence[Scan], scans: Sequence[DiffusionScan]) -> int:
+    identifiers, wanted = _values("B0FieldIdentifier", files), _values("B0FieldSource", scans)
+    targets = set(map(_stem, _values("IntendedFor", files)))
     if identifiers & wanted:
         return _BY_IDENTIFIER
     if targets & {_stem(scan.path.name) for scan in scans}:
@@ -99,6 +102,10 @@ def _pairing(files: Sequence[Scan], scans: Sequence[DiffusionScan]) -> int:
         raise _Unusable(f"its IntendedFor names only {listing(sorted(targets), 3)}")
     if wanted:
         raise _Unusable(f"the series' B0FieldSource asks for {listing(sorted(wanted))}")
+    if others := sorted({name for scan in files for name in scan.corrects}):
+        raise _Unusable(f"by B0FieldSource it belongs to {listing(others, 3)}")
+    if any(has_other_shim(scan, scans[anchor_of(scans)]) for scan in files):
+        raise _Unusable("its ShimSetting is not the series', and nothing pairs it with them")
     return _UNPAIRED
 
 
@@ -167,13 +174,48 @@ def _describe(
     return _measured_map(files, notes)
 
 
+def _note_missing(scans: Sequence[Scan], fieldmaps: Sequence[Scan], notes: list[Note]) -> None:
+    known = _values("B0FieldIdentifier", (*scans, *fieldmaps))
+    for scan in scans:
+        for missing in sorted(_values("B0FieldSource", [scan]) - known):
+            text = (
+                f"B0FieldSource of {scan.path.name} names {missing}, which no file has as its "
+                "B0FieldIdentifier among the field maps, diffusion series and their sbrefs."
+            )
+            notes.append(Note("warning", text, code="field-map-missing"))
+
+
+def _note_mismatches(best: FieldMap, scans: Sequence[DiffusionScan], notes: list[Note]) -> None:
+    """One field serves every series, also one that was shimmed anew or asks for another."""
+    anchor = scans[anchor_of(scans)]
+    for scan in dict.fromkeys([*best.scans[:1], *scans]):
+        if has_other_shim(scan, anchor):
+            text = (
+                f"ShimSetting of {scan.path.name} is not that of {anchor.path.name}. Their fields "
+                "differ, but one field corrects the acquisition, so some distortion remains."
+            )
+            notes.append(Note("warning", text, code="field-map-mismatch"))
+    identifiers = _values("B0FieldIdentifier", best.scans)
+    # Each polarity of a pair may name the other one alone.
+    partners = _values("B0FieldIdentifier", scans)
+    for scan in scans if identifiers & _values("B0FieldSource", scans) else ():
+        if (wanted := _values("B0FieldSource", [scan])) and not wanted & (identifiers | partners):
+            text = (
+                f"B0FieldSource of {scan.path.name} asks for {listing(sorted(wanted))}, but one "
+                f"field corrects the series that are merged: that of {best.name}. "
+                "--bids-filter-file can take the series one at a time."
+            )
+            notes.append(Note("warning", text, code="field-map-mismatch"))
+
+
 def choose_field_map(
     scans: Sequence[DiffusionScan], fieldmaps: Sequence[Scan], notes: list[Note]
 ) -> FieldMap | None:
     """The best usable field map. ``notes`` gets its pairing, and why each other is not used.
 
     B0FieldSource comes first, then a reverse polarity among the series themselves, then
-    IntendedFor, then an unpaired map; among equals, reverse polarity and the first by name.
+    IntendedFor, then an unpaired map. Among equals: the one that the anchor asks for, the one with
+    its shim, reverse polarity, and the first by name.
     """
     anchor = scans[anchor_of(scans)]
     direction = read_readout(anchor, notes).direction
@@ -185,37 +227,32 @@ def choose_field_map(
     ]
     usable, unusable = [], []
     for files in [*own, *_file_sets(fieldmaps)]:
+        members = list(files.values())
         try:
-            pairing = _OWN_POLARITIES if files in own else _pairing(list(files.values()), scans)
+            pairing = _OWN_POLARITIES if files in own else _pairing(members, scans)
             found = _describe(files, scans, notes)
         except _Unusable as reason:
-            name = max(
-                files.values(), key=lambda scan: scan.suffix.startswith(("p", "f"))
-            ).path.name
+            name = max(members, key=lambda scan: scan.suffix.startswith(("p", "f"))).path.name
             unusable.append(f"{name} was not used for the distortion: {reason}.")
             continue
+        is_anchors = _values("B0FieldIdentifier", members) & _values("B0FieldSource", [anchor])
+        is_reshimmed = any(has_other_shim(scan, anchor) for scan in members)
         opposition = read_readout(files["epi"], []).direction @ direction if "epi" in files else 1
-        usable.append((pairing, round(float(opposition), 1), found))
+        usable.append((pairing, not is_anchors, is_reshimmed, round(float(opposition), 1), found))
     notes += [
         Note("skipped" if usable else "warning", text, code="field-map-unusable")
         for text in unusable
     ]
-
-    known = {
-        i for s in (*scans, *fieldmaps) for i in strings(s.sidecar, "B0FieldIdentifier", s.path)
-    }
-    for scan in scans:
-        for missing in sorted(set(strings(scan.sidecar, "B0FieldSource", scan.path)) - known):
-            text = f"B0FieldSource of {scan.path.name} names {missing}, which no file has as its "
-            notes.append(Note("warning", text + "B0FieldIdentifier.", code="field-map-missing"))
+    _note_missing(scans, fieldmaps, notes)
     if not usable:
         return None
-    (pairing, _, best), *others = sorted(usable, key=lambda candidate: candidate[:2])
+    (pairing, *_, best), *others = sorted(usable, key=lambda candidate: candidate[:-1])
     text = f"The distortion of {anchor.path.name} is from {best.name}, {_PAIRINGS[pairing]}."
     notes.append(Note("assumed" if pairing == _UNPAIRED else "info", text))
     notes += [
         Note("skipped", f"Not used for the distortion, as {best.name} was: {other.name}.")
-        for other_pairing, _, other in others
+        for other_pairing, *_, other in others
         if other_pairing != _OWN_POLARITIES
     ]
+    _note_mismatches(best, scans, notes)
     return best

@@ -56,6 +56,10 @@ def _read_column(path: Path, volume_count: int, notes: list[Note]) -> Array:
     return values
 
 
+def count_values(path: Path) -> int:
+    return sum(map(len, _read_rows(path, 0, [])))
+
+
 def read_bvals(path: Path, volume_count: int, notes: list[Note]) -> Array:
     """b-values in s/mm², from a row or a column."""
     bvals = _read_column(path, volume_count, notes)

@@ -11,10 +11,10 @@ from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.notes import Note
 from hippo_bids.imaging.downsample import block_mean
-from hippo_bids.imaging.phase import find_echo_scales
+from hippo_bids.imaging.phase import PhaseScale, find_echo_scales
+from hippo_bids.io.bids.gre_complex import ComputedPart, read_part
 from hippo_bids.io.bids.gre_series import TimePoint
 from hippo_bids.io.bids.visit import Scan
-from hippo_bids.io.formats.images import read_slabs
 
 Window = tuple[slice, ...]
 _OVERVIEW_MM = 1.5
@@ -28,7 +28,7 @@ def read_overview(point: TimePoint) -> Image:
     factors = np.minimum(factors, np.maximum(1, np.array(grid.shape) // 16))
     slabs = [
         block_mean(slab, np.array([*factors[:2], 1]))
-        for slab in read_slabs(point.first.path, point.echoes[0].volume)
+        for slab in read_part(point.first, point.echoes[0].volume)
     ]
     stacked = slabs[0].with_data(np.concatenate([slab.data for slab in slabs], axis=2))
     return block_mean(stacked, np.array([1, 1, factors[2]])).canonical()
@@ -41,7 +41,7 @@ def _read_windows(
     step = math.ceil(math.sqrt(math.prod(scan.grid.shape) / _SAMPLED_VOXELS))
     pieces: dict[str, list[Array]] = {hemi: [] for hemi in windows}
     thinned, start = [], 0
-    for slab in read_slabs(scan.path, volume, notes):
+    for slab in read_part(scan, volume, notes):
         for hemi, (x, y, z) in windows.items():
             inside = slice(max(z.start - start, 0), max(z.stop - start, 0))
             pieces[hemi].append(slab.data[x, y, inside].copy())
@@ -57,11 +57,11 @@ def read_boxes(
     """Each side's box in RAS order, the phase in radians and NaN for an echo that has none."""
     magnitudes = [_read_windows(e.magnitude, e.volume, windows, notes)[0] for e in point.echoes]
     stored = {e: _read_windows(e.phase, e.volume, windows, notes) for e in point.echoes if e.phase}
-    if stored:
-        source = next(echo.phase for echo in point.echoes if echo.phase)
-        samples = [thinned for _, thinned in stored.values()]
+    scales = dict.fromkeys(stored, PhaseScale())
+    if coded := {e: e.phase for e in stored if e.phase and not isinstance(e.phase, ComputedPart)}:
+        source, samples = next(iter(coded.values())), [stored[echo][1] for echo in coded]
         found = find_echo_scales(samples, source.path, source.sidecar.get("Units"))
-        scales = dict(zip(stored, found, strict=True))
+        scales |= dict(zip(coded, found, strict=True))
         for scale in (scale for scale in found if not scale.is_radians):
             low, high = scale.zero - scale.turn / 2, scale.zero + scale.turn / 2
             text = f"In the phase of {point.name}, {low:.4g} to {high:.4g} was taken as −π to π."

@@ -236,7 +236,7 @@ def arrange_time_points(scans: Sequence[Scan]) -> tuple[list[TimePoint], list[No
         raise InputError(
             scans[0].path,
             "the gradient-echo scan has no magnitude image",
-            "Add its part-mag images, or pass --skip vessels",
+            "Add its part-mag images, or both part-real and part-imag, or pass --skip vessels",
         )
     points = _one_protocol(_with_contrast_marked(points), notes)
     notes += [note for point in points for note in remarks[point.first]]

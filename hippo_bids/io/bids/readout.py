@@ -16,6 +16,7 @@ from hippo_bids.io.bids.visit import Scan
 _AXES = {"i": 0, "j": 1, "k": 2}
 _PLAUSIBLE_READOUT_S = (0.001, 0.5)
 _LONGEST_ECHO_SPACING_S = 0.01
+_SAME_SHIM_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +117,15 @@ def read_readout(scan: Scan, notes: list[Note]) -> Readout:
         _slice_axis(scan, axis),
         direction,
     )
+
+
+def has_other_shim(scan: Scan, other: Scan) -> bool:
+    """False unless both sidecars give as many numbers under ShimSetting."""
+    try:
+        ours, theirs = np.array([one.sidecar["ShimSetting"] for one in (scan, other)], float)
+    except (KeyError, TypeError, ValueError):
+        return False
+    return bool((np.abs(ours - theirs) > _SAME_SHIM_SHARE * np.abs(theirs)).any())
 
 
 def uses_partial_fourier(scan: Scan) -> bool:

@@ -17,19 +17,24 @@ from hippo_bids.core.text import listing
 from hippo_bids.io.bids.encoding import (
     DERIVED_MAPS,
     GRADIENT_EXTENSIONS,
+    as_unweighted,
     b0_series,
     diffusion_scan,
+    lacks_bvals,
     read_encoding,
 )
 from hippo_bids.io.bids.findings import Findings
 from hippo_bids.io.bids.gre_series import is_after_contrast
 from hippo_bids.io.bids.index import BidsName, Inheritance
+from hippo_bids.io.bids.readout import polarity_label
 from hippo_bids.io.bids.sidecars import strings
 from hippo_bids.io.bids.visit import DiffusionScan, Scan
 from hippo_bids.settings.general import InputOptions
 
 _WHOLE_HEAD_MM = 110.0
 _SAME_PLACE_VOXELS = 0.1
+# Too few for a tensor, so that no series whose table was merely lost is mistaken for b=0.
+_MOST_BARE_VOLUMES = 6
 
 
 def is_magnitude(name: BidsName | Scan) -> bool:
@@ -173,6 +178,26 @@ class ScanReader:
             words.append(name.entities.get("acq", ""))
         return not DERIVED_MAPS.intersection(map(str.casefold, words))
 
+    def is_bare_b0(self, scan: Scan, series: Sequence[Scan]) -> bool:
+        """Whether this is a short reference scan, for which older converters write no .bval.
+
+        It must be named b0, or have a polarity that the visit's other ``series`` lack.
+        """
+
+        def is_bare(one: Scan) -> bool:
+            return one.volume_count <= _MOST_BARE_VOLUMES and lacks_bvals(
+                one, self.inheritance.nearest(one.path, [".bval"])
+            )
+
+        def polarity(one: Scan) -> object:
+            return one.sidecar.get("PhaseEncodingDirection") or polarity_label(one)
+
+        others = [polarity(other) for other in series if not is_bare(other)]
+        is_named = bool(re.search(r"(?i)b0(?!\d)", scan.entities.get("acq", "")))
+        return (
+            is_bare(scan) and bool(others) and (is_named or polarity(scan) not in [None, *others])
+        )
+
     def diffusion(
         self, paths: Sequence[Path], defaults: Mapping[str, Any] | None = None
     ) -> tuple[DiffusionScan, ...]:
@@ -180,9 +205,15 @@ class ScanReader:
         paths = self._keep(paths, is_magnitude, "being no magnitude image")
         paths = self._keep(paths, self._is_acquired, "being a map computed by the scanner")
         notes, encodings, scans = self.findings.notes, [], []
-        for scan in self.plain("dwi", paths):
+        series = self.plain("dwi", paths)
+        for scan in series:
             scan = replace(scan, sidecar={**(defaults or {}), **scan.sidecar})
             with self.findings.reading("dwi"):
+                if scan.volume_count == 1 and self.is_bare_b0(scan, series):
+                    text = f"{scan.path.name} has one volume and no .bval: it is taken as b=0."
+                    self.findings.note("assumed", text)
+                    encodings.append(as_unweighted(scan))
+                    continue
                 files = self.inheritance.nearest(scan.path, GRADIENT_EXTENSIONS)
                 encodings.append(read_encoding(scan, files, notes))
         has_b0 = any(stored.has_plain_b0 for stored in encodings)
@@ -211,9 +242,10 @@ class ScanReader:
         scans = []
         for scan in self.plain("fieldmaps", paths):
             with self.findings.reading("fieldmaps"):
-                if bvals := self.inheritance.files(scan.path, ".bval"):
+                files = self.inheritance.nearest(scan.path, [".bval"])
+                if not lacks_bvals(scan, files):
                     scan = b0_series(
-                        scan, bvals[-1], self.options.b0_threshold, self.findings.notes
+                        scan, files[".bval"], self.options.b0_threshold, self.findings.notes
                     )
                 scans.append(scan)
         return tuple(scans)

@@ -11,7 +11,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.text import listing, session_key
 from hippo_bids.io.bids import validation
 from hippo_bids.io.bids.findings import Findings
-from hippo_bids.io.bids.index import index_participant, read_filters
+from hippo_bids.io.bids.index import IMAGE_EXTENSIONS, index_participant, read_filters
 from hippo_bids.settings import Settings
 from hippo_bids.settings.general import LABEL_KINDS
 
@@ -20,10 +20,14 @@ LABEL = re.compile(r"[A-Za-z0-9+]+")
 
 @dataclass
 class Session:
-    """The images of one session by the field of the visit that they fill."""
+    """The images of one session by the field of the visit that they fill.
+
+    ``all_images`` also has those of other modalities, and those that a filter leaves out.
+    """
 
     images: dict[str, list[Path]] = field(default_factory=lambda: defaultdict(list))
     findings: Findings = field(default_factory=Findings)
+    all_images: list[Path] = field(default_factory=list)
 
     @property
     def has_inputs(self) -> bool:
@@ -60,6 +64,8 @@ def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
         if validation.is_valid_name(relative) or (
             options.skip_bids_validation and name and is_in_place
         ):
+            if path.name.endswith(IMAGE_EXTENSIONS):
+                session.all_images.append(path)
             query = "fmap" if name == "fieldmaps" else name
             if query in passing and path not in passing[query]:
                 session.findings.note("skipped", f"--bids-filter-file leaves out {path.name}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,10 @@ STRUCTURAL = ("T1w", "T2w", "FLAIR")
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """One image file. ``entities`` has the keys of file names (acq, ce, dir, run, echo, part)."""
+    """One image file. ``entities`` has the keys of file names (acq, ce, dir, run, echo, part).
+
+    For a field map, ``corrects`` has the names of the images whose B0FieldSource asks for it.
+    """
 
     path: Path
     suffix: str
@@ -26,6 +29,7 @@ class Scan:
     sidecar: Mapping[str, Any]
     grid: Grid
     volume_count: int
+    corrects: tuple[str, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

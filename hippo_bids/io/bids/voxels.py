@@ -14,6 +14,7 @@ from hippo_bids.core.image import Image
 from hippo_bids.core.notes import Note
 from hippo_bids.imaging.phase import find_phase_scale, wrap
 from hippo_bids.io.bids.fieldmaps import FieldMap
+from hippo_bids.io.bids.gre_complex import ComputedPart, read_part
 from hippo_bids.io.bids.readout import polarity_label, read_readout
 from hippo_bids.io.bids.sidecars import seconds
 from hippo_bids.io.bids.visit import DiffusionScan, Scan
@@ -29,6 +30,9 @@ def read_dwi(
 
 def read_reference(scan: Scan, notes: list[Note] | None = None) -> Image:
     """One 3D image of any scan: the first volume, or of a diffusion series the least weighted."""
+    if isinstance(scan, ComputedPart):
+        slabs = [slab.data for slab in read_part(scan, 0, notes)]
+        return Image(np.concatenate(slabs, axis=2), scan.grid.affine)
     index = (
         scan.kept_volumes[scan.gradients.bvals.argmin()] if isinstance(scan, DiffusionScan) else 0
     )

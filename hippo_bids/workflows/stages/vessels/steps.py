@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from hippo_bids.core.image import Array, Image, transform_points, voxel_centres_
 from hippo_bids.core.notes import Note
 from hippo_bids.imaging.rigid import displacement_mm
 from hippo_bids.io.bids.gre_boxes import read_boxes, read_overview
+from hippo_bids.io.bids.gre_complex import files_of
 from hippo_bids.io.bids.gre_series import TimePoint, arrange_time_points
 from hippo_bids.vessels.measures import SideVessels
+from hippo_bids.vessels.phase_faults import repair_phase
 from hippo_bids.vessels.phase_sign import falls_with_field
 from hippo_bids.vessels.placing import register_first_scan, register_later_scans, window_to_read
 from hippo_bids.vessels.qsm import lacks_background
@@ -63,7 +66,11 @@ def _read_sides(
 
     def read(index: int) -> tuple[dict[str, GradientEcho], list[Note]]:
         notes: list[Note] = []
-        return read_boxes(points[index], {h: w[index] for h, w in windows.items()}, notes), notes
+        boxes = read_boxes(points[index], {h: w[index] for h, w in windows.items()}, notes)
+        for hemi, box in boxes.items():
+            boxes[hemi], found = repair_phase(box, points[index].name)
+            notes += [replace(note, hemi=hemi) for note in found]
+        return boxes, notes
 
     results = job.in_threads(read, range(len(points))) if windows else []
     job.add_notes(note for _, notes in results for note in notes)
@@ -142,5 +149,6 @@ def map_both_sides(job: Job) -> None:
             "filtered it, susceptibility is far too low: export the unfiltered phase.",
             code="phase-filtered",
         )
-    publish(job, anatomy.reference, done, [scan.path for point in points for scan in point.scans])
+    sources = dict.fromkeys(f for point in points for scan in point.scans for f in files_of(scan))
+    publish(job, anatomy.reference, done, list(sources))
     write_methods(job, points, done[0].maps)

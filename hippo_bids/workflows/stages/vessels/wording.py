@@ -79,6 +79,11 @@ def write_methods(job: Job, points: Sequence[TimePoint], maps: VesselMaps) -> No
     )
     if len(points) > 1:
         job.methods(f"The {len(points)} time points were rigidly registered to the first.")
+    codes = {note.code for note in job.record.notes}
+    if "phase-alternating" in codes:
+        job.methods("A phase offset of π in every second slice was removed.")
+    if "phase-ramps" in codes:
+        job.methods("Linear phase ramps of the readout were removed from each echo.")
     if any(point.has_phase for point in points):
         job.methods(
             "Susceptibility-weighted images were made from the longest echo with a homodyne "
