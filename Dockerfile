@@ -46,10 +46,12 @@ COPY --from=application /staged/opt/hippo-bids /opt/hippo-bids
 
 # Numba's kernels are compiled on the CPU that runs them. They are kept in OUTPUT_DIR/.cache,
 # the one place that is sure to outlive the container.
+# SINGULARITY_NO_EVAL keeps `apptainer run` from passing the arguments through a shell again.
 ENV PATH=/opt/hippo-bids/bin:/usr/local/bin:/usr/bin:/bin \
     HIPPO_BIDS_CACHE=.cache \
     LANG=C.UTF-8 \
-    PYTHONNOUSERSITE=1
+    PYTHONNOUSERSITE=1 \
+    SINGULARITY_NO_EVAL=1
 
 ARG VERSION=unknown
 ARG REVISION=unknown

@@ -71,5 +71,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
             name = signal.Signals(received[0]).name
             logger.error("Stopped by %s. The same command resumes the run.", name)
             return 128 + received[0]
-        logger.error("%s", explain(error))
+        logger.error("%s", explain(error, [settings.output_dir, settings.work_dir]))
         return 1

@@ -148,7 +148,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         _write(own, settings)
     except Exception as error:
-        logger.error("%s", explain(error))
+        logger.error("%s", explain(error, [own.scripts or settings.output_dir]))
         return 1
     return 0
 

@@ -73,11 +73,12 @@ def _written_folders(settings: Settings) -> list[Path]:
 def _start(settings: Settings, image: Path | None) -> list[str]:
     if image is None:
         return [f"exec {shlex.quote(sys.executable)} -P -m hippo_bids"]
+    # Not `run`, which passes the arguments through a shell again if the image came from Docker.
     return [
-        'exec "$(command -v apptainer || echo singularity)" run --cleanenv --containall',
+        'exec "$(command -v apptainer || echo singularity)" exec --cleanenv --containall',
         *(f'--env "{name}=${{{name}:-0}}"' for name in _ALLOCATION),
         *_binds(settings),
-        shlex.quote(str(image)),
+        shlex.join([str(image), "hippo-bids"]),
     ]
 
 

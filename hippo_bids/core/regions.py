@@ -19,6 +19,10 @@ SUBFIELD_CAVEAT = (
     "Subfields are model-labelled, learned from HippUnfold's labels of a template. A scan at 1 mm "
     "barely shows their borders, so they are mostly prior knowledge."
 )
+FREESURFER_CA3_CAVEAT = (
+    "FreeSurfer's CA3 includes CA2, in every table and figure: report it as CA2/3, and do not "
+    "compare it with another tool's CA3."
+)
 _CUT_FACE_MM2 = 10.0
 
 

@@ -222,7 +222,8 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
     qsiprep = None if settings.steps.anat_only else options.derivative("qsiprep")
     fieldmaps: tuple[Scan, ...] = ()
     if qsiprep:
-        dwi, dwi_reference = QsiPrep().find(qsiprep, replace(search, raw_dwi=dwi_paths))
+        with_raw = replace(search, raw_dwi=dwi_paths, all_images=session.all_images)
+        dwi, dwi_reference = QsiPrep().find(qsiprep, with_raw)
     else:
         bare = field_only_series(reader, dwi_paths)
         dwi, dwi_reference = reader.diffusion([p for p in dwi_paths if p not in bare]), None

@@ -92,6 +92,12 @@ class InputOptions:
         metavar="MS",
         type=positive_float,
     )
+    freesurfer_labels: str | None = option(
+        None,
+        "which of FreeSurfer's segmentations to import, such as T1, T1-T2 or aseg (default: the "
+        "subfields from the T1w alone, else other subfields, else aseg)",
+        metavar="NAME",
+    )
 
     def derivative(self, kind: str) -> Path | None:
         return dict(self.derivatives).get(kind)

@@ -75,8 +75,9 @@ def _readout_ramps(line: EchoLine, times_s: Array, polarities: Array) -> tuple[A
         return shared, ramps - shared - np.outer(times_s, field)
     # Two echoes cannot tell a shared ramp from opposite ones: take what leaves the flatter field.
     field = ramps[0] / times_s.mean()
-    if_shared, if_opposite = np.linalg.norm(line.field_rad_per_mm_s + [0 * field, field], axis=1)
-    if if_opposite < if_shared and np.linalg.norm(ramps[0]) > _STEEP_SHARED_RAD_PER_MM:
+    measured = line.field_rad_per_mm_s
+    is_flatter = np.linalg.norm(measured + field) < np.linalg.norm(measured)
+    if is_flatter and np.linalg.norm(ramps[0]) > _STEEP_SHARED_RAD_PER_MM:
         return np.zeros(3), ramps - np.outer(times_s, field)
     return ramps[0], np.zeros((2, 3))
 

@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import errno
 import logging
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from hippo_bids.core.errors import HippoBidsError
+from hippo_bids.workflows.disks import describe_disk_fault
 
 _ours = logging.getLogger("hippo_bids")
 _LIBRARY_LOGGERS = ("py.warnings", "nipype")
-_DISK_REMEDIES = {
-    errno.ENOSPC: "The disk is full: free some space, or choose other folders",
-    errno.EDQUOT: "The disk quota is used up: free some space, or choose other folders",
-    errno.EFBIG: "Raise the limit on file size, or choose other folders",
-    errno.EROFS: "Choose a folder that can be written to",
-    errno.EACCES: "Change the permissions, or choose another folder",
-}
 
 
 class _ConsoleFormatter(logging.Formatter):
@@ -58,19 +52,16 @@ def log_path() -> Path | None:
     return Path(files[0].baseFilename) if files else None
 
 
-def is_disk_fault(error: BaseException) -> bool:
-    """Whether every other participant would meet the same fault."""
-    return isinstance(error, OSError) and error.errno in _DISK_REMEDIES
+def explain(error: BaseException, folders: Sequence[Path] = ()) -> str:
+    """One message for the user; the traceback of an unforeseen error goes to the log.
 
-
-def explain(error: BaseException) -> str:
-    """One message for the user; the traceback of an unforeseen error goes to the log."""
+    ``folders`` are those that were being written to.
+    """
     if isinstance(error, HippoBidsError):
         return str(error)
     _ours.debug("Details of the next error:", exc_info=error)
-    if isinstance(error, OSError) and error.errno in _DISK_REMEDIES:
-        place = error.filename or "The output or work folder"
-        return f"{place}: {error.strerror}. {_DISK_REMEDIES[error.errno]}, then run again."
+    if message := describe_disk_fault(error, folders):
+        return message
     if isinstance(error, MemoryError):
         return "There was not enough memory. Give the job more, or lower --nprocs."
     summary = " ".join(str(error).split())[:300]

@@ -70,14 +70,18 @@ def _retire_vanished_visits(plan: ParticipantPlan, settings: Settings) -> None:
 
 
 def _compute(plans: Sequence[ParticipantPlan], settings: Settings) -> None:
-    from hippo_bids.workflows.engine.execution import execute, read_plugin_choice
+    from hippo_bids.workflows.engine.execution import (
+        execute,
+        read_plugin_choice,
+        without_missing_pool,
+    )
     from hippo_bids.workflows.engine.graph import init_hippo_bids_wf, participant_work_dir
     from hippo_bids.workflows.engine.tasks import FAILED_MARKER
 
     options = settings.execution
-    plugin = read_plugin_choice(options.use_plugin)
+    plugin = without_missing_pool(read_plugin_choice(options.use_plugin))
     visit_count = sum(len(plan.visits) for plan in plans)
-    resources = choose_resources(options, visit_count)
+    resources = choose_resources(options, 1 if plugin[0] == "Linear" else visit_count)
     is_local = plugin[0] in ("MultiProc", "Linear")
     if is_local:
         place = f"on {resources.cpus} CPU(s) and {resources.memory_gb:.1f} GB"

@@ -169,6 +169,22 @@ def read_filters(path: Path | None) -> Filters:
     return filters
 
 
+def passes_filter(path: Path, wanted: Mapping[str, Any]) -> bool:
+    """One query of :func:`read_filters`, for a file that is in no index."""
+    from bids.layout import Query
+
+    for entity in (entity for entity in _pybids_entities() if entity["name"] in wanted):
+        found = re.search(entity["pattern"], f"/{path.parent.name}/{path.name}")
+        value: Any = found and (int(found[1]) if entity["name"] == "run" else found[1])
+        choices = wanted[entity["name"]]
+        choices = choices if isinstance(choices, list) else [choices]
+        if entity["name"] == "extension":
+            choices = [f".{c.lstrip('.')}" if isinstance(c, str) else c for c in choices]
+        if not (value in choices or Query.ANY in choices if found else Query.NONE in choices):
+            return False
+    return True
+
+
 def _check_readable(folder: Path, depth: int) -> None:
     """pybids passes over a folder that it cannot open without a word."""
     for name in list_folder(folder):

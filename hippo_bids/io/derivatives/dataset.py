@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import tempfile
 import time
@@ -30,8 +31,15 @@ _IGNORED_BY_VALIDATOR = (
 
 
 def source_roots(settings: Settings) -> dict[str, Path]:
-    """The datasets that ``Sources`` may point into, by their name in BIDS URIs."""
+    """The input datasets, by their name in BIDS URIs."""
     return {"raw": settings.bids_dir, **dict(settings.inputs.derivatives)}
+
+
+def linked_roots(settings: Settings) -> dict[str, Path]:
+    """The datasets that a sidecar may point into: the inputs, and the templates if any is used."""
+    spaces = settings.spaces
+    templates = {"templateflow": spaces.template_root} if spaces.template_spaces else {}
+    return source_roots(settings) | templates
 
 
 def _check_outside_inputs(folder: Path, role: str, settings: Settings) -> None:
@@ -81,6 +89,8 @@ def _make_writable_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise OSError(error.errno, error.strerror, str(folder)) from error
         cause = f"this folder cannot be written to ({error.strerror})"
         raise InputError(folder, cause, "Choose another, or change its permissions") from error
 
@@ -96,7 +106,7 @@ def describe_output(settings: Settings) -> None:
     path, ignore_path = settings.output_dir / _DESCRIPTION, settings.output_dir / ".bidsignore"
     with locked(lock_path(settings.output_dir, "dataset")):
         earlier = json.loads(path.read_text(encoding="utf-8-sig")) if path.exists() else {}
-        links = {name: root.as_uri() for name, root in source_roots(settings).items()}
+        links = {name: root.as_uri() for name, root in linked_roots(settings).items()}
         ours = {
             "BIDSVersion": "1.10.0",
             "DatasetType": "derivative",

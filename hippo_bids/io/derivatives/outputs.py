@@ -39,10 +39,12 @@ class Outputs:
         return path
 
     def sidecar(self, path: Path, metadata: Mapping[str, Any]) -> None:
-        """Write the JSON beside ``path``. Paths under ``Sources`` become BIDS URIs."""
+        """Write the JSON beside ``path``. Paths to other files become BIDS URIs."""
         content = dict(metadata)
         if "Sources" in content:
             content["Sources"] = [self._uri(Path(source)) for source in content["Sources"]]
+        if isinstance(content.get("SpatialReference"), Path):
+            content["SpatialReference"] = self._uri(content["SpatialReference"])
         # BIDS wants every space that is not a standard one pinned to an image.
         if self.reference and f"_space-{self.space}_" in path.name:
             content.setdefault("SpatialReference", self._uri(self.reference))

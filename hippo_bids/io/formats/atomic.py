@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import math
+import os
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,6 +13,18 @@ from pathlib import Path
 from typing import Any
 
 PARTIAL_PREFIX = ".partial-"
+_FULL_BYTES = 2**16
+
+
+def is_full(folder: Path) -> bool:
+    """Whether the folder's disk has run out of blocks or of inodes."""
+    try:
+        disk = os.statvfs(folder)
+    except OSError:
+        return False
+    # Some network file systems report no size, or no inodes.
+    lacks_blocks = disk.f_blocks > 0 and disk.f_bavail * disk.f_frsize < _FULL_BYTES
+    return lacks_blocks or (disk.f_files > 0 and disk.f_favail == 0)
 
 
 @contextmanager
@@ -21,6 +35,13 @@ def atomic_path(final: Path) -> Iterator[Path]:
     try:
         yield partial
         partial.replace(final)
+    except (OSError, RuntimeError) as error:
+        # Only now does it show: the partial file is about to give its space back.
+        if getattr(error, "errno", None) is None and is_full(final.parent):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(final)) from error
+        if isinstance(error, OSError) and error.errno and not error.filename:
+            error.filename = str(final)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 

@@ -41,10 +41,18 @@ def write_surface(path: Path, hemi: str, points: Array, triangles: Array, **meta
     _save(path, hemi, [pointset, _array(triangles, "TRIANGLE", np.int32)])
 
 
+def _facing_up(points: Array, triangles: Array) -> Array:
+    """Anticlockwise from +z, where viewers look from. Turning a sheet may have mirrored it."""
+    first, second = (points[triangles[:, corner]] - points[triangles[:, 0]] for corner in (1, 2))
+    area = np.nansum(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0])
+    return triangles[:, ::-1] if area < 0 else triangles
+
+
 def write_flat_surface(path: Path, hemi: str, flat: FlatSurface) -> None:
     points = np.column_stack([flat.points, np.zeros(len(flat.points))])
     across = " to ".join(flat.across)
-    write_surface(path, hemi, points, flat.triangles, GeometricType="Flat", Across=across)
+    triangles = _facing_up(points, flat.triangles)
+    write_surface(path, hemi, points, triangles, GeometricType="Flat", Across=across)
 
 
 def write_vertex_maps(path: Path, hemi: str, maps: Iterable[VertexMap]) -> None:

@@ -29,6 +29,7 @@ class Search:
     With ``is_only_anatomy``, results that name no session can only be of this visit's
     structural scan, and with ``is_only_visit`` of any of its scans.
     ``reference`` is not yet known to the importers of labels, which help to choose it.
+    ``all_images`` has the raw images that a filter leaves out too, and ``raw_dwi`` does not.
     """
 
     visit: VisitId
@@ -37,6 +38,7 @@ class Search:
     is_only_anatomy: bool
     is_only_visit: bool = False
     raw_dwi: Sequence[Path] = ()
+    all_images: Sequence[Path] = ()
     reference: Scan | None = None
 
     @property
@@ -58,6 +60,7 @@ class LabelImporter(Importer[tuple[ImportedLabels, str | None]]):
     """A tool that segments. ``pattern`` tells the user what was looked for."""
 
     pattern: ClassVar[str]
+    advice_on_sessions: ClassVar[str] = ""
 
     @abstractmethod
     def labels_of(self, root: Path, visit: VisitId) -> ImportedLabels | None:
@@ -100,5 +103,6 @@ class LabelImporter(Importer[tuple[ImportedLabels, str | None]]):
             if search.is_only_anatomy:
                 return found, search.t1w_session
             cause = "it names no session, and the participant has images in several"
-            raise InputError(found.images[0], cause, f"Give labels for each session, as {expected}")
+            remedy = f"Give labels for each session, as {expected}. {self.advice_on_sessions}"
+            raise InputError(found.images[0], cause, remedy.strip())
         raise InputError(root, f"it has no {expected}", f"Check --derivatives {self.kind}=")

@@ -14,11 +14,13 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
 from hippo_bids.core.regions import SUBFIELDS
-from hippo_bids.core.surfaces import HippUnfoldSurface, VertexLabels, VertexMap
+from hippo_bids.core.surfaces import HippUnfoldSurface, VertexLabels
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.bids.index import BidsName, names_in
 from hippo_bids.io.bids.visit import ImportedLabels
 from hippo_bids.io.importers.contract import LabelImporter
+from hippo_bids.io.importers.hippunfold_measures import MEASURES, vertex_measures
+from hippo_bids.io.importers.hippunfold_runs import major_version, why_corobl_is_not_raw
 from hippo_bids.io.importers.label_files import (
     native_segmentations,
     one_a_side,
@@ -28,11 +30,9 @@ from hippo_bids.io.importers.label_files import (
 from hippo_bids.io.importers.label_names import Meaning
 from hippo_bids.io.importers.label_tables import meanings_of, read_label_names
 
-METRIC_UNITS = {"thickness": "mm", "curvature": "1/mm", "gyrification": "1"}
 _PREFERRED_DENSITIES = ("0p5mm", "8k")
 _FLAT_SPACES = ("unfold", "unfolded")
 _SUBFIELD_NAMES = {"Subiculum": "Sub"}
-_CLEAR_MAJORITY = 1.5
 _REMEDY = "Run HippUnfold again, or remove the file"
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, AttributeError, ExpatError, zlib.error)
 
@@ -74,14 +74,6 @@ def _read_subfields(path: Path, vertex_count: int) -> VertexLabels:
     return VertexLabels(values, {key: _SUBFIELD_NAMES.get(n, n) for key, n in names.items()})
 
 
-def _is_inside_out(curvature: Array) -> bool:
-    """The sheet is a roll, so its curvature has one sign overall: that of the triangles' order.
-
-    HippUnfold's two sides are mirror images, whose opposite signs would cancel in an average.
-    """
-    return bool(np.sum(curvature < 0) > _CLEAR_MAJORITY * np.sum(curvature > 0))
-
-
 def read_midthickness(imported: ImportedLabels, hemi: str) -> HippUnfoldSurface | None:
     """The surface in the space of the imported labels; None if this side has none."""
     labels = BidsName.parse(imported.images[0]).entities
@@ -107,20 +99,12 @@ def read_midthickness(imported: ImportedLabels, hemi: str) -> HippUnfoldSurface 
     else:
         return None
     points, triangles = _read_mesh(surface)
-    sources, maps, subfields, unfolded_points = [surface], [], None, None
-    notes = []
-    for metric, unit in METRIC_UNITS.items():
+    sources, stored, subfields, unfolded_points = [surface], {}, None, None
+    for metric in MEASURES:
         if path := find(metric, density, (native_space, None)):
-            values = _vertex_values(path, _load(path).darrays[0].data, len(points))
-            if metric == "curvature" and _is_inside_out(values):
-                values = -values
-                text = (
-                    f"The sign of {path.name} was reversed, so that the roll of the hippocampus "
-                    "is positive on both sides."
-                )
-                notes.append(Note("assumed", text, hemi))
-            maps.append(VertexMap(f"hippunfold_{metric}", unit, values))
+            stored[metric] = _vertex_values(path, _load(path).darrays[0].data, len(points))
             sources.append(path)
+    maps, notes = vertex_measures(stored, major_version(imported), hemi)
     if path := find("subfields", density, (native_space, None)):
         subfields = _read_subfields(path, len(points))
         sources.append(path)
@@ -133,6 +117,29 @@ def read_midthickness(imported: ImportedLabels, hemi: str) -> HippUnfoldSurface 
     )
 
 
+def _subfield_images(root: Path, folder: Path) -> list[BidsName]:
+    def subfields(names: list[BidsName]) -> list[BidsName]:
+        return [
+            name
+            for name in names
+            if (name.entities.get("desc"), name.suffix) == ("subfields", "dseg")
+            and name.is_image
+            and name.entities.get("label", "hipp") == "hipp"
+        ]
+
+    found = subfields(names_in(folder / "anat"))
+    if {name.entities.get("space") for name in found} != {"corobl"}:
+        return subfields(native_segmentations(folder / "anat"))
+    if evidence := why_corobl_is_not_raw(root, folder):
+        raise InputError(
+            found[0].path,
+            "it is in space-corobl, which is that of the raw images only for HippUnfold's "
+            f"modalities dsegtissue and hippb500, and {evidence} shows another",
+            "Let HippUnfold finish, so that it writes the labels in space-T1w or space-T2w",
+        )
+    return found
+
+
 class HippUnfold(LabelImporter):
     kind = "hippunfold"
     pattern = "{folder}/anat/*_desc-subfields*_dseg.nii.gz"
@@ -140,12 +147,7 @@ class HippUnfold(LabelImporter):
     def labels_of(self, root: Path, visit: VisitId) -> ImportedLabels | None:
         root = root / "hippunfold" if (root / "hippunfold" / visit.folder).is_dir() else root
         folder = root / visit.folder
-        names = [
-            name
-            for name in native_segmentations(folder / "anat")
-            if name.entities.get("desc") == "subfields"
-            and name.entities.get("label", "hipp") == "hipp"
-        ]
+        names = _subfield_images(root, folder)
         names = preferred(names, "space", ["cropT1w", "T1w", "cropT2w", "T2w"])
         names = preferred(names, "atlas", ["multihist7", "bigbrain"])
         if not names:
@@ -167,6 +169,13 @@ class HippUnfold(LabelImporter):
         return ImportedLabels(
             self.kind, root, images, tuple(tables[:1] * len(images)), (*surfaces,)
         )
+
+    def remarks(self, imported: ImportedLabels) -> list[Note]:
+        text = (
+            "HippUnfold's space-corobl is taken to be that of the raw images, as it is for its "
+            "modalities dsegtissue and hippb500."
+        )
+        return [Note("assumed", text)] if "_space-corobl_" in imported.images[0].name else []
 
     def meanings(
         self, imported: ImportedLabels, position: int, notes: list[Note]

@@ -11,12 +11,15 @@ import numpy as np
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.text import listing
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.bids.encoding import GRADIENT_EXTENSIONS, TIMING_KEYS, states_btensor_shape
 from hippo_bids.io.bids.findings import Findings
 from hippo_bids.io.bids.gradients import read_world_table
-from hippo_bids.io.bids.index import BidsName, Inheritance, names_in
+from hippo_bids.io.bids.index import BidsName, Inheritance, names_in, passes_filter, read_filters
+from hippo_bids.io.bids.scans import is_magnitude
 from hippo_bids.io.bids.visit import DiffusionScan, Scan
+from hippo_bids.io.formats.headers import read_header
 from hippo_bids.io.importers.contract import Importer, Search
 
 
@@ -31,6 +34,48 @@ def _preprocessed(folder: Path, suffixes: tuple[str, ...], spaces: tuple[str, ..
         if paths := [name.path for name in names if name.entities.get("space", "") == space]:
             return paths
     return []
+
+
+def _raw_series(paths: Sequence[Path], search: Search) -> dict[Path, list[Path]]:
+    """The raw series behind each of QSIPrep's, whose name keeps the entities that they share."""
+    shared = {
+        path: {i for i in BidsName.parse(path).entities.items() if i[0] not in ("space", "desc")}
+        for path in paths
+    }
+    sources: dict[Path, list[Path]] = {path: [] for path in paths}
+    for raw in map(BidsName.parse, search.all_images):
+        fitting = [path for path in paths if shared[path] <= raw.entities.items()]
+        if fitting and raw.suffix == "dwi" and is_magnitude(raw):
+            sources[max(fitting, key=lambda path: len(shared[path]))].append(raw.path)
+    return sources
+
+
+def _check_unmixed(path: Path, kept: list[Path], left_out: list[Path], findings: Findings) -> None:
+    """QSIPrep may have been given the same filter. If not, the series has too many volumes."""
+    names = listing([raw.name for raw in left_out])
+    if read_header(path)[1] > sum(read_header(raw)[1] for raw in kept):
+        cause = f"QSIPrep merged {names} into it, which --bids-filter-file leaves out"
+        remedy = "Run QSIPrep with the same filter or with --separate-all-dwis, or drop the filter"
+        raise InputError(path, cause, remedy)
+    findings.note("assumed", f"By its number of volumes, {path.name} does not include {names}.")
+
+
+def _filtered(paths: Sequence[Path], search: Search) -> list[Path]:
+    """Those whose raw series pass the filter; without raw series, those whose own name does."""
+    wanted = read_filters(search.raw.options.bids_filter_file).get("dwi")
+    if not wanted:
+        return list(paths)
+    passing = []
+    for path, sources in _raw_series(paths, search).items():
+        kept = [raw for raw in sources if raw in search.raw_dwi]
+        if not (kept if sources else passes_filter(path, wanted)):
+            search.findings.note("skipped", f"--bids-filter-file leaves out {path.name}.")
+            continue
+        passing.append(path)
+        if left_out := [raw for raw in sources if raw not in kept]:
+            with search.findings.reading("dwi"):
+                _check_unmixed(path, kept, left_out, search.findings)
+    return passing
 
 
 def _raw_timing(raw: Inheritance, paths: Sequence[Path], findings: Findings) -> dict[str, Any]:
@@ -97,6 +142,8 @@ class QsiPrep(Importer[tuple[tuple[DiffusionScan, ...], Scan | None]]):
                 findings.refuse("dwi", error)
             else:
                 findings.note("skipped", str(error))
+            return (), None
+        if not (paths := _filtered(paths, search)):
             return (), None
         reader, timing = replace(raw, inheritance=Inheritance(root)), {}
         with findings.reading("dwi"):

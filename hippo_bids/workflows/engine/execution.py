@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import errno
+import logging
 import multiprocessing
 import os
+import re
 import signal
 import sys
 import threading
+import traceback
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -19,11 +21,15 @@ from nipype.pipeline import plugins
 
 from hippo_bids.core.errors import HippoBidsError, InputError
 from hippo_bids.core.threads import share_cpus
+from hippo_bids.workflows.disks import describe_disk_fault
 from hippo_bids.workflows.engine.cluster import batch_plugin
 from hippo_bids.workflows.engine.interface import ABORT_MARK
 from hippo_bids.workflows.engine.resources import Resources
 
+logger = logging.getLogger(__name__)
+
 PluginChoice = tuple[str, dict[str, Any]]
+_START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
 
 def _start_worker(free_cpus: Any) -> None:
@@ -46,7 +52,7 @@ class _LocalPlugin(plugins.MultiProcPlugin):
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__({"raise_insufficient": False} | plugin_args)
         self.pool.shutdown()  # type: ignore[has-type]
-        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        context = multiprocessing.get_context(_START_METHOD)
         free_cpus = context.Semaphore(self.processors)
         self.pool = ProcessPoolExecutor(self.processors, context, _start_worker, (free_cpus,))
 
@@ -107,16 +113,32 @@ def read_plugin_choice(path: Path | None) -> PluginChoice:
     return name, content.get("plugin_args") or {}
 
 
-def _cause_of_crash(error: RuntimeError, logs: str) -> Exception:
-    text = str(error)
-    if ABORT_MARK in text:
-        return HippoBidsError(text.rpartition(ABORT_MARK)[2].splitlines()[0])
-    # Nipype's own bookkeeping may be the first to find the disk full.
-    for number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES):
-        if f"[Errno {number}]" in text:
-            return OSError(number, os.strerror(number))
-    last_line = text.strip().splitlines()[-1]
-    return HippoBidsError(f"A step ended without a result ({last_line}). See {logs}.")
+def without_missing_pool(plugin: PluginChoice) -> PluginChoice:
+    """Worker processes need semaphores, which Linux keeps in /dev/shm. Without them, none start."""
+    if plugin[0] == "MultiProc":
+        try:
+            multiprocessing.get_context(_START_METHOD).Semaphore()
+        except (OSError, ImportError) as error:
+            logger.warning(
+                "Worker processes need a writable /dev/shm (%s), so the steps run one at a time. "
+                "In a container, mount a tmpfs there.",
+                getattr(error, "strerror", error),
+            )
+            return "Linear", {}
+    return plugin
+
+
+def _cause_of_crash(error: Exception, workflow: Workflow) -> str | None:
+    """A step's own message, or the disk's fault, which Nipype's bookkeeping may find first."""
+    logs = workflow.config["execution"]["crashdump_dir"]
+    told = "".join(traceback.format_exception(error))
+    if messages := re.findall(f"{ABORT_MARK}(.*)", told):
+        return str(messages[-1])
+    if message := describe_disk_fault(error, [Path(workflow.base_dir), Path(logs).parent]):
+        return message
+    if not isinstance(error, RuntimeError):
+        return None
+    return f"A step ended without a result ({str(error).strip().splitlines()[-1]}). See {logs}."
 
 
 def execute(workflow: Workflow, plugin: PluginChoice, resources: Resources) -> None:
@@ -133,8 +155,12 @@ def execute(workflow: Workflow, plugin: PluginChoice, resources: Resources) -> N
             "A worker was killed, most likely for lack of memory. Give the job more memory, or "
             "lower --nprocs or --mem; the same command resumes the run."
         ) from error
-    except RuntimeError as error:
-        raise _cause_of_crash(error, workflow.config["execution"]["crashdump_dir"]) from error
+    except HippoBidsError:
+        raise
+    except Exception as error:
+        if cause := _cause_of_crash(error, workflow):
+            raise HippoBidsError(cause) from error
+        raise
     finally:
         if runner:
             runner.stop()

@@ -58,6 +58,7 @@ class RunTask(SimpleInterface):
                 self._task(before, StageFolder(Path(runtime.cwd)))
         except Exception as error:
             # Nipype hands back only a traceback's text; the mark lets the message be found in it.
-            raise RuntimeError(ABORT_MARK + explain(error)) from None
+            written = [Path(runtime.cwd), *([self._log_path.parent] if self._log_path else [])]
+            raise RuntimeError(ABORT_MARK + explain(error, written)) from None
         self._results["result"] = f"{runtime.cwd}#{uuid.uuid4().hex}"
         return runtime

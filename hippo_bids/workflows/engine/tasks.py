@@ -14,8 +14,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from hippo_bids.core.errors import HippoBidsError
 from hippo_bids.core.maps import RegionValue
-from hippo_bids.io.derivatives.dataset import source_roots
+from hippo_bids.io.derivatives.dataset import linked_roots
 from hippo_bids.io.derivatives.names import derivative_name
 from hippo_bids.io.derivatives.outputs import Outputs
 from hippo_bids.io.derivatives.publish import publish_visit, withdraw_visit
@@ -23,8 +24,9 @@ from hippo_bids.io.derivatives.record import StageRecord, VisitRecord
 from hippo_bids.reports.participant.page import write_participant_report
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.catalogue import STAGES, Stage
+from hippo_bids.workflows.disks import describe_disk_fault
 from hippo_bids.workflows.job import Job
-from hippo_bids.workflows.log import explain, is_disk_fault
+from hippo_bids.workflows.log import explain
 from hippo_bids.workflows.planning import VisitPlan
 from hippo_bids.workflows.products import (
     MAP_METRICS,
@@ -77,7 +79,7 @@ class RunStage:
             name = derivative_name(visit.id, "anat", visit.space, ".nii.gz", desc="preproc")
             reference = folder.files / name
         outputs = Outputs(
-            folder.files, visit.id, visit.space, source_roots(self.settings), reference
+            folder.files, visit.id, visit.space, linked_roots(self.settings), reference
         )
         record = StageRecord(self.node.name, self.node.title)
         return Job(visit, self.settings, outputs, record, self.threads, upstream, baseline)
@@ -93,7 +95,8 @@ class RunStage:
         try:
             self.node.module.run(job)
         except Exception as error:
-            if is_disk_fault(error):
+            # Every other participant would meet the same fault.
+            if not isinstance(error, HippoBidsError) and describe_disk_fault(error, [folder.path]):
                 raise
             job.note("error", explain(error))
             job.values.clear()

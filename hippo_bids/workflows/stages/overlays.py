@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hippo_bids.core.regions import SIDE_NAMES, SUBFIELD_CAVEAT
+from hippo_bids.core.regions import FREESURFER_CA3_CAVEAT, SIDE_NAMES, SUBFIELD_CAVEAT
 from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
@@ -37,5 +37,7 @@ def run(job: Job) -> None:
         caption = "The outline should hold the grey matter below the temporal horn, head to tail."
         if (score := quality.get(f"segmentation_score_{hemi}")) is not None:
             caption += f" Quality score {score:.2f}, of 1 at best. {SUBFIELD_CAVEAT}"
+        if any(note.code == "labels-ca2-in-ca3" for note in job.visit.notes):
+            caption += f" {FREESURFER_CA3_CAVEAT}"
         title = f"{SIDE_NAMES[hemi].title()} hippocampus"
         job.figure(labels_figure(anatomy.reference, side), title, caption, hemi=hemi, desc="labels")

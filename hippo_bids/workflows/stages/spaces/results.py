@@ -64,7 +64,7 @@ class _Writer:
         self, image: Image, folder: str, suffix: str, metadata: dict[str, Any], **entities: Any
     ) -> Path:
         space, t1w = self.template.space, self.template.t1w
-        metadata = metadata | {"Sources": self.sources, "SpatialReference": t1w.as_uri()}
+        metadata = metadata | {"Sources": self.sources, "SpatialReference": t1w}
         if space.resolution is not None:
             size = " × ".join(f"{mm:.3g}" for mm in self.grid.voxel_size_mm)
             metadata["Resolution"] = f"{size} mm, the grid of {t1w.name}"

@@ -11,7 +11,9 @@ from hippo_bids.core.regions import Segmentation
 from hippo_bids.core.surfaces import HippUnfoldSurface, VertexMap
 from hippo_bids.io.bids.visit import ImportedLabels
 from hippo_bids.io.derivatives.unfolded import write_unfolded
-from hippo_bids.io.importers.hippunfold import METRIC_UNITS, read_midthickness
+from hippo_bids.io.importers.hippunfold import read_midthickness
+from hippo_bids.io.importers.hippunfold_measures import MEASURES
+from hippo_bids.io.importers.hippunfold_runs import version
 from hippo_bids.reports.participant.shape import UNFOLDED_CAPTION, unfolded_figure
 from hippo_bids.reports.unfolded import UnfoldedView
 from hippo_bids.shape.imported_sheet import (
@@ -30,8 +32,8 @@ def _unfold_side(
     hemi = segmentation.hemi
     sampled = sample_on_sheet(surface, segmentation, maps)
     job.add_notes(surface.notes)
-    if missing := len(METRIC_UNITS) - len(surface.maps):
-        text = f"HippUnfold's folder lacks {missing} of its measures ({', '.join(METRIC_UNITS)})."
+    if missing := len(MEASURES) - len(surface.maps):
+        text = f"HippUnfold's folder lacks {missing} of its measures ({', '.join(MEASURES)})."
         job.note("skipped", text, hemi)
     unfolded = surface.maps + sampled
     if not unfolded:
@@ -51,6 +53,8 @@ def unfold_on_hippunfold(
     segmentations: Mapping[str, Segmentation],
     maps: Sequence[ScalarMap],
 ) -> None:
+    # The group level warns of visits whose parameters differ.
+    job.record.parameters["HippUnfoldVersion"] = version(imported)
     panels = {}
     for hemi, segmentation in segmentations.items():
         try:
@@ -67,7 +71,8 @@ def unfold_on_hippunfold(
             unfolded_figure(panels), title, UNFOLDED_CAPTION, space="hippunfold", desc="maps"
         )
         job.methods(
-            "Thickness, curvature and gyrification were taken from HippUnfold, and maps were "
-            "interpolated at the vertices of its mid-thickness surface.",
+            "Thickness, curvature and gyrification were taken from HippUnfold (version "
+            f"{version(imported)}) on their uncompressed scales, without implausible vertices, and "
+            "maps were interpolated at the vertices of its mid-thickness surface.",
             cite("dekraker2022"),
         )

@@ -1,0 +1,91 @@
+"""HippUnfold's vertex measures on their true scales, without the values of broken vertices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hippo_bids.core.image import Array
+from hippo_bids.core.notes import Level, Note
+from hippo_bids.core.surfaces import VertexMap
+
+
+@dataclass(frozen=True)
+class _Measure:
+    """No hippocampus has values outside ``possible``, or a spread under ``least_spread``."""
+
+    unit: str
+    possible: tuple[float, float]
+    least_spread: float
+
+
+MEASURES = {
+    "thickness": _Measure("mm", (0.0, 15.0), 0.5),
+    "curvature": _Measure("1/mm", (-10.0, 10.0), 0.1),
+    "gyrification": _Measure("1", (0.0, 100.0), 1.0),
+}
+# Version 2 stores 5·tanh(x/5), which float32 cannot tell from 5 once x is over about 40.
+_SOFT_LIMIT = 5.0
+_SATURATED = 1 - 1e-7
+_FENCE_SPREADS = 10.0
+_CLEAR_MAJORITY = 1.5
+_MANY_SHARE = 0.01
+
+
+def _is_compressed(stored: Mapping[str, Array]) -> bool:
+    """Early builds of version 2 stored the plain values, some of which pass the limit."""
+    return not any((np.abs(values) > 1.0001 * _SOFT_LIMIT).any() for values in stored.values())
+
+
+def _expanded(values: Array) -> Array:
+    shares = np.clip(values.astype(float) / _SOFT_LIMIT, -_SATURATED, _SATURATED)
+    return _SOFT_LIMIT * np.arctanh(shares)
+
+
+def _is_wild(values: Array, measure: _Measure) -> Array:
+    """Impossible, or ten times farther from the median than the 5th is from the 95th percentile."""
+    is_wild = (values < measure.possible[0]) | (values > measure.possible[1])
+    if (others := values[np.isfinite(values) & ~is_wild]).size:
+        low, median, high = np.percentile(others, [5, 50, 95])
+        is_wild |= np.abs(values - median) > _FENCE_SPREADS * max(high - low, measure.least_spread)
+    return is_wild
+
+
+def _is_inside_out(curvature: Array) -> bool:
+    """The sheet is a roll, so its curvature has one sign overall: that of the triangles' order.
+
+    HippUnfold's two sides are mirror images, whose opposite signs would cancel in an average.
+    """
+    return bool(np.sum(curvature < 0) > _CLEAR_MAJORITY * np.sum(curvature > 0))
+
+
+def vertex_measures(
+    stored: Mapping[str, Array], major_version: int, hemi: str
+) -> tuple[list[VertexMap], list[Note]]:
+    """One side's maps from the values in its files, by the keys of ``MEASURES``."""
+    maps, notes = [], []
+    if major_version >= 2 and stored and _is_compressed(stored):
+        stored = {metric: _expanded(values) for metric, values in stored.items()}
+        text = "HippUnfold 2 stores its measures as 5·tanh(x/5). That was undone."
+        notes.append(Note("assumed", text, hemi))
+    for metric, values in stored.items():
+        measure = MEASURES[metric]
+        if (is_wild := _is_wild(values, measure)).any():
+            text = (
+                f"HippUnfold's {metric} is left out at {is_wild.sum()} of {len(values)} vertices, "
+                f"where it is implausible: it reaches {np.abs(values[is_wild]).max():.3g}."
+            )
+            level: Level = "warning" if is_wild.mean() > _MANY_SHARE else "assumed"
+            notes.append(Note(level, text, hemi, code="vertices-implausible"))
+            values = np.where(is_wild, np.nan, values)
+        if metric == "curvature" and _is_inside_out(values):
+            values = -values
+            text = (
+                "The sign of HippUnfold's curvature was reversed, so that the roll of the "
+                "hippocampus is positive on both sides."
+            )
+            notes.append(Note("assumed", text, hemi))
+        maps.append(VertexMap(f"hippunfold_{metric}", measure.unit, values))
+    return maps, notes
