@@ -1,4 +1,4 @@
-"""Accuracy of vessel mapping: python benchmarks/vessels.py [phantom] [maps] [veins] [frangi]."""
+"""Accuracy of vessel mapping: benchmarks/vessels.py [phantom] [maps] [frangi] [veins] [faults]."""
 
 from __future__ import annotations
 
@@ -15,7 +15,14 @@ from hippo_bids.imaging.phase import to_radians
 from hippo_bids.io.formats.images import read_image
 from hippo_bids.simulate.vessels import phantom
 from hippo_bids.simulate.vessels.truth import as_gradient_echo, recall_and_precision
-from hippo_bids.vessels import GradientEcho, fit_r2star, map_susceptibility, map_vessels, vesselness
+from hippo_bids.vessels import (
+    GradientEcho,
+    fit_r2star,
+    map_susceptibility,
+    map_vessels,
+    repair_phase,
+    vesselness,
+)
 from hippo_bids.vessels.geometry import length_density
 from hippo_bids.vessels.swi import HOMODYNE_CUTOFF_PER_MM, swi_parts
 
@@ -125,20 +132,54 @@ def maps_against_qsm_forward() -> Rows:
             yield f"{name}, tilt {tilt_deg}°, error of each source, %", figures, target
 
 
-def real_veins() -> Rows:
-    """The projection is of the raw last echo, which owes nothing to our processing."""
+def _real_scan() -> tuple[GradientEcho, Any]:
+    """With its phase as stored."""
     folder = real_data() / "veins/sub-01/anat"
     magnitudes, phases = (
         [read_image(path) for path in sorted(folder.glob(f"*part-{part}_MEGRE.nii.gz"))]
         for part in ("mag", "phase")
     )
     stored = np.stack([image.data for image in phases], axis=-1)
-    scan = GradientEcho(
-        np.stack([image.data for image in magnitudes], axis=-1),
-        magnitudes[0].affine,
-        to_radians(stored, folder),
-        (0.004, 0.008, 0.012),
-    )
+    magnitude = np.stack([image.data for image in magnitudes], axis=-1)
+    times_s = (0.004, 0.008, 0.012)
+    return GradientEcho(
+        magnitude, magnitudes[0].affine, to_radians(stored, folder), times_s
+    ), stored
+
+
+def scanner_faults() -> Rows:
+    """Put into the real scan, taken to be at 7 T; a voxel that the map loses counts as zero."""
+    whole, _ = _real_scan()
+    assert whole.phase_rad is not None and whole.echo_times_s
+    indices = np.indices(whole.grid.shape)[..., None]
+    for count in (3, 2):
+        phase, times_s = whole.phase_rad[..., :count], whole.echo_times_s[:count]
+        clean = GradientEcho(whole.magnitude[..., :count], whole.affine, phase, times_s, 7.0)
+        truth = map_susceptibility(clean).data
+        known, signs = np.isfinite(truth), (-1) ** np.arange(count)
+        ramps = [
+            index * size * signs
+            for index, size in zip(indices, clean.grid.voxel_size_mm, strict=True)
+        ]
+        for name, faults in (
+            ("π in every second slice", [np.pi * (indices[2] % 2)]),
+            ("bipolar, 0.085 rad/mm", [0.085 * ramps[0]]),
+            ("bipolar, worst of 12", [s * r for s in (0.007, -0.016, 0.04, -0.3) for r in ramps]),
+        ):
+            found = []
+            for extra in faults:
+                faulty = replace(clean, phase_rad=np.angle(np.exp(1j * (phase + extra))))
+                maps = [map_susceptibility(one).data for one in (faulty, repair_phase(faulty)[0])]
+                values = np.nan_to_num([truth[known], *(chi[known] for chi in maps)])
+                with np.errstate(invalid="ignore"):
+                    found.append(np.nan_to_num(np.corrcoef(values)[0, 1:]))
+            before, after = np.min(found, axis=0)
+            yield f"{count} echoes, {name}: r", f"{before:.3f} to {after:.3f}", "≥ 0.95"
+
+
+def real_veins() -> Rows:
+    """The projection is of the raw last echo, which owes nothing to our processing."""
+    scan, stored = _real_scan()
     maps = map_vessels([scan])
     found = maps.vessels & ~maps.arteries
     dark_found, found_dark, chance = [], [], []
@@ -164,7 +205,7 @@ def real_veins() -> Rows:
     code = np.rint((stored - stored.min()) / np.ptp(stored) * 4095)
     for name, other in (
         ("magnitude × 1000", replace(scan, magnitude=1000 * scan.magnitude)),
-        ("phase as 0…4095", replace(scan, phase_rad=to_radians(code, folder))),
+        ("phase as 0…4095", replace(scan, phase_rad=to_radians(code, "the real scan"))),
     ):
         change = map_vessels([other]).microvessels.mean() / maps.microvessels.mean() - 1
         yield f"change of density, {name}, %", 100 * abs(change), "< 1"
@@ -200,6 +241,7 @@ PARTS = {
     "maps": maps_against_qsm_forward,
     "frangi": frangi_against_scikit_image,
     "veins": real_veins,
+    "faults": scanner_faults,
 }
 
 if __name__ == "__main__":

@@ -160,23 +160,23 @@ def repair_phase(scan: GradientEcho, name: str = "the scan") -> tuple[GradientEc
         return scan, []
     tissue = tissue_mask(scan.short_echo.data, scan.grid.voxel_size_mm)
     echoes = np.flatnonzero(np.isfinite(scan.phase_rad).any(axis=(0, 1, 2)))
-    scan, axes = _without_alternation(scan, echoes.tolist(), tissue)
-    notes = []
-    if axes:
-        text = (
-            f"The phase of {name} jumped by π between neighbouring planes ({listing(axes)}), as "
-            "some GE scanners leave it. That was undone."
-        )
-        notes.append(Note("assumed", text, code="phase-alternating"))
-    rough = [a for a in range(3) if any(_is_rough(scan, echo, tissue, a) for echo in echoes)]
+    mended, alternating = _without_alternation(scan, echoes.tolist(), tissue)
+    rough = [a for a in range(3) if any(_is_rough(mended, echo, tissue, a) for echo in echoes)]
     if axes := [_axis_name(scan, axis) for axis in rough]:
         text = (
             f"The phase of {name} is far rougher ({listing(axes)}) than tissue's field and the "
             "noise allow. Export the phase of a 3D scan, with the coils combined for phase "
             "imaging, or leave the phase out with --bids-filter-file."
         )
-        notes.append(Note("flag", text, code="phase-rough"))
-    elif len(echoes) > 1 and scan.echo_times_s:
-        scan, more = _without_ramps(scan, echoes, tissue, name)
+        return scan, [Note("flag", text, code="phase-rough")]
+    notes = []
+    if alternating:
+        text = (
+            f"The phase of {name} jumped by π between neighbouring planes "
+            f"({listing(alternating)}), as some GE scanners leave it. That was undone."
+        )
+        notes.append(Note("assumed", text, code="phase-alternating"))
+    if len(echoes) > 1 and scan.echo_times_s:
+        mended, more = _without_ramps(mended, echoes, tissue, name)
         notes += more
-    return scan, notes
+    return mended, notes

@@ -46,9 +46,32 @@ def test_an_apptainer_task_gets_its_participant_mounts_and_limits(small_study, t
     (call,) = calls()
     assert {f"{bids}:{bids}:ro", f"{labels}:{labels}:ro", f"{out}:{out}:rw"} < set(call)
     assert {"--cleanenv", "SLURM_CPUS_PER_TASK=2"} < set(call)
-    settings = parse_settings(call[call.index(str(image)) + 1 :])
+    settings = parse_settings(call[call.index("hippo-bids") + 1 :])
     assert settings.inputs.participant_label == ("04",)
     assert (settings.bids_dir, settings.inputs.derivative("labels")) == (bids, labels)
+
+
+# As Apptainer does for an image from Docker, `run` quotes each argument and evaluates the line.
+APPTAINER = """
+verb=$1
+until [[ $1 == *.sif ]]; do shift; done
+shift
+[[ $verb == run ]] || exec "$@"
+for word; do line+=" \\"$word\\""; done
+eval "hippo-bids $line"
+"""
+
+
+def test_users_text_reaches_the_container_as_text(tmp_path, stand_in):
+    formula = """`touch ran` + C(site, contr.treatment("St Mary's")) + $HOME \\ $(touch ran)"""
+    folders = [str(tmp_path / name) for name in ("in `touch ran`", "o'u t $(touch ran)")]
+    settings = parse_settings([*folders, "participant", "--formula", formula])
+    write_scripts(tmp_path, settings, ["01"], replace(CLUSTER, image=tmp_path / "a b.sif"), True)
+    stand_in("apptainer", APPTAINER)
+    calls = stand_in("hippo-bids")
+    subprocess.run([tmp_path / "group.sbatch"], check=True, cwd=tmp_path)
+    assert calls() == [[*folders, "group", f"--formula={formula}"]]
+    assert not (tmp_path / "ran").exists()
 
 
 def test_a_large_cohort_is_split_and_the_group_waits_for_every_array(tmp_path, stand_in):

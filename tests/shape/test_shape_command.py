@@ -120,6 +120,7 @@ def test_real_hippunfold_surfaces_carry_every_map(real_data, tmp_path):
     assert row.value == pytest.approx(np.nanmean(thickness[subfields == 2]), rel=1e-5)
     right = {item.metric: item.values for item in read_midthickness(imported, "R").maps}
     assert np.corrcoef(maps["hippunfold_curvature"], right["hippunfold_curvature"])[0, 1] > 0.7
+    assert job.record.parameters == {"HippUnfoldVersion": "1"}
     flat = gifti.read_flat_surface(files.flat).points
     assert np.corrcoef(flat[:, 0], points[:, 1])[0, 1] < -0.8
     assert np.corrcoef(flat[:, 1], subfields)[0, 1] > 0.7

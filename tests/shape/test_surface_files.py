@@ -1,3 +1,7 @@
+import re
+import shutil
+import subprocess
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -40,6 +44,26 @@ def test_our_reader_and_nibabel_agree(tmp_path):
         gifti.read_vertex_maps(files.maps)
 
 
+@pytest.fixture(params=[1, -1], ids=["as it is", "mirrored"])
+def flat_file(request, tmp_path):
+    path = tmp_path / "flat.surf.gii"
+    gifti.write_flat_surface(path, "L", FlatSurface(POINTS[:, :2] * [1, request.param], TRIANGLES))
+    return path
+
+
+def test_a_flat_surface_faces_up(flat_file):
+    points, triangles = nib.load(flat_file).agg_data()
+    first, second, third = points[triangles.T]
+    assert (np.cross(second - first, third - first)[:, 2] > 0).all()
+
+
+def test_workbench_finds_the_normals_of_a_flat_surface_correct(flat_file):
+    if not shutil.which("wb_command"):
+        pytest.skip("Connectome Workbench is not installed")
+    told = subprocess.check_output(["wb_command", "-file-information", flat_file], text=True)
+    assert re.search(r"Normal Vectors Correct:\s+true", told), told
+
+
 @pytest.fixture
 def version_2(tmp_path):
     """Metrics without a space, beside surfaces of the dentate gyrus and of other spaces."""
@@ -48,7 +72,7 @@ def version_2(tmp_path):
         gifti.write_surface(path, "R", POINTS + offset, TRIANGLES)
     for count, part in ((4, "hipp"), (3, "dentate")):
         path = tmp_path / f"metric/sub-1_hemi-R_den-8k_label-{part}_thickness.shape.gii"
-        gifti.write_vertex_maps(path, "R", [VertexMap("", "", np.arange(count))])
+        gifti.write_vertex_maps(path, "R", [VertexMap("", "", 5 * np.tanh(np.arange(count) / 5))])
     dseg = tmp_path / "anat/sub-1_hemi-R_space-cropT1w_label-hipp_desc-subfields_dseg.nii.gz"
     return ImportedLabels("hippunfold", tmp_path, (dseg,), (), (*sorted(tmp_path.rglob("*.gii")),))
 
@@ -58,7 +82,7 @@ def test_hippunfold_2_is_matched_on_entities(version_2):
     assert surface.space == "hippunfold8k"
     np.testing.assert_array_equal(surface.points, POINTS)
     assert [(m.metric, m.values.tolist()) for m in surface.maps] == [
-        ("hippunfold_thickness", [0, 1, 2, 3])
+        ("hippunfold_thickness", pytest.approx([0, 1, 2, 3]))
     ]
     assert read_midthickness(version_2, "L") is None
 

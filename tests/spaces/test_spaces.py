@@ -1,6 +1,8 @@
 """A participant made from the template by a known warp must come back to where it was."""
 
 import json
+from pathlib import Path
+from urllib.parse import unquote, urlparse
 
 import nibabel as nib
 import numpy as np
@@ -83,6 +85,18 @@ def test_maps_keep_their_values_and_units(anat):
     assert np.median(np.abs(values - ratio_at(mni))[labels_at(mni) > 0]) < 0.005
     assert np.isnan(values[mni[..., 0] > 0]).all()
     assert json.loads(path.with_name(path.name[:-6] + "json").read_text())["Units"] == "1"
+
+
+def test_every_link_is_a_bids_uri_that_leads_to_a_file(anat):
+    root = next(folder for folder in anat.parents if (folder / "dataset_description.json").exists())
+    datasets = json.loads((root / "dataset_description.json").read_text())["DatasetLinks"]
+    sidecars = [json.loads(path.read_text()) for path in anat.glob("*.json")]
+    links = {uri for s in sidecars for uri in (*s.get("Sources", ()), s.get("SpatialReference"))}
+    parts = [link.split(":") for link in links - {None}]
+    assert {(scheme, name) for scheme, name, _ in parts} >= {("bids", "templateflow")}
+    for _, name, path in parts:
+        folder = Path(unquote(urlparse(datasets[name]).path)) if name else root
+        assert (folder / path).is_file()
 
 
 def test_the_transforms_hold_the_known_warp(anat):

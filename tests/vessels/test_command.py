@@ -38,6 +38,17 @@ def stored_otherwise(scan):
     return replace(scan, magnitude=turned(scan.magnitude, 1), phase_rad=turned(scan.phase_rad, -1))
 
 
+def write_as_ge(root, visit, scan):
+    """Real and imaginary parts alone, with the sign of every second slice reversed."""
+    signal = scan.magnitude.data * np.exp(1j * scan.phase_rad.data)
+    signal[:, :, 1::2] *= -1
+    for echo, time_s in enumerate(scan.echo_times_s):
+        for part, values in (("real", signal.real), ("imag", signal.imag)):
+            image = scan.magnitude.with_data(np.rint(values[..., echo]).astype(np.int16))
+            keys = {"EchoTime": time_s, "MagneticFieldStrength": 3}
+            write_scan(root, visit, "anat", "MEGRE", image, keys, echo=str(echo + 1), part=part)
+
+
 @pytest.fixture(scope="module")
 def results(tmp_path_factory, hippo_bids, four_time_points):
     root, out = tmp_path_factory.mktemp("bids"), tmp_path_factory.mktemp("out")
@@ -49,16 +60,20 @@ def results(tmp_path_factory, hippo_bids, four_time_points):
     shift = np.eye(4)
     shift[:3, 3] = [2, -3, 1.5]
     magnitude, phase = (Image(i.data, shift @ i.affine) for i in (slab.magnitude, slab.phase_rad))
+    scrambled = np.random.default_rng(0).uniform(-np.pi, np.pi, slab.phase_rad.data.shape)
     forms = {
         "plain": [slab],
         "turned": [stored_otherwise(slab)],
         "moved": [replace(slab, magnitude=magnitude, phase_rad=phase)],
         "doses": four_time_points[2],
         "cut": [],
+        "rough": [replace(slab, phase_rad=slab.phase_rad.with_data(scrambled))],
     }
     for subject, scans in forms.items():
         write_time_points(root, VisitId(subject), scans)
         write_labels(root / "derivatives/labels", VisitId(subject), labels, NAMES, "L")
+    write_as_ge(root, VisitId("ge"), slab)
+    write_labels(root / "derivatives/labels", VisitId("ge"), labels, NAMES, "L")
     write_scan(root, VisitId("moved"), "anat", "T2w", head)
     whole = Image(slab.magnitude.data[..., 1], slab.magnitude.affine)
     half = whole.crop((slice(0, None), slice(0, None), slice(0, whole.data.shape[2] // 2)))
@@ -88,6 +103,26 @@ def test_storage_order_and_phase_sign_change_nothing(results):
         for subject in ("plain", "turned")
     )
     assert turned.to_numpy() == pytest.approx(plain.to_numpy(), rel=0.01, abs=1e-4)
+
+
+def test_real_and_imaginary_parts_that_alternate_give_the_plain_result(results):
+    paths = (next(results.glob(f"sub-{s}/anat/*Chimap.nii.gz")) for s in ("plain", "ge"))
+    plain, ge = (nib.load(path).get_fdata() for path in paths)
+    known = np.isfinite(plain)
+    assert np.corrcoef(plain[known], ge[known])[0, 1] > 0.99
+    fvd = [table(results, subject)["value"]["fvd", "hippocampus"] for subject in ("plain", "ge")]
+    assert fvd[1] == pytest.approx(fvd[0], rel=0.03)
+    sources = json.loads(next(results.glob("sub-ge/anat/*Chimap.json")).read_text())["Sources"]
+    assert len(sources) == 4 and "every second slice" in (results / "sub-ge.html").read_text()
+
+
+def test_only_rough_phase_flags_the_results(results):
+    flags = {
+        path.parent.name: [(n["stage"], n["code"]) for n in json.loads(path.read_text())["Flags"]]
+        for path in results.glob("sub-*/*regions_stats.json")
+    }
+    assert ("vessels", "phase-rough") in flags.pop("sub-rough")
+    assert len(flags) == 6 and not any(flags.values())
 
 
 def test_a_scan_that_moved_is_put_back_on_the_reference(results):
