@@ -34,3 +34,14 @@ def test_parts_with_an_offset_are_refused(dataset):
 def test_parts_of_two_sizes_leave_the_magnitude(dataset, said):
     assert read(dataset, PARTS | {"imag": SIGNAL.imag[1:]}).phase_rad is None
     assert "neither is used" in said(dataset.visit())
+
+
+@pytest.mark.parametrize(
+    ("words", "count"), [(["M", "ND"], 2), (["P", "ND", "PHASE"], 1), (["MNIP", "NORM"], 1)]
+)
+def test_an_image_that_is_no_magnitude_is_not_averaged_in(dataset, said, words, count):
+    for run in "12":
+        dataset.image(f"sub-01/anat/sub-01_run-{run}_T2starw.nii.gz")
+    dataset.write("sub-01/anat/sub-01_run-2_T2starw.json", {"ImageType": ["ORIGINAL", *words]})
+    visit = dataset.visit()
+    assert len(visit.gre) == count and ("ImageType" in said(visit)) == (count == 1)

@@ -1,4 +1,4 @@
-"""Magnitude and phase from the ``part-real`` and ``part-imag`` images of a gradient echo."""
+"""Which part of the signal a gradient echo's file holds; magnitude and phase from the other two."""
 
 from __future__ import annotations
 
@@ -15,6 +15,10 @@ from hippo_bids.core.notes import Note
 from hippo_bids.io.bids.gre_echoes import warn
 from hippo_bids.io.bids.visit import Scan
 from hippo_bids.io.formats.images import read_slabs
+
+_MAGNITUDES = {"M", "MAGNITUDE"}
+_OTHER_PARTS = {"P", "PHASE", "REAL", "IMAGINARY"}
+_PROJECTIONS = {"MNIP", "MIN IP"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +46,22 @@ def _computed_parts(parts: dict[str, Scan], notes: list[Note]) -> list[Scan]:
     ]
 
 
+def _is_as_named(scan: Scan, notes: list[Note]) -> bool:
+    """False for an image that would pass for a magnitude, and by its ImageType is none."""
+    stated = scan.sidecar.get("ImageType")
+    words = {str(word).upper() for word in stated} if isinstance(stated, list) else set()
+    kinds = words & _PROJECTIONS or (set() if words & _MAGNITUDES else words & _OTHER_PARTS)
+    if kinds and scan.entities.get("part", "mag") == "mag":
+        cause = f"it is named as a magnitude, but its ImageType has {max(kinds, key=len)}"
+        remedy = "Name it part-phase, part-real or part-imag if it is one, or correct the sidecar"
+        warn(notes, scan, cause, "it is not used", remedy)
+        return False
+    return True
+
+
 def with_polar_parts(scans: Sequence[Scan], notes: list[Note]) -> tuple[Scan, ...]:
     """The scans, with real and imaginary parts in place of a missing magnitude or phase."""
+    scans = [scan for scan in scans if _is_as_named(scan, notes)]
     images: dict[object, dict[str, Scan]] = defaultdict(dict)
     for scan in scans:
         shared = sorted(item for item in scan.entities.items() if item[0] != "part")
