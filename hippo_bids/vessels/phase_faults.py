@@ -29,6 +29,7 @@ _ROUGH_PPM_PER_MM = 0.02
 _LEAST_ROUGH_RAD = 0.25
 # Where the sidecars are silent, those of a protocol in which tissue's phase is rough.
 _HIGH_FIELD_T, _LONG_ECHO_S = 7.0, 0.03
+_SAMPLE_MM = 0.7
 _ROUGHNESS_VOXELS = 300_000
 _FEWEST_VOXELS = 100
 
@@ -44,6 +45,17 @@ def _less(scan: GradientEcho, echo: int, extra_rad: Array) -> GradientEcho:
     return replace(scan, phase_rad=phase_rad)
 
 
+def _sample(scan: GradientEcho) -> GradientEcho:
+    """Enough of a fine scan to judge it by. Odd strides keep an alternation visible."""
+    assert scan.phase_rad is not None
+    strides = 2 * (_SAMPLE_MM / 2 / scan.grid.voxel_size_mm).astype(int) + 1
+    kept = tuple(slice(None, None, stride) for stride in strides)
+    affine = scan.affine @ np.diag([*strides, 1])
+    return replace(
+        scan, magnitude=scan.magnitude[kept], affine=affine, phase_rad=scan.phase_rad[kept]
+    )
+
+
 def _without_alternation(
     scan: GradientEcho, echoes: Sequence[int], tissue: Array
 ) -> tuple[GradientEcho, list[str]]:
@@ -54,13 +66,12 @@ def _without_alternation(
     axes: list[str] = []
     earlier = tissue
     for echo in echoes:
-        relative = scan.signal(echo) * np.conj(earlier)
-        for axis in range(3):
+        relative = _sample(scan).signal(echo) * np.conj(earlier)
+        for axis, index in enumerate(np.indices(scan.grid.shape, np.float32, sparse=True)):
             if abs(mean_step_rad(relative, axis)) > np.pi / 2:
-                odd = np.indices(tissue.shape, sparse=True)[axis] % 2
-                scan = _less(scan, echo, np.float32(np.pi) * odd)
+                scan = _less(scan, echo, np.pi * (index % 2))
                 axes.append(_axis_name(scan, axis))
-        earlier = scan.signal(echo) * tissue
+        earlier = _sample(scan).signal(echo) * tissue
     return scan, list(dict.fromkeys(axes))
 
 
@@ -125,7 +136,7 @@ def _without_ramps(
 ) -> tuple[GradientEcho, list[Note]]:
     """Only linear ramps are removed: they have no source in the box, so they cannot hide one."""
     times_s, notes = np.array(scan.echo_times_s)[echoes], []
-    line = fit_echo_line(scan.echoes_with_phase(), times_s.tolist(), tissue)
+    line = fit_echo_line(_sample(scan).echoes_with_phase(), times_s.tolist(), tissue)
     if wrong := _nonlinear_echoes(line):
         text = (
             f"The phase of {name} is not linear in echo time: the earlier echoes do not predict "
@@ -145,7 +156,7 @@ def _without_ramps(
             notes.append(Note("assumed", f"{text} {kind}.", code="phase-ramps"))
     for echo, slope in zip(echoes, removed, strict=True):
         if slope.any():
-            scan = _less(scan, echo, ramp_rad(slope, tissue.shape, scan.grid.voxel_size_mm))
+            scan = _less(scan, echo, ramp_rad(slope, scan.grid.shape, scan.grid.voxel_size_mm))
     return scan, notes
 
 
@@ -158,10 +169,12 @@ def repair_phase(scan: GradientEcho, name: str = "the scan") -> tuple[GradientEc
     """
     if scan.phase_rad is None:
         return scan, []
-    tissue = tissue_mask(scan.short_echo.data, scan.grid.voxel_size_mm)
+    sample = _sample(scan)
+    tissue = tissue_mask(sample.short_echo.data, sample.grid.voxel_size_mm)
     echoes = np.flatnonzero(np.isfinite(scan.phase_rad).any(axis=(0, 1, 2)))
     mended, alternating = _without_alternation(scan, echoes.tolist(), tissue)
-    rough = [a for a in range(3) if any(_is_rough(mended, echo, tissue, a) for echo in echoes)]
+    sample = _sample(mended)
+    rough = [a for a in range(3) if any(_is_rough(sample, e, tissue, a) for e in echoes.tolist())]
     if axes := [_axis_name(scan, axis) for axis in rough]:
         text = (
             f"The phase of {name} is far rougher ({listing(axes)}) than tissue's field and the "

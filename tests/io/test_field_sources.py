@@ -1,9 +1,11 @@
 """Which field a diffusion series gets, from the files of a dataset."""
 
+import nibabel as nib
 import numpy as np
 import pytest
 
 from hippo_bids.io.bids.fieldmaps import choose_field_map
+from hippo_bids.io.bids.voxels import read_measured_field
 
 AP = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.05}
 PA = AP | {"PhaseEncodingDirection": "j"}
@@ -107,3 +109,14 @@ def test_any_other_series_needs_them(dataset, keys, volumes):
     assert "no .bval and no .bvec" in dataset.problem("dwi")
     dataset.write("sub-01/dwi/sub-01_acq-other_dwi.bval", "0 " * max((1, *volumes)))
     assert [scan.gradients.is_b0.all() for scan in dataset.visit().dwi] == [True, False]
+
+
+def test_a_real_siemens_phase_difference_is_read_in_radians(dataset, real_data):
+    dataset.dwi(DWI, sidecar=AP)
+    for source in (real_data / "phasediff").glob("*.*"):
+        dataset.write(f"sub-01/fmap/sub-01_{source.name}", source.read_bytes())
+    visit = dataset.visit()
+    field = read_measured_field(choose_field_map(visit.dwi, visit.fieldmaps, []), [])
+    stored = nib.as_closest_canonical(nib.load(real_data / "phasediff/phasediff.nii.gz"))
+    np.testing.assert_allclose(field.image.data, stored.get_fdata() * np.pi / 4096, atol=1e-5)
+    assert field.echo_spacing_s == pytest.approx(0.00246)

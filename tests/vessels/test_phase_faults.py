@@ -93,6 +93,14 @@ def test_contrast_and_blooming_are_no_fault(four_time_points):
         assert repair_phase(scan) == (scan, [])
 
 
+def test_a_fine_scan_is_judged_by_a_sample_and_mended_whole(four_time_points):
+    clean = as_gradient_echo(four_time_points[2][0])
+    x, y, _ = np.indices(clean.grid.shape)[..., None]
+    mended, notes = repair_phase(plus(clean, np.pi * (x % 2) + 0.1 * y * [1, -1]))
+    assert [note.code for note in notes] == ["phase-alternating", "phase-ramps"]
+    assert agreement(mended, clean) > 0.95
+
+
 def test_a_blank_box_is_left_alone():
     scan = head([5, 10, 15])
     scan.magnitude[:] = 0

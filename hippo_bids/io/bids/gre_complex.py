@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +37,7 @@ def _computed_parts(parts: dict[str, Scan], notes: list[Note]) -> list[Scan]:
         return []
     return [
         ComputedPart(
-            **vars(named) | {"entities": {**named.entities, "part": part}},
+            **vars(replace(named, entities={**named.entities, "part": part})),
             real=real.path,
             imaginary=imaginary.path,
         )

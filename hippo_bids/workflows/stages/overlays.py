@@ -39,5 +39,6 @@ def run(job: Job) -> None:
             caption += f" Quality score {score:.2f}, of 1 at best. {SUBFIELD_CAVEAT}"
         if any(note.code == "labels-ca2-in-ca3" for note in job.visit.notes):
             caption += f" {FREESURFER_CA3_CAVEAT}"
+            job.methods("FreeSurfer's region CA3 includes CA2.")
         title = f"{SIDE_NAMES[hemi].title()} hippocampus"
         job.figure(labels_figure(anatomy.reference, side), title, caption, hemi=hemi, desc="labels")
