@@ -31,8 +31,8 @@ def _surroundings(overview: Image, labelled_mm: Array) -> Image:
 
 def register_first_scan(
     overview: Image, name: str, reference: Image, labelled_mm: Array, is_other_session: bool
-) -> tuple[Array, list[Note]]:
-    """The transform from the reference's world to the first scan's."""
+) -> tuple[Array, float, list[Note]]:
+    """The transform from the reference's world to the first scan's, and its shift in mm."""
     if is_other_session:
         alignment = coregister(overview, reference, moving_centre_mm=labelled_mm.mean(axis=0))
     else:
@@ -47,14 +47,14 @@ def register_first_scan(
         note = Note(
             "flag" if is_other_session else "warning", text, code="coregistration-unverified"
         )
-        return transform, [note]
+        return transform, shift_mm, [note]
     if shift_mm > _SUSPICIOUS_SHIFT_MM and not is_other_session:
         text = (
             f"Registration moved {name} by {shift_mm:.0f} mm: check the outlines in the "
             "figure. --gre-alignment header turns it off."
         )
-        return transform, [Note("warning", text, code="coregistration-doubtful")]
-    return transform, []
+        return transform, shift_mm, [Note("warning", text, code="coregistration-doubtful")]
+    return transform, shift_mm, []
 
 
 def register_later_scans(

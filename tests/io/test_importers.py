@@ -82,6 +82,10 @@ def test_hippunfolds_version(empty, entities, stated, expected):
     assert version(ImportedLabels("hippunfold", empty.root, (path,))) == expected
 
 
+# A strip, in which vertex n is joined to the two before it and the two after.
+STRIP = np.arange(398)[:, None] + np.arange(3)
+
+
 def measures(count=400):
     rng = np.random.default_rng(0)
     spans = {"thickness": (0.8, 4), "curvature": (-0.1, 0.4), "gyrification": (0.5, 12)}
@@ -91,22 +95,30 @@ def measures(count=400):
 def test_version_2_comes_back_to_the_scale_of_version_1():
     true = measures()
     stored = {name: 5 * np.tanh(values / 5) for name, values in true.items()}
-    stored["thickness"][0], true["thickness"][0] = 5, np.nan
+    stored["thickness"][0], true["thickness"][0] = 5, np.median(true["thickness"][1:5])
     # Early builds of version 2 compressed nothing.
     for files, major in ((stored, 2), (true, 2), (true, 1)):
         for item, expected in zip(
-            vertex_measures(files, major, "L")[0], true.values(), strict=True
+            vertex_measures(files, STRIP, major, "L")[0], true.values(), strict=True
         ):
             np.testing.assert_allclose(item.values, expected, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("wild", [-1e30, -300, 150, 1e4])
 @pytest.mark.parametrize("metric", ["thickness", "curvature", "gyrification"])
-def test_a_wild_vertex_alone_is_left_out(metric, wild):
+def test_a_wild_vertex_takes_its_neighbours_median(metric, wild):
     values = measures()[metric]
-    (item,), (note,) = vertex_measures({metric: np.append(values, wild)}, 1, "L")
-    np.testing.assert_array_equal(item.values, np.append(values, np.nan))
-    assert note.code == "vertices-implausible"
+    expected = values.copy()
+    values[9], expected[9] = wild, np.median([*values[5:9], *values[10:14]])
+    (item,), (note,) = vertex_measures({metric: values}, STRIP, 1, "L")
+    np.testing.assert_array_equal(item.values, expected)
+    assert (note.level, note.code) == ("assumed", "vertices-implausible")
+
+
+def test_many_wild_vertices_are_left_out_with_a_warning():
+    values = np.where(np.arange(400) < 100, 90, measures()["thickness"])
+    (item,), (note,) = vertex_measures({"thickness": values}, STRIP, 1, "L")
+    assert note.level == "warning" and np.isnan(item.values).sum() == 100
 
 
 @pytest.mark.parametrize("hemi", "LR")

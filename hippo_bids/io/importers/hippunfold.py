@@ -104,7 +104,7 @@ def read_midthickness(imported: ImportedLabels, hemi: str) -> HippUnfoldSurface 
         if path := find(metric, density, (native_space, None)):
             stored[metric] = _vertex_values(path, _load(path).darrays[0].data, len(points))
             sources.append(path)
-    maps, notes = vertex_measures(stored, major_version(imported), hemi)
+    maps, notes = vertex_measures(stored, triangles, major_version(imported), hemi)
     if path := find("subfields", density, (native_space, None)):
         subfields = _read_subfields(path, len(points))
         sources.append(path)

@@ -53,6 +53,19 @@ def _is_wild(values: Array, measure: _Measure) -> Array:
     return is_wild
 
 
+def _from_neighbours(values: Array, is_wild: Array, triangles: Array) -> Array:
+    """Each wild vertex takes the median of the sound ones within two edges; NaN without any."""
+    sound = np.where(is_wild, np.nan, values)
+    mended = sound.copy()
+    for vertex in np.flatnonzero(is_wild):
+        near = np.array([vertex])
+        for _ in range(2):
+            near = np.unique(triangles[np.isin(triangles, near).any(axis=1)])
+        if np.isfinite(sound[near]).any():
+            mended[vertex] = np.nanmedian(sound[near])
+    return mended
+
+
 def _is_inside_out(curvature: Array) -> bool:
     """The sheet is a roll, so its curvature has one sign overall: that of the triangles' order.
 
@@ -62,7 +75,7 @@ def _is_inside_out(curvature: Array) -> bool:
 
 
 def vertex_measures(
-    stored: Mapping[str, Array], major_version: int, hemi: str
+    stored: Mapping[str, Array], triangles: Array, major_version: int, hemi: str
 ) -> tuple[list[VertexMap], list[Note]]:
     """One side's maps from the values in its files, by the keys of ``MEASURES``."""
     maps, notes = [], []
@@ -73,13 +86,18 @@ def vertex_measures(
     for metric, values in stored.items():
         measure = MEASURES[metric]
         if (is_wild := _is_wild(values, measure)).any():
+            are_many = is_wild.mean() > _MANY_SHARE
             text = (
-                f"HippUnfold's {metric} is left out at {is_wild.sum()} of {len(values)} vertices, "
-                f"where it is implausible: it reaches {np.abs(values[is_wild]).max():.3g}."
+                f"HippUnfold's {metric} is implausible at {is_wild.sum()} of {len(values)} "
+                f"vertices, up to {np.abs(values[is_wild]).max():.3g}. They "
+                + ("are left out." if are_many else "take the median of their neighbours.")
             )
-            level: Level = "warning" if is_wild.mean() > _MANY_SHARE else "assumed"
+            level: Level = "warning" if are_many else "assumed"
             notes.append(Note(level, text, hemi, code="vertices-implausible"))
-            values = np.where(is_wild, np.nan, values)
+            if are_many:
+                values = np.where(is_wild, np.nan, values)
+            else:
+                values = _from_neighbours(values, is_wild, triangles)
         if metric == "curvature" and _is_inside_out(values):
             values = -values
             text = (

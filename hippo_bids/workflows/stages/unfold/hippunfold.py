@@ -72,7 +72,7 @@ def unfold_on_hippunfold(
         )
         job.methods(
             "Thickness, curvature and gyrification were taken from HippUnfold (version "
-            f"{version(imported)}) on their uncompressed scales, without implausible vertices, and "
+            f"{version(imported)}) on their uncompressed scales, without implausible values, and "
             "maps were interpolated at the vertices of its mid-thickness surface.",
             cite("dekraker2022"),
         )

@@ -11,7 +11,6 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.gradient_echo import GradientEcho
 from hippo_bids.core.image import Array, Image, transform_points, voxel_centres_mm
 from hippo_bids.core.notes import Note
-from hippo_bids.imaging.rigid import displacement_mm
 from hippo_bids.io.bids.gre_boxes import read_boxes, read_overview
 from hippo_bids.io.bids.gre_complex import files_of
 from hippo_bids.io.bids.gre_series import TimePoint, arrange_time_points
@@ -39,11 +38,11 @@ def _place(
     overviews, names = job.in_threads(read_overview, points), [point.name for point in points]
     to_first = np.eye(4)
     if registers:
-        to_first, notes = register_first_scan(
+        to_first, shift_mm, notes = register_first_scan(
             overviews[0], names[0], reference, labelled_mm, job.visit.borrows_t1w
         )
         job.add_notes(notes)
-        job.record.quality["shift_from_reference_mm"] = displacement_mm(to_first, labelled_mm)
+        job.record.quality["shift_from_reference_mm"] = shift_mm
     in_first_mm = transform_points(to_first, labelled_mm)
     motions, notes = register_later_scans(overviews, names, in_first_mm, job.threads)
     job.add_notes(notes)
