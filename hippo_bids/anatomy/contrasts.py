@@ -1,4 +1,4 @@
-"""Further structural scans of one head: more T1w runs, and a T2w."""
+"""Further structural scans of one head: more runs of the reference, and a T2w."""
 
 from __future__ import annotations
 
@@ -8,21 +8,33 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Grid, Image
+from hippo_bids.imaging.registration.structural import Aligned as Aligned
+from hippo_bids.imaging.registration.structural import align_scan
 from hippo_bids.imaging.resample import resample
 
 # A T2w darker than this share of its median is a vessel or bone, where the ratio is unbounded.
 _DARKEST_T2W = 0.1
 
 
-def average_runs(reference: Image, runs: Sequence[Image], brain_mask: Image) -> Image:
+def _region(reference: Image, brain_mask: Image | None) -> Image:
+    """The brain or, in a scan without one, whatever is bright."""
+    return brain_mask or reference.with_data(reference.data > reference.data.mean())
+
+
+def align_with_reference(reference: Image, scan: Image, brain_mask: Image | None) -> Aligned:
+    return align_scan(reference, scan, _region(reference, brain_mask))
+
+
+def average_runs(reference: Image, runs: Sequence[Image], brain_mask: Image | None) -> Image:
     """The mean of aligned runs on the reference's grid and in its units, each where it has data."""
     total, count = reference.data.astype(np.float32), np.ones(reference.data.shape, np.float32)
+    region = _region(reference, brain_mask)
     for run in runs:
         to_run = np.linalg.solve(run.affine, reference.affine)
         moved = ndimage.affine_transform(run.data, to_run, 0, total.shape, mode="nearest")
         seen = ndimage.affine_transform(run.data != 0, to_run, 0, total.shape, order=0)
         seen &= reference.data != 0  # a defaced reference stays defaced
-        shared = seen & brain_mask.data
+        shared = seen & region.data
         total += seen * moved * (reference.data[shared].mean() / moved[shared].mean())
         count += seen
     return reference.with_data(total / count)

@@ -71,8 +71,3 @@ def mismatch(match: float) -> str | None:
     if match >= _LEAST_RUN_MATCH:
         return None
     return f"once aligned, they match by only {match:.2f}. Check that both show the same person"
-
-
-def registration_region(reference: Image, brain_mask: Image | None) -> Image:
-    """The brain or, in a scan without one, whatever is bright."""
-    return brain_mask or reference.with_data(reference.data > reference.data.mean())

@@ -6,15 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from hippo_bids.anatomy.contrasts import Aligned, align_scan, average_runs
+from hippo_bids.anatomy.contrasts import Aligned, align_with_reference, average_runs
 from hippo_bids.anatomy.localise import BrainPose, clean_intensities
-from hippo_bids.anatomy.runs import (
-    JudgedRun,
-    judge_run,
-    leading_run,
-    mismatch,
-    registration_region,
-)
+from hippo_bids.anatomy.runs import JudgedRun, judge_run, leading_run, mismatch
 from hippo_bids.anatomy.segmenters import find_brain, warm_up
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Image
@@ -38,10 +32,6 @@ class Head:
     brain: BrainPose | None = None
     brain_mask: Image | None = None
     t2w: Aligned | None = None
-
-    @property
-    def registration_region(self) -> Image:
-        return registration_region(self.reference, self.brain_mask)
 
 
 def _read(job: Job, scan: Scan) -> Image:
@@ -83,11 +73,11 @@ def _with_brain(job: Job, head: Head, judged: JudgedRun | None) -> Head:
 
 
 def _with_other_runs(job: Job, head: Head, faults: dict[Scan, str | None]) -> Head:
-    runs, sources, region = [], list(head.sources), head.registration_region
+    runs, sources = [], list(head.sources)
     for scan, fault in faults.items():
         if not fault:
             job.progress(f"aligning {scan.path.name}")
-            aligned = align_scan(head.reference, _read(job, scan), region)
+            aligned = align_with_reference(head.reference, _read(job, scan), head.brain_mask)
             fault = mismatch(aligned.match)
         if fault:
             text = f"{scan.path.name} was not averaged with {sources[0].name}: {fault}."
@@ -99,7 +89,7 @@ def _with_other_runs(job: Job, head: Head, faults: dict[Scan, str | None]) -> He
         return head
     job.note("info", f"The reference is the mean of {', '.join(path.name for path in sources)}.")
     job.methods(f"Repeated {job.visit.space} runs were aligned rigidly and averaged.")
-    mean = average_runs(head.reference, runs, region)
+    mean = average_runs(head.reference, runs, head.brain_mask)
     cleaned = head.cleaned and clean_intensities(mean)
     return replace(head, reference=mean, cleaned=cleaned, sources=sources)
 
@@ -136,6 +126,6 @@ def prepare_reference(job: Job) -> Head:
         head = _with_other_runs(job, head, faults)
     if visit.t1w and visit.t2w:
         job.progress(f"aligning {visit.t2w[0].path.name}")
-        t2w = align_scan(head.reference, _read(job, visit.t2w[0]), head.registration_region)
+        t2w = align_with_reference(head.reference, _read(job, visit.t2w[0]), head.brain_mask)
         head = replace(head, t2w=t2w)
     return head
