@@ -59,17 +59,13 @@ def _derived_covariates(cohort: Cohort, keep_flagged: bool) -> Mapping[str, obje
     if (icv := np.flatnonzero(cohort.cells.metric == "icv")).size:
         trusted = [keep_flagged or not flag_reason(visit, NONE, "icv") for visit in cohort.visits]
         derived["icv"] = np.where(trusted, cohort.values[:, icv[0]], np.nan)
-    for name, values in (
-        ("session", [visit.id.session for visit in cohort.visits]),
-        ("label_source", [visit.label_source or "unrecorded" for visit in cohort.visits]),
-        *(
-            (name, [method_of(visit)[name] for visit in cohort.visits])
-            for name in ("segmenter", "reference_contrast")
-        ),
-    ):
-        if any(values):
-            derived[name] = values
-    return derived
+    labels = {
+        "session": [visit.id.session for visit in cohort.visits],
+        "label_source": [visit.label_source or "unrecorded" for visit in cohort.visits],
+    }
+    for name in ("segmenter", "reference_contrast"):
+        labels[name] = [method_of(visit)[name] for visit in cohort.visits]
+    return {**derived, **{name: values for name, values in labels.items() if any(values)}}
 
 
 def _why_no_icv(visit: VisitFacts, users_columns: set[str]) -> dict[str, str]:

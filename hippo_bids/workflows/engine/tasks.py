@@ -76,8 +76,8 @@ class RunStage:
                 upstream[name] = other
         reference = visit.reference.path if visit.reference else None
         if len(visit.reference_runs) > 1:  # any of them may lead
-            name = derivative_name(visit.id, "anat", visit.space, ".nii.gz", desc="preproc")
-            reference = folder.files / name
+            mean = derivative_name(visit.id, "anat", visit.space, ".nii.gz", desc="preproc")
+            reference = folder.files / mean
         outputs = Outputs(
             folder.files, visit.id, visit.space, linked_roots(self.settings), reference
         )
