@@ -1,6 +1,6 @@
 """Write a checkpoint as an ONNX file, with weights stored in half precision.
 
-python training/export.py {head,hippocampus} WORK_DIR
+python training/export.py {head,ageing} WORK_DIR
 """
 
 import argparse
@@ -44,7 +44,7 @@ def export(checkpoint: Path, shape: tuple[int, ...], output: Path) -> None:
 def main() -> None:
     targets = {
         "head": (HEAD_SHAPE, HEAD_WEIGHTS),
-        "hippocampus": (BOX_SHAPE, HIPPOCAMPUS_WEIGHTS[2]),
+        "ageing": (BOX_SHAPE, HIPPOCAMPUS_WEIGHTS[2]),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("network", choices=targets)

@@ -42,6 +42,8 @@ OUTPUTS = 14
 WHOLE_BOXES_FROM = 0.85
 # A spin-echo T1w hardly tells grey from white matter, so it joins once the rest is learned.
 SPIN_ECHO_FROM, SPIN_ECHO_SHARE = 0.4, 0.1
+# Of the views, before and during the last stage of training.
+ATROPHY_SHARES = (0.2, 0.5)
 MOTION_SHARE = 0.1
 # Motion of this SD counts as harmless, and of this as ruinous.
 MOTION_RANGE_MM = (0.4, 1.6)
@@ -50,6 +52,9 @@ SEQUENCE_SHARES = (0.36, 0.14, 0.22, 0.22, 0.06)
 # The long axis of the hippocampus rises by about this angle towards the tail of the box.
 LONG_AXIS = Rotation.from_euler("x", -25, degrees=True).as_matrix()
 OFFSETS_MM = box_offsets_mm(BOX_SHAPE, 1.0)
+TEMPORAL_HORN, AMBIENT_CISTERN = (-0.55, 0.35, 0.75), (0.8, 0.1, 0.55)
+# Tracers follow tissue to where it fades into fluid, so their outline takes in part of the edge.
+TRACED_RIM_MM = -0.65
 Levels = dict[str, float]
 
 
@@ -161,17 +166,21 @@ def random_points(
     return bend(rng, points_mm, rng.uniform(0, 1), 10)
 
 
-def widened_ventricle(
-    rng: np.random.Generator, distance_mm: torch.Tensor, atrophy: float
+def widened_fluid(
+    rng: np.random.Generator,
+    distance_mm: torch.Tensor,
+    reach_mm: float,
+    side: tuple[float, float, float],
+    rim_mm: float,
 ) -> torch.Tensor:
-    """Fluid above and lateral to the hippocampus, up to its alveus."""
+    """Fluid on one ``side`` of the hippocampus, from about ``rim_mm`` outside its label."""
     normal = torch.stack(torch.gradient(blur(distance_mm, 1.5)), -1)
-    direction = np.array([-0.55, 0.35, 0.75]) + rng.normal(0, 0.2, 3)
+    direction = side + rng.normal(0, 0.2, 3)
     facing = (normal @ torch.tensor(direction / np.linalg.norm(direction)).float()).clamp(0, 1)
     width_field, rim_field = smooth_field(rng, distance_mm.shape, 13, 2)
-    width_mm = 8 * atrophy * facing * (1 + 0.4 * width_field)
-    rim_mm = rng.uniform(-0.2, 0.3) + 0.15 * rim_field
-    return (distance_mm - rim_mm + 0.5).clamp(0, 1) * (width_mm - distance_mm).clamp(0, 1)
+    width_mm = reach_mm * facing * (1 + 0.4 * width_field)
+    edge_mm = rim_mm + rng.uniform(-0.25, 0.25) + 0.15 * rim_field
+    return (distance_mm - edge_mm + 0.5).clamp(0, 1) * (width_mm - distance_mm).clamp(0, 1)
 
 
 def add_vessels(
@@ -222,16 +231,24 @@ def random_view(
     source: RealCrop | LabelBox,
     window: tuple[slice, ...],
     progress: float,
+    is_ageing: bool,
 ) -> tuple[torch.Tensor, ...]:
     """A network input, its soft mask, its classes and distance map, and whether it is ruined."""
-    atrophy = rng.uniform(0.1, 0.9) if rng.random() < 0.2 else 0.0
+    atrophy = rng.uniform(0.1, 0.9) if rng.random() < ATROPHY_SHARES[is_ageing] else 0.0
     sequence = rng.choice(SEQUENCES, p=SEQUENCE_SHARES)
-    if progress >= SPIN_ECHO_FROM and rng.random() < SPIN_ECHO_SHARE:
+    if (is_ageing or progress >= SPIN_ECHO_FROM) and rng.random() < SPIN_ECHO_SHARE:
         sequence = "spin echo"
-    painted, levels = source.paint(rng, random_points(rng, OFFSETS_MM[window], atrophy), sequence)
+    thinning = atrophy
+    if is_ageing:  # drawn anew, so that wide fluid does not suggest a small hippocampus
+        thinning = rng.uniform(0.1, 0.9) if rng.random() < ATROPHY_SHARES[0] else 0.0
+    painted, levels = source.paint(rng, random_points(rng, OFFSETS_MM[window], thinning), sequence)
     image = painted.image
     if atrophy:
-        horn = widened_ventricle(rng, painted.distance_mm, atrophy)
+        rim_mm = TRACED_RIM_MM if is_ageing else 0.05
+        horn = widened_fluid(rng, painted.distance_mm, 8 * atrophy, TEMPORAL_HORN, rim_mm)
+        if is_ageing:
+            cistern = widened_fluid(rng, painted.distance_mm, 6 * atrophy, AMBIENT_CISTERN, rim_mm)
+            horn = torch.maximum(horn, cistern)
         image = torch.lerp(image, torch.tensor(levels["fluid"]), horn)
         painted.fluid.add_(horn).clamp_(0, 1)
     if rng.random() < (0.3 if sequence == "T1w" else 0.8):
@@ -256,7 +273,10 @@ def random_view(
 
 
 class HippocampusTask:
-    def __init__(self, work_dir: Path) -> None:
+    """With ``is_ageing``, more views have wide fluid spaces, the cisterns among them."""
+
+    def __init__(self, work_dir: Path, is_ageing: bool) -> None:
+        self.is_ageing = is_ageing
         self.sources = {
             name: [
                 (RealCrop if name == "examples" else LabelBox)(path)
@@ -271,7 +291,8 @@ class HippocampusTask:
         window = tuple(slice(None) for _ in BOX_SHAPE)
         if progress < WHOLE_BOXES_FROM:
             window = tuple(slice(first, first - 8) for first in rng.integers(1, 8, 3))
-        return *random_view(rng, source, window, progress), torch.tensor(PROTOCOL_CHANNELS[name])
+        view = random_view(rng, source, window, progress, self.is_ageing)
+        return *view, torch.tensor(PROTOCOL_CHANNELS[name])
 
     @staticmethod
     def losses(

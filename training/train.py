@@ -1,6 +1,8 @@
 """Train one of segmenter-2's networks. It resumes from its checkpoint in WORK_DIR.
 
-python training/train.py {head,hippocampus} WORK_DIR
+python training/train.py {head,hippocampus,ageing} WORK_DIR
+
+`ageing` is the last stage of the hippocampus network, and starts where `hippocampus` ended.
 """
 
 import argparse
@@ -8,7 +10,7 @@ from pathlib import Path
 
 import onnx
 import torch
-from fit import SEED, Schedule, fit, native_precision
+from fit import SEED, Schedule, fit, load_network, native_precision
 from head_views import HeadTask
 from hippocampus_views import OUTPUTS, HippocampusTask
 from unet import UNet
@@ -17,7 +19,7 @@ from hippo_bids.anatomy.head_box import COORDINATE_CHANNELS
 from hippo_bids.anatomy.hippocampus_box import MOTION_CHANNEL
 from hippo_bids.anatomy.weights import HIPPOCAMPUS_WEIGHTS
 
-STEPS = {"head": 3400, "hippocampus": 8000}
+STEPS = {"head": 3400, "hippocampus": 8000, "ageing": 1200}
 
 
 def from_segmenter_1() -> UNet:
@@ -56,9 +58,12 @@ def main() -> None:
     if arguments.network == "head":
         network, task = UNet(COORDINATE_CHANNELS.stop), HeadTask(arguments.work_dir)
         rates = (0.012, 0.004)
-    else:
-        network, task = from_segmenter_1(), HippocampusTask(arguments.work_dir)
+    elif arguments.network == "hippocampus":
+        network, task = from_segmenter_1(), HippocampusTask(arguments.work_dir, is_ageing=False)
         rates = (0.006, 0.002)
+    else:
+        network = load_network(arguments.work_dir / "hippocampus.pt")[1].train()
+        task, rates = HippocampusTask(arguments.work_dir, is_ageing=True), (0.0015, 0.0005)
     precision = torch.float32 if arguments.float32 else native_precision()
     schedule = Schedule(steps, arguments.until or steps, *rates)
     fit(network, task, schedule, arguments.work_dir / f"{arguments.network}.pt", precision)
