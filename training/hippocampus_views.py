@@ -43,7 +43,7 @@ WHOLE_BOXES_FROM = 0.85
 # A spin-echo T1w hardly tells grey from white matter, so it joins once the rest is learned.
 SPIN_ECHO_FROM, SPIN_ECHO_SHARE = 0.4, 0.1
 # Of the views, before and during the last stage of training.
-ATROPHY_SHARES = (0.2, 0.5)
+ATROPHY_SHARES = (0.2, 0.4)
 MOTION_SHARE = 0.1
 # Motion of this SD counts as harmless, and of this as ruinous.
 MOTION_RANGE_MM = (0.4, 1.6)
@@ -54,7 +54,7 @@ LONG_AXIS = Rotation.from_euler("x", -25, degrees=True).as_matrix()
 OFFSETS_MM = box_offsets_mm(BOX_SHAPE, 1.0)
 TEMPORAL_HORN, AMBIENT_CISTERN = (-0.55, 0.35, 0.75), (0.8, 0.1, 0.55)
 # Tracers follow tissue to where it fades into fluid, so their outline takes in part of the edge.
-TRACED_RIM_MM = -0.65
+TRACED_RIM_MM = -0.35
 Levels = dict[str, float]
 
 
@@ -238,10 +238,7 @@ def random_view(
     sequence = rng.choice(SEQUENCES, p=SEQUENCE_SHARES)
     if (is_ageing or progress >= SPIN_ECHO_FROM) and rng.random() < SPIN_ECHO_SHARE:
         sequence = "spin echo"
-    thinning = atrophy
-    if is_ageing:  # drawn anew, so that wide fluid does not suggest a small hippocampus
-        thinning = rng.uniform(0.1, 0.9) if rng.random() < ATROPHY_SHARES[0] else 0.0
-    painted, levels = source.paint(rng, random_points(rng, OFFSETS_MM[window], thinning), sequence)
+    painted, levels = source.paint(rng, random_points(rng, OFFSETS_MM[window], atrophy), sequence)
     image = painted.image
     if atrophy:
         rim_mm = TRACED_RIM_MM if is_ageing else 0.05
@@ -273,7 +270,7 @@ def random_view(
 
 
 class HippocampusTask:
-    """With ``is_ageing``, more views have wide fluid spaces, the cisterns among them."""
+    """With ``is_ageing``, more views are atrophic, and their cisterns widen too."""
 
     def __init__(self, work_dir: Path, is_ageing: bool) -> None:
         self.is_ageing = is_ageing

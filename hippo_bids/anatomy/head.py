@@ -84,8 +84,8 @@ def coarse_template() -> tuple[Image, Array]:
 def _tissue_levels(view: HeadView) -> TissueLevels:
     inside = ndimage.binary_erosion(view.answer[INTRACRANIAL_CHANNEL] > 0, iterations=2)
     inside &= ndimage.binary_erosion(view.box.data > 0)
-    shares = (view.probability(channel).data[inside] for channel in (FLUID_CHANNEL, WHITE_CHANNEL))
-    return TissueLevels.fitted(view.box.data[inside], *shares)
+    shares = (view.probability(channel).data for channel in (FLUID_CHANNEL, WHITE_CHANNEL))
+    return TissueLevels.fitted(view.box, inside, *shares)
 
 
 def _template_match(head: Image, view: HeadView) -> float:

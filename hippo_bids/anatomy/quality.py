@@ -11,7 +11,7 @@ _LEAST_MATCH = 0.35
 _LEAST_COVERAGE = 0.97
 _MOST_DETACHED = 0.1
 _LEAST_BRIGHTNESS = 0.33
-MOST_MOTION = 0.5
+MOST_MOTION = 0.3
 # From severe atrophy to the largest healthy hippocampi.
 _VOLUME_RANGE_MM3 = (1200, 6500)
 _NOTABLE_ASYMMETRY = 0.25

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.imaging.filters import local_mean
 
 # Outside the brain, fluid, grey matter and white matter in the template.
 _TEMPLATE_LEVELS = (0.0, 0.33, 0.72, 0.97)
+_SHADING_MM, _SHADING_ROUNDS = 12.0, 4
 
 
 @dataclass(frozen=True)
@@ -21,10 +23,24 @@ class TissueLevels:
     white: float
 
     @classmethod
-    def fitted(cls, intensities: Array, fluid_shares: Array, white_shares: Array) -> TissueLevels:
-        """By least squares, from voxels that are mixtures of the three."""
-        shares = np.column_stack([fluid_shares, 1 - fluid_shares - white_shares, white_shares])
-        return cls(*np.linalg.lstsq(shares, intensities)[0].tolist())
+    def fitted(cls, scan: Image, inside: Array, fluid: Array, white: Array) -> TissueLevels:
+        """By least squares, from the shares of ``fluid`` and ``white`` matter in each voxel.
+
+        Shading is fitted with them: a coil that is brightest in the middle would otherwise make
+        white matter seem bright in any sequence.
+        """
+        shares, shading = (
+            np.stack([fluid, 1 - fluid - white, white], axis=-1),
+            np.ones(inside.shape),
+        )
+        for _ in range(_SHADING_ROUNDS):
+            levels = np.linalg.lstsq(shares[inside], (scan.data / shading)[inside])[0]
+            seen, expected = (
+                local_mean(values, inside, scan.grid, _SHADING_MM)
+                for values in (scan.data, shares @ levels)
+            )
+            shading = np.clip(seen / np.maximum(expected, 1e-20), 0.1, 10)
+        return cls(*levels.tolist())
 
     @property
     def has_bright_fluid(self) -> bool:

@@ -54,13 +54,17 @@ def test_averaging_two_runs_lowers_the_noise(output, clean):
     assert abs(error.mean()) < 0.002
 
 
-def test_the_table_holds_volumes_asymmetry_icv_and_the_ratio(output, template, template_left):
+def test_the_table_holds_volumes_asymmetry_icv_and_the_ratio(
+    output, template, template_brain, template_left
+):
     values = read_regions(output)
     left, right = (values["volume", hemi, "hippocampus"] for hemi in "LR")
     assert left == pytest.approx(template_left.volumes_mm3["hippocampus"], rel=0.1)
     expected = 2 * (left - right) / (left + right)
     assert values["asymmetry", "n/a", "hippocampus"] == pytest.approx(expected, abs=1e-6)
-    assert values["icv", "n/a", "intracranial"] == pytest.approx(1.887e6, rel=0.03)
+    assert values["icv", "n/a", "intracranial"] == pytest.approx(
+        template_brain.intracranial_volume_mm3, rel=0.03
+    )
     mask = template_left.segmentation.mask
     t1w = sample(template, mask.grid.to_world(np.argwhere(mask.data)))
     ratio = values["t1w_t2w_ratio", "L", "hippocampus"]
