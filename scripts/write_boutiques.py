@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from argparse import Action
+from argparse import Action, _AppendAction
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
@@ -25,6 +25,8 @@ def _annotations() -> dict[str, Any]:
 
 def _kind(action: Action, annotation: Any) -> dict[str, Any]:
     types = set(get_args(annotation) or [annotation])
+    if isinstance(action, _AppendAction):  # Boutiques cannot repeat a flag, so it gives one value
+        types = {kind for several in types for kind in get_args(several)}
     if action.nargs == 0:
         return {"type": "Flag"}
     if action.dest in _AS_TEXT or not types & {Path, int, float}:

@@ -42,7 +42,7 @@ def _run(settings: Settings, command: str) -> int:
     from hippo_bids.workflows.group import run_group
 
     limit_threads(settings.execution.omp_nthreads or settings.execution.nprocs or available_cpus())
-    run_group(settings)
+    run_group(settings, settings.execution.nprocs or available_cpus())
     return 0
 
 

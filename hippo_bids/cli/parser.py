@@ -75,6 +75,10 @@ def _contradictions(settings: Settings) -> Iterator[str]:
         yield "--omp-nthreads cannot be more than --nprocs"
     if inputs.big_delta and inputs.small_delta and inputs.small_delta > inputs.big_delta:
         yield "--small-delta cannot be longer than --big-delta"
+    if settings.group.tfce and not settings.group.permutations:
+        yield "--tfce needs --permutations, such as 5000"
+    if settings.group.normative and settings.group.normative_model:
+        yield "--normative fits a reference and --normative-model reads one: give only one"
 
 
 def parse_settings(arguments: Sequence[str]) -> Settings:

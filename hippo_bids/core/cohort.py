@@ -11,6 +11,7 @@ import pandas as pd
 
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
+from hippo_bids.core.timeline import Timing
 from hippo_bids.core.visit_id import VisitId
 
 
@@ -21,6 +22,16 @@ class StageNote:
     hemi: str | None
     text: str
     code: str | None = None
+
+
+@dataclass(frozen=True)
+class Rejection:
+    """A row of the user's list of results to leave out. None stands for all."""
+
+    visit: VisitId
+    hemi: str | None = None
+    stage: str | None = None
+    reason: str = ""
 
 
 @dataclass(frozen=True)
@@ -60,6 +71,9 @@ class Covariates:
     For each None, ``reasons[visit][column]`` says why. Age is in years under ``age``, and ``sex``
     is M, F, O or an unexplained code; other columns keep their names. ``subjects`` is everybody
     who has a row, with or without a visit.
+
+    ``labels[column][code]`` is what a sidecar calls a numeric code. ``as_categories`` reads again,
+    for ``C(column)``, each numeric column that also holds text.
     """
 
     source: Path | str
@@ -68,6 +82,10 @@ class Covariates:
     reasons: Mapping[VisitId, Mapping[str, str]]
     notes: tuple[Note, ...]
     subjects: tuple[str, ...]
+    timings: Mapping[VisitId, Timing] = field(default_factory=dict)
+    labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    as_categories: Mapping[str, Mapping[VisitId, str | None]] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass

@@ -273,7 +273,7 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
 
 
 def find_visits(settings: Settings, subject: str) -> list[Visit]:
-    """The requested sessions of one participant, in natural order. Reads no voxels."""
+    """The requested sessions of one participant, from the first on. Reads no voxels."""
     sessions = sort_files(settings, subject)
     wanted = settings.inputs.session_label
     requested = [label for label in sessions if not wanted or label in wanted]

@@ -60,6 +60,12 @@ class InputOptions:
         metavar="LABEL",
         type=lambda text: text.removeprefix("ses-"),
     )
+    session_order: str = option(
+        "dates",
+        "order a participant's sessions by acq_time where each has one, or always by their labels "
+        "(default: dates)",
+        choices=("dates", "labels"),
+    )
     bids_filter_file: Path | None = option(
         None, "JSON file of entity filters, as in fMRIPrep", metavar="FILE", type=absolute_path
     )

@@ -27,6 +27,7 @@ from hippo_bids.simulate.bids import write_dataset
 _METRICS = {"volume": ("mm^3", 500.0), "tensor_md": ("mm^2/s", 9e-4), "sandi_fsoma": ("1", 0.45)}
 _SPREAD = 0.06
 _RETEST_SHARE = 0.3
+_RATE_SHARE = 0.25
 # Correlations with age, as large as the largest of Ma et al. 2025 (Aging Cell, table 2).
 PLANTED_R = {("volume", "Sub"): -0.61, ("volume", "DG"): -0.49, ("tensor_md", "CA1"): 0.54}
 FOCAL_METRIC, FOCAL_R = "sandi_fsoma", -0.6
@@ -35,7 +36,11 @@ FOCAL_CENTRE, FOCAL_RADIUS = (0.3, 0.4), 0.12
 
 @dataclass(frozen=True)
 class CohortPlan:
-    """The first ``rescanned`` people have two visits. A ``grid`` of None leaves out the maps."""
+    """The first ``rescanned`` people have two visits. A ``grid`` of None leaves out the maps.
+
+    With ``follow_ups``, they have that many visits after the first, on dates about a year apart,
+    and each changes at a rate of their own.
+    """
 
     people: int = 72
     metrics: int = 3
@@ -43,6 +48,7 @@ class CohortPlan:
     grid: tuple[int, int] | None = (129, 49)
     lamellae: bool = True
     seed: int = 0
+    follow_ups: int = 0
 
 
 def _unit_square(grid: tuple[int, int]) -> Array:
@@ -79,9 +85,10 @@ class _Simulator:
         """For each visit, (sides, metrics, ...) of unit variance, shared by sides and visits."""
         draw = self.generator.standard_normal
         person = 0.9 * draw(shape, np.float32) + 0.19**0.5 * draw((2, *shape), np.float32)
-        for _ in range(visit_count):
+        rate = _RATE_SHARE * draw(shape, np.float32) if self.plan.follow_ups else 0
+        for year in range(visit_count):
             retest = draw((2, *shape), np.float32)
-            yield (1 - _RETEST_SHARE**2) ** 0.5 * person + _RETEST_SHARE * retest
+            yield (1 - _RETEST_SHARE**2) ** 0.5 * person + _RETEST_SHARE * retest + year * rate
 
     def write_regions(self, visit: VisitId, noise: Array, age_z: float, icv: float) -> None:
         rows = []
@@ -136,8 +143,14 @@ def write_cohort_derivatives(bids_dir: Path, output_dir: Path, plan: CohortPlan)
     for person, age in enumerate(ages):
         subject, age_z = f"{person + 1:04d}", (age - ages.mean()) / ages.std()
         rows.append([f"sub-{subject}", age, "FM"[person % 2], "ABC"[person % 3]])
-        count = 2 if person < plan.rescanned else 1
+        count = 1 + (plan.follow_ups or 1) * (person < plan.rescanned)
         visits = [VisitId(subject, str(i + 1) if plan.rescanned else None) for i in range(count)]
+        if plan.follow_ups:
+            days = 365 * np.arange(count) + generator.integers(0, 120, count)
+            dates = np.datetime_as_string(np.datetime64("2020-01-01") + days, "s")
+            table = bids_dir / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
+            sessions = ((f"ses-{v.session}", date) for v, date in zip(visits, dates, strict=True))
+            write_tsv(table, ["session_id", "acq_time"], sessions)
         icv, lamellae = generator.normal(1.5e6, 1.2e5), int(generator.integers(19, 24))
         regional = simulator.noises((metric_count, len(simulator.regions)), count)
         for visit, noise in zip(visits, regional, strict=True):

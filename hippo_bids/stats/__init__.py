@@ -4,7 +4,7 @@ from hippo_bids.stats.agreement import measure_agreement
 from hippo_bids.stats.cohort import CohortStatistics, analyse_cohort
 from hippo_bids.stats.comparisons import benjamini_hochberg
 from hippo_bids.stats.design import build_design
-from hippo_bids.stats.permutation import familywise_p
+from hippo_bids.stats.permutation import familywise_p, tfce_p
 from hippo_bids.stats.regression import fit_model
 
 __all__ = [
@@ -15,4 +15,5 @@ __all__ = [
     "familywise_p",
     "fit_model",
     "measure_agreement",
+    "tfce_p",
 ]

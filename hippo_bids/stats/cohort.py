@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +10,15 @@ import pandas as pd
 
 from hippo_bids.core.cohort import Cohort, Covariates
 from hippo_bids.core.errors import InputError
+from hippo_bids.core.timeline import place_visits
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.settings.group import GroupOptions
 from hippo_bids.stats import regional, reliability
-from hippo_bids.stats.regional import Regional
-from hippo_bids.stats.regression import Fit, fit_model
+from hippo_bids.stats.effects import CellFit, fit_cells
+from hippo_bids.stats.hypotheses import parse_contrast
+from hippo_bids.stats.regional import control_fdr, in_cell_order
 from hippo_bids.stats.sample import Sample, prepare_sample
+from hippo_bids.stats.sides import paired_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,9 @@ class CohortStatistics:
     ``regression`` is the model of every metric, region and side, ``quadratic`` tests age² against
     it, and ``slopes`` compares the effect between regions. ``summary`` describes each measure,
     ``tukey`` compares subfields, and ``reliability`` compares rescans and acquisitions.
-    ``exclusions`` says which values were left out and why. Read the ``warnings``.
+    ``exclusions`` says which values were left out and why. Read the ``warnings``. ``anova`` has
+    each term's F, ``means`` the adjusted means, ``contrasts`` their differences, and ``sides`` the
+    model of left less right.
     """
 
     regression: pd.DataFrame | None
@@ -36,42 +41,70 @@ class CohortStatistics:
     reliability: pd.DataFrame | None
     exclusions: pd.DataFrame
     warnings: list[str]
+    anova: pd.DataFrame | None = None
+    means: pd.DataFrame | None = None
+    contrasts: pd.DataFrame | None = None
+    sides: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class RegionalModel:
-    """``data`` are the values that were fitted."""
+    """The ``fits`` of a sample's cells, and their tables as in :class:`CohortStatistics`."""
 
-    data: Regional
-    fit: Fit
-    regression: pd.DataFrame
+    fits: list[CellFit]
+    regression: pd.DataFrame | None
     quadratic: pd.DataFrame | None
     slopes: pd.DataFrame | None
+    anova: pd.DataFrame | None
+    means: pd.DataFrame | None
+    contrasts: pd.DataFrame | None
+    sides: pd.DataFrame | None
 
 
-def fit_regions(sample: Sample, options: GroupOptions) -> RegionalModel | None:
-    """None if the formula has no term."""
-    design, by_metric = sample.design, options.fdr_family == "metric"
-    if sample.effect is None:
-        return None
-    data = sample.without_outliers.of_visits(design.included)
-    if "icv" in design.table:
+def _fit_each_model(sample: Sample, options: GroupOptions) -> Iterator[CellFit]:
+    data, models = sample.without_outliers, sample.models
+    if "icv" in models.full.design.table:
         data = data.of_cells(np.flatnonzero(data.cells.metric != "icv"))
-    fit = fit_model(design.matrix, data.values, data.people)
-    table = regional.regression_table(data, design, fit, by_metric)
-    if table.p.isna().all():
+    for text in options.contrast:
+        parse_contrast(text, models.full.design)
+    for model, places in models.split(data.cells):
+        if len(model.design.names) > 1:
+            values = data.values[np.ix_(model.design.included, places)]
+            cells = data.cells.iloc[places]
+            yield fit_cells(cells, values, model, models.effect_variables, options.contrast)
+
+
+def fit_regions(sample: Sample, options: GroupOptions) -> RegionalModel:
+    fits, by_metric = list(_fit_each_model(sample, options)), options.fdr_family == "metric"
+
+    def corrected(parts: Iterator[pd.DataFrame | None]) -> pd.DataFrame | None:
+        table = in_cell_order(parts)
+        return None if table is None else control_fdr(table, "term", by_metric)
+
+    table = corrected(part for fit in fits for part in fit.coefficient_rows())
+    if table is not None and table.p.isna().all():
         cause = f"no measure can be fitted ({'; '.join(table.note.unique()[:3])})"
         remedy = "Add participants, use fewer terms, or give --formula 1 for descriptive results"
         raise InputError(f"--formula '{options.formula}'", cause, remedy)
-    quadratic = regional.quadratic_table(data, design, by_metric)
-    slopes = regional.slope_table(data, design, fit, sample.effect, by_metric)
-    return RegionalModel(data, fit, table, quadratic, slopes)
+    sides, slopes = paired_table(sample, by_metric), None
+    if table is not None:
+        slopes = regional.slope_table(table[table.term == sample.models.effect], sides, by_metric)
+    return RegionalModel(
+        fits=fits,
+        regression=table,
+        quadratic=corrected(regional.quadratic_rows(f.cells, f.values, f.model) for f in fits),
+        slopes=slopes,
+        anova=corrected(part for fit in fits for part in fit.overall_rows()),
+        means=in_cell_order(part for fit in fits for part in fit.mean_rows()),
+        contrasts=corrected(part for fit in fits for part in fit.contrast_rows()),
+        sides=sides,
+    )
 
 
 def repeated_pairs(sample: Sample, options: GroupOptions) -> list[reliability.Pairs]:
-    ages = sample.covariates.get("age", pd.Series(np.nan, sample.covariates.index))
-    years = pd.to_numeric(ages, errors="coerce").to_numpy(float)
-    return reliability.find_pairs(sample.data, years, options.rescan_years)
+    """Visits between which the model looks for change are no scan and rescan."""
+    limit = -1.0 if sample.models.full.tests_change else options.rescan_years
+    return reliability.find_pairs(sample.used, sample.years, limit)
 
 
 def _as_covariates(table: pd.DataFrame, visits: Sequence[VisitId]) -> Covariates:
@@ -98,7 +131,12 @@ def _as_covariates(table: pd.DataFrame, visits: Sequence[VisitId]) -> Covariates
         for visit, row in values.items()
     }
     subjects = tuple(dict.fromkeys(visit.subject for visit in rows))
-    return Covariates(source, columns, values, reasons, (), subjects)
+    ages = {v: age for v, row in rows.items() if isinstance(age := row.get("age"), float)}
+    timeline = place_visits(visits, ages, {})
+    doubts = tuple(timeline.warnings)
+    return Covariates(
+        source, columns, values, reasons, (), subjects, timeline.timings, warnings=doubts
+    )
 
 
 def analyse_cohort(
@@ -112,6 +150,10 @@ def analyse_cohort(
     min_coverage: float = GroupOptions.min_coverage,
     keep_flagged: bool = False,
     rescan_years: float = GroupOptions.rescan_years,
+    metrics: Sequence[str] = (),
+    regions: Sequence[str] = (),
+    contrast: Sequence[str] = (),
+    robust: bool = False,
 ) -> CohortStatistics:
     """Screen a cohort's regional measures and fit one model to each, as the group level does.
 
@@ -127,6 +169,8 @@ def analyse_cohort(
         The terms, as in ``diagnosis * center(age) + C(site) + icv``.
     effect, fdr_family, outlier_mads, min_coverage, keep_flagged, rescan_years
         As the command's flags of these names.
+    metrics, regions, contrast, robust
+        Likewise; the first three are lists.
     """
     if fdr_family not in ("all", "metric"):
         raise InputError("fdr_family", f"it is {fdr_family!r}", "Give 'all' or 'metric'")
@@ -138,18 +182,26 @@ def analyse_cohort(
         min_coverage=min_coverage,
         keep_flagged=keep_flagged,
         rescan_years=rescan_years,
+        metrics=tuple(metrics),
+        regions=tuple(regions),
+        contrast=tuple(contrast),
+        robust=robust,
     )
     if isinstance(covariates, pd.DataFrame):
         covariates = _as_covariates(covariates, [visit.id for visit in cohort.visits])
     sample = prepare_sample(cohort, covariates, options)
     model = fit_regions(sample, options)
     return CohortStatistics(
-        model.regression if model else None,
-        model.quadratic if model else None,
-        model.slopes if model else None,
+        model.regression,
+        model.quadratic,
+        model.slopes,
         regional.summary_table(sample.without_outliers),
         regional.tukey_table(sample.without_outliers),
-        reliability.reliability_table(sample.data, repeated_pairs(sample, options)),
+        reliability.reliability_table(sample.used, repeated_pairs(sample, options)),
         sample.exclusions.table(),
         [*sample.assumptions, *sample.warnings],
+        model.anova,
+        model.means,
+        model.contrasts,
+        model.sides,
     )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 from hippo_bids.core.image import Array
+from hippo_bids.stats.mixed import membership
 from hippo_bids.stats.studentised_range import range_limit, range_tail
 
 
@@ -39,27 +40,38 @@ def carried_over(values: Array, people: Array) -> Array:
     A measure that is copied from visit to visit would prove that nothing changes with age. Ties
     count as copies only where most of a measure's repeats tie, and zeros never do.
     """
-    copies, repeats = np.zeros(values.shape, bool), np.zeros(values.shape, bool)
+    copies = np.zeros(values.shape, bool)
     earlier: dict[object, list[int]] = {}
+    pairs = []
     for row, person in enumerate(people.tolist()):
-        if rows := earlier.setdefault(person, []):
-            counted = np.isfinite(values[row]) & (values[row] != 0)
-            repeats[row] = counted & np.isfinite(values[rows]).any(axis=0)
-            copies[row] = counted & (values[rows] == values[row]).any(axis=0)
-        rows.append(row)
-    return copies & (2 * copies.sum(axis=0) > repeats.sum(axis=0))
+        pairs += [(row, other) for other in earlier.setdefault(person, [])]
+        earlier[person].append(row)
+    for row, other in pairs:
+        copies[row] |= values[row] == values[other]
+    if (tied := np.flatnonzero(copies.any(axis=0))).size:
+        later, first = np.transpose(pairs)
+        some, repeats = values[:, tied], np.zeros((len(values), len(tied)), bool)
+        np.logical_or.at(repeats, later, np.isfinite(some[first]))
+        counted = np.isfinite(some) & (some != 0)
+        ties = copies[:, tied] & counted
+        copies[:, tied] = ties & (2 * ties.sum(axis=0) > (repeats & counted).sum(axis=0))
+    return copies
 
 
 def person_means(values: Array, people: Array) -> Array:
     """Average each person's known visits: (people, measures), in the order of the sorted labels."""
-    order = np.argsort(people, kind="stable")
-    _, starts = np.unique(people[order], return_index=True)
-    if len(starts) == len(people):
-        return values[order]
-    known = np.isfinite(values[order])
-    sums = np.add.reduceat(np.where(known, values[order], 0), starts, dtype=float)
-    counts = np.add.reduceat(known, starts, dtype=int)
-    return sums / np.where(counts > 0, counts, np.nan)
+    labels, persons = np.unique(people, return_inverse=True)
+    if len(labels) == len(people):
+        return values[np.argsort(persons)]
+    members = membership(persons).astype(np.result_type(values, np.float32))
+    means = members @ values
+    gaps = np.flatnonzero(~np.isfinite(means).all(axis=1))
+    means /= np.bincount(persons)[:, None]
+    rows = np.isin(persons, gaps)
+    members, known = members[gaps][:, rows], np.isfinite(values[rows])
+    counts = members @ known
+    means[gaps] = members @ np.where(known, values[rows], 0) / np.where(counts > 0, counts, np.nan)
+    return means
 
 
 def paternoster_z(slope_a: Array, se_a: Array, slope_b: Array, se_b: Array) -> tuple[Array, Array]:

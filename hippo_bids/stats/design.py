@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,25 +13,15 @@ import pandas as pd
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
-from hippo_bids.stats.formula import Factor, Term, parse_formula
-
-
-@dataclass(frozen=True, eq=False)
-class _Coding:
-    """A factor with what it learnt from the cohort: its levels, or its centre and scale."""
-
-    factor: Factor
-    levels: tuple[object, ...] = ()
-    centre: float = 0.0
-    scale: float = 1.0
-
-    def columns(self, table: pd.DataFrame, all_levels: bool) -> dict[str, Array]:
-        values = table[self.factor.column].to_numpy()
-        if not self.levels:
-            numbers = (_numbers(self.factor, values) - self.centre) / self.scale
-            return {str(self.factor): numbers**self.factor.power}
-        mark, levels = ("", self.levels) if all_levels else ("T.", self.levels[1:])
-        return {f"{self.factor}[{mark}{level_name(x)}]": 1.0 * (values == x) for x in levels}
+from hippo_bids.stats.coding import (
+    Coding,
+    count_columns,
+    encode,
+    learn_coding,
+    parts_of,
+    transformed,
+)
+from hippo_bids.stats.formula import Factor, Formula, parse_formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,21 +38,45 @@ class Design:
     included: Array
     left_out: dict[int, str]
     table: pd.DataFrame
-    _terms: tuple[tuple[_Coding, ...], ...]
+    codings: tuple[tuple[Coding, ...], ...]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The ``names``, with what a sidecar calls each code."""
+        columns = (parts for term in parts_of(self.codings) for parts in term)
+        return ("Intercept", *(":".join(c.name(part, True) for c, part in p) for p in columns))
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The columns of each term."""
+        places = itertools.count(1)
+        return {
+            ":".join(str(coding.factor) for coding in term): [next(places) for _ in columns]
+            for term, columns in zip(self.codings, parts_of(self.codings), strict=True)
+        }
+
+    @property
+    def predictors(self) -> list[str]:
+        return list(dict.fromkeys(name for names in self.variables for name in names))
+
+    def _categories(self, variable: str) -> Coding | None:
+        codings = (coding for term in self.codings for coding in term)
+        return next((c for c in codings if c.factor.column == variable and c.levels), None)
 
     def levels(self, variable: str) -> tuple[object, ...]:
         """The categories of a covariate, reference first; none if it is used as a number."""
-        codings = (coding for term in self._terms for coding in term)
-        return next((c.levels for c in codings if c.factor.column == variable and c.levels), ())
+        return coding.levels if (coding := self._categories(variable)) else ()
 
-    def mean_rows(self, variable: str, settings: Sequence[object]) -> Array:
+    def level_labels(self, variable: str) -> tuple[str, ...]:
+        return coding.labels if (coding := self._categories(variable)) else ()
+
+    def mean_rows(self, variable: str, settings: Sequence[object], **fixed: object) -> Array:
         """The cohort's mean row, were the covariate set to each value in turn."""
-        tables = (self.table.assign(**{variable: setting}) for setting in settings)
-        return np.array([_encode(self._terms, table)[0].mean(axis=0) for table in tables])
-
-
-def level_name(level: object) -> str:
-    return f"{level:.12g}" if isinstance(level, float) else str(level)
+        columns = {name: values.to_numpy() for name, values in self.table.items()}
+        count = len(self.table)
+        columns |= {name: np.full(count, value) for name, value in fixed.items()}
+        tables = (columns | {variable: np.full(count, setting)} for setting in settings)
+        return np.array([encode(self.codings, table, count).mean(axis=0) for table in tables])
 
 
 def build_design(
@@ -76,26 +91,47 @@ def build_design(
     Raises InputError, naming ``source`` and the column, for a model that cannot be fitted.
     ``why_missing`` can explain, for each row and column, a value that is missing.
     """
-    terms = [
-        tuple(replace(f, column=_find_column(f.column, table, source)) for f in term)
-        for term in parse_formula(formula)
-    ]
+    parsed = match_columns(parse_formula(formula, allow_random=False), table, source)
+    return code_formula(parsed, table, people, source, why_missing)
+
+
+def match_columns(formula: Formula, table: pd.DataFrame, source: str) -> Formula:
+    """The formula with its fixed terms' columns as the table spells them."""
+    terms = (
+        tuple(replace(f, column=find_column(f.column, table, source)) for f in term)
+        for term in formula.terms
+    )
+    return replace(formula, terms=tuple(terms))
+
+
+def code_formula(
+    formula: Formula,
+    table: pd.DataFrame,
+    people: Array | None,
+    source: str,
+    why_missing: Sequence[Mapping[str, str]] | None = None,
+    labels: Mapping[str, Mapping[str, str]] | None = None,
+    also: Sequence[Factor] = (),
+) -> Design:
+    """As :func:`build_design`. A visit needs the columns of ``also`` too; ``labels`` name codes."""
+    terms = formula.terms
     factors = list(dict.fromkeys(factor for term in terms for factor in term))
     left_out: dict[int, str] = {}
-    for factor in factors:
+    for factor in [*factors, *also]:
         explanations = [row.get(factor.column) for row in why_missing or [{}] * len(table)]
+        table = table.assign(**{factor.column: _as_needed(factor, table[factor.column], source)})
         unusable = _unusable_rows(factor, table[factor.column], explanations, source)
         for row, reason in unusable.items():
             left_out.setdefault(row, reason)
     included = ~np.isin(np.arange(len(table)), list(left_out))
-    table = table.loc[included, list(dict.fromkeys(factor.column for factor in factors))]
+    table = table.loc[included, list(dict.fromkeys(f.column for f in [*factors, *also]))]
     head_count = len(table) if people is None else len(set(np.asarray(people)[included]))
 
     def require_people(coefficients: int) -> None:
         if terms and head_count <= coefficients:
             causes = "; ".join(sorted(set(left_out.values()))[:4])
             raise InputError(
-                f"--formula '{formula}'",
+                f"--formula '{formula.text}'",
                 f"too few people: {head_count} can be used, and {coefficients} coefficients need "
                 f"at least {coefficients + 1}" + (f" (left out: {causes})" if causes else ""),
                 "Add participants, use fewer terms or categories, or give --formula 1 for the "
@@ -103,41 +139,56 @@ def build_design(
             )
 
     require_people(len(terms) + 1)
-    codings = {factor: _learn(factor, table[factor.column], source) for factor in factors}
+    codings = {
+        f: learn_coding(f, table[f.column], (labels or {}).get(f.column, {}), source)
+        for f in factors
+    }
     coded = tuple(tuple(codings[factor] for factor in term) for term in terms)
-    require_people(1 + sum(_width(term, terms, codings) for term in terms))
-    matrix, names, variables = _encode(coded, table)
+    require_people(count_columns(coded))
+    columns = [parts for term in parts_of(coded) for parts in term]
+    names = ("Intercept", *(":".join(c.name(part) for c, part in parts) for parts in columns))
+    variables = ((), *(tuple(c.factor.column for c, _ in parts) for parts in columns))
+    matrix = encode(coded, table, len(table))
     if terms and (cause := collinearity(matrix, names)):
         raise InputError(source, cause, "Take one of these terms out of --formula")
     return Design(matrix, names, variables, included, left_out, table, coded)
 
 
-def _find_column(name: str, table: pd.DataFrame, source: str) -> str:
+def find_column(name: str, table: pd.DataFrame, source: str, flag: str = "--formula") -> str:
+    """The table's spelling of a column that the user names after ``flag``."""
     columns = list(map(str, table.columns))
     wanted = {"gender": "sex"}.get(name.lower(), name.lower())
     alike = [column for column in columns if column.lower() in (name.lower(), wanted)]
     if name in columns or len(alike) == 1:
         return name if name in columns else alike[0]
-    close = difflib.get_close_matches(name, columns, 1)
+    close = [column for column in columns if name.lower() in re.split(r"[\W_]+", column.lower())]
+    close += difflib.get_close_matches(name, columns, 1)
     listed = ", ".join(columns[:30]) + (", …" if len(columns) > 30 else "")
+    rename = f"name it with --columns {wanted}=NAME, " if wanted in ("age", "sex", "site") else ""
     raise InputError(
         source,
-        f"has no column '{name}', which the formula needs"
+        f"has no column '{name}', which {flag} needs"
         + (f" (did you mean '{close[0]}'?)" if close else ""),
-        f"Add it, or choose --formula from: {listed or 'none'}",
+        f"Add it, {rename}or choose from: {listed or 'none'}",
     )
 
 
-def _is_numeric(values: pd.Series) -> bool:
-    return bool(pd.api.types.is_numeric_dtype(values))
-
-
-def _numbers(factor: Factor, values: Array) -> Array:
-    values = values.astype(float)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if factor.transform == "log":
-            return np.log(values)
-        return np.sqrt(values) if factor.transform == "sqrt" else values
+def _as_needed(factor: Factor, values: pd.Series, source: str) -> pd.Series:
+    """Codes become numbers where a transform asks for them."""
+    if pd.api.types.is_numeric_dtype(values) or factor.transform == "C":
+        return values
+    numbers = pd.to_numeric(values.astype(object), errors="coerce")
+    words = values[numbers.isna() & values.notna()]
+    needs_numbers = factor.transform is not None or factor.power > 1
+    # One slip of the pen must not turn a score into dozens of categories.
+    is_ordered = isinstance(values.dtype, pd.CategoricalDtype)
+    if len(words) and (needs_numbers or (len(words) < values.count() / 2 and not is_ordered)):
+        raise InputError(
+            source,
+            f"'{factor.column}' holds text such as '{words.iloc[0]}' where {factor} needs numbers",
+            f"Correct it or write n/a there; for categories write C({factor.column})",
+        )
+    return numbers if needs_numbers else values
 
 
 def _unusable_rows(
@@ -150,64 +201,10 @@ def _unusable_rows(
         raise InputError(source, cause, "Fill it in, or take it out of --formula")
     rows = np.flatnonzero(missing).tolist()
     reasons = {row: explanations[row] or f"{factor.column} is missing" for row in rows}
-    if _is_numeric(values):
-        undefined = ~np.isfinite(_numbers(factor, values.to_numpy())) & ~missing
-        return reasons | dict.fromkeys(np.flatnonzero(undefined).tolist(), f"{factor} is undefined")
-    words = values[pd.to_numeric(values, errors="coerce").isna() & ~missing]
-    needs_numbers = factor.transform is not None or factor.power > 1
-    # One slip of the pen must not turn a score into dozens of categories.
-    mostly_numbers = 0 < len(words) < (~missing).sum() / 2
-    if factor.transform != "C" and (needs_numbers or mostly_numbers):
-        example = (words if len(words) else values[~missing]).iloc[0]
-        raise InputError(
-            source,
-            f"'{factor.column}' holds text such as '{example}' where {factor} needs numbers",
-            f"Correct it or write n/a there; for categories write C({factor.column})",
-        )
-    return reasons
-
-
-def _learn(factor: Factor, values: pd.Series, source: str) -> _Coding:
-    levels = sorted(set(values.tolist()))
-    if len(levels) == 1:
-        cause = f"'{factor.column}' is constant: it is {level_name(levels[0])} for everyone"
-        raise InputError(source, cause, "Take it out of --formula")
-    if factor.transform == "C" or not _is_numeric(values):
-        names = [level_name(level) for level in levels]
-        if factor.reference is not None:
-            if factor.reference not in names:
-                cause = f"'{factor.column}' is never '{factor.reference}'"
-                raise InputError(source, cause, f"Choose the reference from: {', '.join(names)}")
-            levels.insert(0, levels.pop(names.index(factor.reference)))
-        return _Coding(factor, tuple(levels))
-    centre = values.mean() if factor.transform in ("center", "scale") else 0.0
-    return _Coding(factor, (), centre, values.std() if factor.transform == "scale" else 1.0)
-
-
-def _needs_all_levels(factor: Factor, term: Term, terms: Sequence[Term]) -> bool:
-    """R's rule: a factor loses its reference only if the rest of its term is in the model."""
-    rest = set(term) - {factor}
-    return bool(rest) and rest not in map(set, terms)
-
-
-def _width(term: Term, terms: Sequence[Term], codings: dict[Factor, _Coding]) -> int:
-    widths = [len(codings[f].levels) - 1 + _needs_all_levels(f, term, terms) for f in term]
-    return int(np.prod(np.maximum(widths, 1), dtype=float))
-
-
-def _encode(
-    coded: Sequence[Sequence[_Coding]], table: pd.DataFrame
-) -> tuple[Array, tuple[str, ...], tuple[tuple[str, ...], ...]]:
-    terms = [tuple(coding.factor for coding in term) for term in coded]
-    columns, names = [np.ones(len(table))], ["Intercept"]
-    variables: list[tuple[str, ...]] = [()]
-    for term, codings in zip(terms, coded, strict=True):
-        parts = [c.columns(table, _needs_all_levels(c.factor, term, terms)) for c in codings]
-        for choice in itertools.product(*(part.items() for part in parts)):
-            names.append(":".join(name for name, _ in choice))
-            columns.append(np.prod([values for _, values in choice], axis=0))
-            variables.append(tuple(factor.column for factor in term))
-    return np.column_stack(columns), tuple(names), tuple(variables)
+    if not pd.api.types.is_numeric_dtype(values):
+        return reasons
+    undefined = ~np.isfinite(transformed(factor, values.to_numpy())) & ~missing
+    return reasons | dict.fromkeys(np.flatnonzero(undefined).tolist(), f"{factor} is undefined")
 
 
 def collinearity(matrix: Array, names: Sequence[str]) -> str | None:

@@ -2,14 +2,64 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
-from scipy import sparse, special
+import tfce
+from scipy import special
 
 from hippo_bids.core.image import Array
+from hippo_bids.stats.mixed import membership
 from hippo_bids.stats.regression import centre_known, fit_model, number_people
 
 _CELLS_AT_ONCE = 2_000_000
 _SHUFFLES_AT_ONCE = 1000
+
+
+class _Shuffling:
+    """One design column's shuffles, and the measures in which it can be tested."""
+
+    def __init__(
+        self,
+        design: Array,
+        column: int,
+        values: Array,
+        people: Array | None,
+        blocks: Array | None,
+        count: int,
+        seed: int,
+    ) -> None:
+        testable = np.flatnonzero(np.isfinite(fit_model(design, values, people).estimate[column]))
+        # Complete measures come first, as a run of them shares one design.
+        self.testable = testable[np.argsort(np.isnan(values).sum(axis=0)[testable], kind="stable")]
+        if not testable.size:
+            return
+        covariates = np.delete(design, column, axis=1)
+        self._ratio, self._values = fit_model(covariates, values, people).variance_ratio, values
+        self._rows = rows = np.isfinite(values[:, testable]).any(axis=1)
+        self._people = number_people(number_people(people, len(design))[rows], int(rows.sum()))
+        basis, strengths, _ = np.linalg.svd(np.linalg.qr(covariates)[0][rows], full_matrices=False)
+        self._basis = basis = basis[:, strengths > 1e-8]
+        tested = design[rows, column] - basis @ (basis.T @ design[rows, column])
+        self.observed = tested[None] / np.linalg.norm(tested)
+        if blocks is None:
+            self.shuffles = _shuffle(self.observed[0], self._people, count, seed)
+        else:
+            blocks = number_people(np.asarray(blocks)[rows], int(rows.sum()))
+            signs = np.random.default_rng(seed).choice([-1.0, 1.0], (count, blocks.max() + 1))
+            self.shuffles = signs[:, blocks] * self.observed
+
+    def models(self) -> Iterator[tuple[Array, _CovariateModel]]:
+        visits, columns = self._basis.shape
+        step = max(1, _CELLS_AT_ONCE // (max(visits, _SHUFFLES_AT_ONCE) * columns))
+        for start in range(0, len(self.testable), step):
+            part = self.testable[start : start + step]
+            values = self._values[np.ix_(self._rows, part)]
+            yield part, _CovariateModel(self._basis, values, self._people, self._ratio[part])
+
+
+def _batches(count: int) -> list[slice]:
+    return [slice(first, first + _SHUFFLES_AT_ONCE) for first in range(0, count, _SHUFFLES_AT_ONCE)]
 
 
 def familywise_p(
@@ -19,6 +69,8 @@ def familywise_p(
     people: Array | None = None,
     permutations: int = 5000,
     seed: int = 0,
+    *,
+    blocks: Array | None = None,
 ) -> Array:
     """The p-value of one design column in each measure, corrected over all the measures.
 
@@ -26,33 +78,19 @@ def familywise_p(
     covariates do not explain is shuffled, and the whole model is fitted again. The data stay in
     place, so each measure keeps its own missing visits. People are shuffled whole, and what
     varies within a person is flipped in sign. The correction is by the smallest p of each shuffle.
+
+    Where people are not exchangeable, as in families or with unequal variances, give each visit's
+    block. Nothing is then shuffled, and whole ``blocks`` are flipped in sign.
     """
     corrected = np.full(values.shape[1], np.nan)
-    testable = np.flatnonzero(np.isfinite(fit_model(design, values, people).estimate[column]))
-    if not testable.size:
+    shuffling = _Shuffling(design, column, values, people, blocks, permutations, seed)
+    if not (testable := shuffling.testable).size:
         return corrected
-    covariates = np.delete(design, column, axis=1)
-    ratio = fit_model(covariates, values, people).variance_ratio
-    rows = np.isfinite(values[:, testable]).any(axis=1)
-    persons = number_people(None if people is None else np.asarray(people)[rows], int(rows.sum()))
-    basis, strengths, _ = np.linalg.svd(np.linalg.qr(covariates)[0][rows], full_matrices=False)
-    basis = basis[:, strengths > 1e-8]
-    tested = design[rows, column] - basis @ (basis.T @ design[rows, column])
-    shuffles = _shuffle(tested / np.linalg.norm(tested), persons, permutations, seed)
-
-    # Complete measures come first, as a run of them shares one design.
-    testable = testable[np.argsort(np.isnan(values[:, testable]).sum(axis=0), kind="stable")]
-    step = max(1, _CELLS_AT_ONCE // (max(len(basis), _SHUFFLES_AT_ONCE) * basis.shape[1]))
     smallest = np.ones(permutations)
-    for start in range(0, len(testable), step):
-        part = testable[start : start + step]
-        model = _CovariateModel(basis, values[np.ix_(rows, part)], persons, ratio[part])
-        corrected[part] = _p_value(
-            model.explained(tested[None] / np.linalg.norm(tested))[0], model.df
-        )
-        for first in range(0, permutations, _SHUFFLES_AT_ONCE):
-            batch = slice(first, first + _SHUFFLES_AT_ONCE)
-            explained = model.explained(shuffles[batch])
+    for part, model in shuffling.models():
+        corrected[part] = _p_value(model.correlations(shuffling.observed)[0] ** 2, model.df)
+        for batch in _batches(permutations):
+            explained = model.correlations(shuffling.shuffles[batch]) ** 2
             for df in np.unique(model.df):
                 p = _p_value(explained[:, model.df == df].max(axis=1), df)
                 smallest[batch] = np.minimum(smallest[batch], p)
@@ -60,6 +98,43 @@ def familywise_p(
     as_extreme = np.searchsorted(np.sort(smallest), corrected[testable] * (1 + 1e-7), side="right")
     corrected[testable] = (1 + as_extreme) / (1 + permutations)
     return corrected
+
+
+def tfce_p(
+    design: Array,
+    column: int,
+    values: Array,
+    triangles: Array,
+    people: Array | None = None,
+    permutations: int = 5000,
+    seed: int = 0,
+    *,
+    blocks: Array | None = None,
+) -> tuple[Array, Array]:
+    """Threshold-free cluster enhancement of one design column's t, and its family-wise p.
+
+    Smith and Nichols 2009, NeuroImage 44:83, with E = 1 and H = 2 as is usual on a surface, over
+    both signs. ``values`` is (visits, vertices) of the mesh with these ``triangles``; the rest is
+    as in :func:`familywise_p`.
+    """
+    enhanced, corrected = np.full((2, values.shape[1]), np.nan)
+    shuffling = _Shuffling(design, column, values, people, blocks, permutations, seed)
+    if not (testable := shuffling.testable).size:
+        return enhanced, corrected
+    columns = np.vstack([shuffling.observed, shuffling.shuffles])
+    t = np.zeros((len(columns), values.shape[1]), np.float32)
+    for part, model in shuffling.models():
+        for batch in _batches(len(columns)):
+            r = model.correlations(columns[batch])
+            t[batch, part] = r * np.sqrt(model.df / np.maximum(1 - r**2, 1e-9))
+    neighbours = tfce.adjacency_from_faces(triangles + 1, values.shape[1])
+    for batch in _batches(len(columns)):
+        t[batch] = tfce.tfce(t[batch].T, adjacency=neighbours, E=1.0, H=2.0).T
+    enhanced[testable] = t[0, testable]
+    largest = np.sort(np.abs(t[1:]).max(axis=1))
+    smaller = np.searchsorted(largest, np.abs(enhanced[testable]) * (1 - 1e-5))
+    corrected[testable] = 1 - smaller / (1 + permutations)
+    return enhanced, corrected
 
 
 def _shuffle(column: Array, people: Array, count: int, seed: int) -> Array:
@@ -83,7 +158,7 @@ class _CovariateModel:
 
     def __init__(self, covariates: Array, values: Array, people: Array, ratio: Array) -> None:
         centred, known, _ = centre_known(values)
-        self._members = sparse.csr_array((np.ones(len(people)), (people, np.arange(len(people)))))
+        self._members = membership(people)
         self._people, self._repeated = people, bool(ratio.any())
         shared = known.all() and not self._repeated
         self._known = known[:, :1].astype(float) if shared else known.astype(float)
@@ -111,8 +186,8 @@ class _CovariateModel:
             return values
         return (values - self._shrinkage * (self._members @ values)[self._people]) * self._known
 
-    def explained(self, columns: Array) -> Array:
-        """The partial R² (columns, measures) of each row of ``columns``, of about unit length."""
+    def correlations(self, columns: Array) -> Array:
+        """The partial r (columns, measures) of each row of ``columns``, of about unit length."""
         lengths = columns**2 @ self._known
         if self._repeated:
             first, second = self._pairs
@@ -120,4 +195,9 @@ class _CovariateModel:
         for direction in self._directions:
             lengths -= (columns @ direction) ** 2
         lengths[lengths < 1e-12] = np.inf
-        return (columns @ self._residuals) ** 2 / lengths / np.maximum(self._squares, 1e-300)
+        return (
+            columns
+            @ self._residuals
+            / np.sqrt(lengths)
+            / np.sqrt(np.maximum(self._squares, 1e-300))
+        )

@@ -3,105 +3,42 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from hippo_bids.core.image import Array
 from hippo_bids.core.regions import HEMISPHERES, PARTS, WHOLE
+from hippo_bids.stats.cells import CELL, MEAN, NONE, Regional
 from hippo_bids.stats.comparisons import benjamini_hochberg, paternoster_z, person_means, tukey_hsd
-from hippo_bids.stats.design import Design, collinearity
-from hippo_bids.stats.regression import Fit, compare_quadratic
-
-CELL = ["metric", "region", "hemi", "acq"]
-MEAN = "mean"
-NONE = "n/a"
+from hippo_bids.stats.design import collinearity
+from hippo_bids.stats.effects import coefficient_columns
+from hippo_bids.stats.model import Model
+from hippo_bids.stats.regression import compare_quadratic
 
 
-@dataclass(frozen=True, eq=False)
-class Regional:
-    """``values`` is (visits, cells), NaN where unknown, and ``people`` names each visit's person.
-
-    ``cells`` has the columns of ``CELL`` and ``unit``; a ``hemi`` or ``acq`` may be ``NONE``.
-    """
-
-    cells: pd.DataFrame
-    values: Array
-    people: Array
-
-    def with_side_means(self) -> Regional:
-        """Add the mean of both sides. One side never stands in for it, as the sides differ."""
-        left, right = (self.cells[self.cells.hemi == hemi].reset_index() for hemi in HEMISPHERES)
-        both = left.merge(right, on=["metric", "region", "acq", "unit"])
-        means = (self.values[:, both.index_x] + self.values[:, both.index_y]) / 2
-        cells = pd.concat([both.assign(hemi=MEAN)[self.cells.columns], self.cells])
-        return Regional(cells.reset_index(drop=True), np.hstack([means, self.values]), self.people)
-
-    def of_visits(self, rows: Array) -> Regional:
-        return replace(self, values=self.values[rows], people=self.people[rows])
-
-    def of_cells(self, columns: Array) -> Regional:
-        cells = self.cells.iloc[columns].reset_index(drop=True)
-        return replace(self, cells=cells, values=self.values[:, columns])
-
-
-def coefficient_columns(fit: Fit, column: int) -> dict[str, Array]:
-    """What every regression table says of one term."""
-    estimate, t, margin, df = (
-        fit.estimate[column],
-        fit.t[column],
-        fit.margin[column],
-        fit.df[column],
-    )
-    return {
-        "n": fit.n_people,
-        "estimate": estimate,
-        "se": fit.se[column],
-        "t": t,
-        "p": fit.p[column],
-        "p_fdr": np.full(len(t), np.nan),
-        "r": fit.r[column],
-        "ci_low": estimate - margin,
-        "ci_high": estimate + margin,
-        "r_partial": t / np.sqrt(t**2 + df),
-        "df": df,
-        "n_visits": fit.n_visits,
-        "model": np.where(fit.n_visits > fit.n_people, "mixed", "ols"),
-    }
-
-
-def _control_fdr(table: pd.DataFrame, lead: pd.Series | str, by_metric: bool) -> pd.DataFrame:
-    """A family is one ``lead`` on one side. Measures without a side join the mean of both."""
-    family = lead + ", " + table.hemi.replace(NONE, MEAN)
+def control_fdr(table: pd.DataFrame, lead: str, by_metric: bool) -> pd.DataFrame:
+    """A family is one value of ``lead`` on one side. Measures without a side join the mean."""
+    family = table[lead] + ", " + table.hemi.replace(NONE, MEAN)
     table["family"] = family + ", " + table.metric if by_metric else family
     table["p_fdr"] = table.groupby("family").p.transform(benjamini_hochberg)
     return table
 
 
-def regression_table(data: Regional, design: Design, fit: Fit, by_metric: bool) -> pd.DataFrame:
-    """One row a cell and term; ``note`` says why a row has no estimate."""
-    parts = []
-    constant = np.isnan(fit.estimate).all(axis=0) & (
-        np.isclose(np.fmax.reduce(data.values), np.fmin.reduce(data.values), rtol=1e-9, atol=0)
-    )
-    for column, term in list(enumerate(design.names))[1:]:
-        note = np.select(
-            [np.isfinite(fit.estimate[column]), fit.n_people <= fit.rank, constant],
-            [NONE, "too few people", "the measure is the same for everyone"],
-            f"{term} is constant or collinear among the people who have this measure",
-        )
-        columns = coefficient_columns(fit, column)
-        parts.append(data.cells[CELL].assign(term=term, **columns, unit=data.cells.unit, note=note))
-    table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
-    return _control_fdr(table, table.term, by_metric)
+def in_cell_order(parts: Iterable[pd.DataFrame | None]) -> pd.DataFrame | None:
+    """One table of those whose index is the place of each row's cell; None if it has no row."""
+    if not (given := [part for part in parts if part is not None and len(part)]):
+        return None
+    return pd.concat(given).sort_index(kind="stable").reset_index(drop=True)
 
 
-def quadratic_table(data: Regional, design: Design, by_metric: bool) -> pd.DataFrame | None:
+def quadratic_rows(cells: pd.DataFrame, values: Array, model: Model) -> pd.DataFrame | None:
     """Age² against linear, if the model has a straight age term that can be bent."""
+    design = model.design
     straight = [name for name in ("age", "center(age)", "scale(age)") if name in design.names]
-    if not straight or len(set(data.people)) <= len(design.names) + 1:
+    if not straight or len(set(model.people)) <= len(design.names) + 1:
         return None
     age = design.table["age"].to_numpy(float)
     if collinearity(np.column_stack([design.matrix, age**2]), [*design.names, "age^2"]):
@@ -109,11 +46,10 @@ def quadratic_table(data: Regional, design: Design, by_metric: bool) -> pd.DataF
     column = design.names.index(straight[0])
     in_years = design.matrix.copy()
     in_years[:, column] = age
-    test = compare_quadratic(in_years, column, data.values, data.people)
-    columns = coefficient_columns(test.fit, -1)
+    test = compare_quadratic(in_years, column, values, model.people, **model.errors)
+    columns = coefficient_columns(model, test.fit, -1)
     del columns["r"]
-    table = data.cells.assign(term="age^2", **columns, chi2=test.chi2, p_chi2=test.p_chi2)
-    return _control_fdr(table, table.term, by_metric)
+    return cells.assign(term="age^2", **columns, chi2=test.chi2, p_chi2=test.p_chi2)
 
 
 def summary_table(data: Regional) -> pd.DataFrame:
@@ -159,10 +95,14 @@ def tukey_table(data: Regional) -> pd.DataFrame | None:
 
 
 def slope_table(
-    data: Regional, design: Design, fit: Fit, column: int, by_metric: bool
+    rows: pd.DataFrame, paired: pd.DataFrame | None, by_metric: bool
 ) -> pd.DataFrame | None:
-    """Paternoster's z for one term, between regions, between sides and between acquisitions."""
-    cells = data.cells[np.isfinite(fit.estimate[column])]
+    """One term's ``rows`` of the regression, compared between regions, sides and acquisitions.
+
+    The test is Paternoster's z, but between sides it is that of the ``paired`` model.
+    """
+    rows = rows[rows.se.notna()].reset_index(drop=True)
+    cells = rows[[*CELL, "unit"]]
     sided = cells[cells.hemi.isin(HEMISPHERES)]
     rivals = {
         "regions": list(_rival_regions(cells)),
@@ -178,16 +118,21 @@ def slope_table(
     if not pairs:
         return None
     kinds, first, second = map(np.array, zip(*pairs, strict=True))
-    slope, se = fit.estimate[column], fit.se[column]
+    slope, se, count = (rows[name].to_numpy() for name in ("estimate", "se", "n"))
     z, p = paternoster_z(slope[first], se[first], slope[second], se[second])
-    table = _pair_table(data.cells, first, second).assign(
+    table = _pair_table(cells, first, second).assign(
         between=kinds,
-        term=design.names[column],
-        n=fit.n_people[first],
-        other_n=fit.n_people[second],
+        term=rows.term[0],
+        n=count[first],
+        other_n=count[second],
         estimate=slope[first],
         other_estimate=slope[second],
         z=z,
         p=p,
     )
-    return _control_fdr(table, table.between, by_metric)
+    if paired is not None and (sides := table.between == "sides").any():
+        own = paired[(paired.hemi == "-".join(HEMISPHERES)) & (paired.term == rows.term[0])]
+        tests = table.loc[sides, ["metric", "region", "acq"]].merge(own, how="left")
+        table.loc[sides, "p"] = tests.p.to_numpy()
+        table.loc[sides, "z"] = np.copysign(special.ndtri(tests.p / 2), tests.t).to_numpy()
+    return control_fdr(table, "between", by_metric)

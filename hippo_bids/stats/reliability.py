@@ -11,7 +11,7 @@ import pandas as pd
 
 from hippo_bids.core.image import Array
 from hippo_bids.stats.agreement import measure_agreement
-from hippo_bids.stats.regional import NONE, Regional
+from hippo_bids.stats.cells import NONE, Regional
 
 RESCAN = "scan-rescan"
 ACQUISITIONS = "acquisitions"
@@ -34,21 +34,22 @@ def _first_known(first: Array, second: Array, people: Array) -> tuple[Array, Arr
     return first[chosen], second[chosen]
 
 
-def find_pairs(data: Regional, ages: Array, rescan_years: float) -> list[Pairs]:
+def find_pairs(data: Regional, years: Array, rescan_years: float) -> list[Pairs]:
     """Each person gives the earliest pair that has both values. Visits must be in order.
 
-    Two visits are a scan and rescan unless their ages are known to differ by more than the limit.
+    Two visits are a scan and rescan unless they are known to be more than the limit apart. With a
+    negative limit none are.
     """
-    return [pairs for pairs in _candidates(data, ages, rescan_years) if len(pairs.first) >= 2]
+    return [pairs for pairs in _candidates(data, years, rescan_years) if len(pairs.first) >= 2]
 
 
-def _candidates(data: Regional, ages: Array, rescan_years: float) -> Iterator[Pairs]:
+def _candidates(data: Regional, years: Array, rescan_years: float) -> Iterator[Pairs]:
     visits = pd.Series(data.people).groupby(data.people).indices.values()
     close = [
         (a, b)
         for rows in visits
         for a, b in itertools.combinations(rows, 2)
-        if not abs(ages[b] - ages[a]) > rescan_years
+        if rescan_years >= 0 and not abs(years[b] - years[a]) > rescan_years + 1e-9
     ]
     if close:
         scans, rescans = np.transpose(close)

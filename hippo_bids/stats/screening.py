@@ -5,24 +5,30 @@ from __future__ import annotations
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from hippo_bids.core.cohort import Cohort, MapStack, VisitFacts
+from hippo_bids.core.cohort import Cohort, MapStack, Rejection, StageNote, VisitFacts
 from hippo_bids.core.image import Array
 from hippo_bids.core.regions import WHOLE
 from hippo_bids.core.text import listing, natural_key
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.settings.group import GroupOptions
-from hippo_bids.stats.regional import CELL, NONE
+from hippo_bids.stats.cells import CELL, NONE, is_chosen
 
 ALL = "all"
+REJECTED = "rejected"
+REJECTABLE_STAGES = (
+    *("anatomy", "diffusion", "microstructure", "tractography"),
+    *("vessels", "imported", "shape", "unfold"),
+)
 BORROWED = "measured on another session's T1w, which counts once"
 # These stages work on the corrected diffusion series, except for the spin-echo T2.
 _AFTER_DIFFUSION = ("microstructure", "tractography")
 _NOT_FROM_DIFFUSION = ("t2",)
+_FROM_LABELS = ("volume", "asymmetry", "icv")
 _NAMED_PARAMETERS = ("LabelSource", "SegmentationModel", "ReferenceContrast", "IntracranialModel")
 _FORMULA_TERMS = ("label source", "segmenter", "reference contrast")
 
@@ -57,24 +63,63 @@ class Exclusions:
         return pd.DataFrame(rows, columns=["participant_id", "session_id", *CELL, "reason"])
 
 
-def flag_reason(
-    visit: VisitFacts, hemi: str, metric: str, more_stages: Sequence[str] = ()
-) -> str | None:
-    """The first flag on a stage that the metric rests on. An unknown stage may be any."""
+def stages_beneath(visit: VisitFacts, metric: str) -> set[str]:
+    """The stages that a metric rests on, besides the segmentation."""
     own = visit.metric_stages.get(metric)
-    stages = {"anatomy", own, *more_stages}
-    if own in _AFTER_DIFFUSION and metric not in _NOT_FROM_DIFFUSION:
-        stages.add("diffusion")
+    is_fitted = own in _AFTER_DIFFUSION and metric not in _NOT_FROM_DIFFUSION
+    return set(filter(None, [own, "diffusion" if is_fitted else None]))
+
+
+def flag_reason(
+    visit: VisitFacts,
+    hemi: str,
+    metric: str,
+    more_stages: Sequence[str] = (),
+    keep_flagged: bool = False,
+) -> str | None:
+    """The first rejection or flag of a stage that the metric rests on.
+
+    An unknown stage may be any. ``keep_flagged`` leaves only the user's rejections.
+    """
+    if not visit.notes:
+        return None
+    stages = {"anatomy", *stages_beneath(visit, metric), *more_stages}
     for note in visit.notes:
         if note.code == "icv-doubtful" and metric != "icv":
             continue
         # Asymmetry needs both sides; the size of the head needs neither.
         same_side = note.hemi in (None, hemi) or (hemi == NONE and metric != "icv")
         is_cut = metric in ("volume", "asymmetry") and note.code == "label-cut"
-        applies = note.stage in stages or (own is None and not more_stages)
-        if same_side and (is_cut or (note.level == "flag" and applies)):
+        is_unknown = metric not in visit.metric_stages and not more_stages
+        applies = note.stage in stages or is_unknown
+        if same_side and note.level == REJECTED:
+            if note.stage in stages or (is_unknown and metric not in _FROM_LABELS):
+                return note.text
+        elif same_side and not keep_flagged and (is_cut or (note.level == "flag" and applies)):
             return f"flagged ({note.stage}): {note.text}"
     return None
+
+
+def apply_rejections(cohort: Cohort, rejections: Sequence[Rejection]) -> tuple[Cohort, list[str]]:
+    """The cohort with each rejection as its visits' first note, and the names that fit nobody."""
+    by_name = defaultdict(list)
+    for rejection in rejections:
+        text = "excluded by --exclude" + (f": {rejection.reason}" if rejection.reason else "")
+        note = StageNote(REJECTED, rejection.stage or "anatomy", rejection.hemi, text)
+        by_name[rejection.visit].append(note)
+    visits = []
+    for visit in cohort.visits:
+        names = dict.fromkeys([VisitId(visit.id.subject), visit.id])
+        notes = [note for name in names for note in by_name.get(name, ())]
+        visits.append(replace(visit, notes=[*notes, *visit.notes]))
+    present = {*cohort.unfinished, *(visit.id for visit in visits)}
+    present |= {VisitId(visit.subject) for visit in present}
+    return replace(cohort, visits=visits), [str(name) for name in by_name if name not in present]
+
+
+def is_rejected(visit: VisitFacts) -> bool:
+    """Whether the user's list leaves out the whole visit."""
+    return any((n.level, n.stage, n.hemi) == (REJECTED, "anatomy", None) for n in visit.notes)
 
 
 def find_borrowers(visits: Sequence[VisitFacts]) -> set[VisitId]:
@@ -109,10 +154,10 @@ def screen_values(cohort: Cohort, options: GroupOptions, exclusions: Exclusions)
         if facts.id in borrowers:
             copied = np.array([is_anatomical(facts, metric) for metric in cells[:, 0]])
             reasons[copied & np.isfinite(values[row])] = BORROWED
-        is_flagged = any(n.level == "flag" or n.code == "label-cut" for n in facts.notes)
-        if is_flagged and not options.keep_flagged:
+        if any(n.level in ("flag", REJECTED) or n.code == "label-cut" for n in facts.notes):
             for column, (metric, _, hemi, _) in enumerate(cells.tolist()):
-                reasons[column] = flag_reason(facts, hemi, metric) or reasons[column]
+                flag = flag_reason(facts, hemi, metric, (), options.keep_flagged)
+                reasons[column] = flag or reasons[column]
         for reason in filter(None, dict.fromkeys(reasons)):
             exclusions.add_cells(facts.id, reason, cells, reasons == reason)
         values[row, reasons != ""] = np.nan
@@ -185,10 +230,13 @@ class MapScreen:
         self._cut = _cut_sides(cohort, options.min_coverage)
         self._borrowers = find_borrowers(cohort.visits)
         self._refused: dict[tuple[int, str, str], str] = {}
+        self._absent: dict[tuple[str, str, str], Array] = {}
 
     def is_usable(self, row: int, hemi: str, metric: str) -> bool:
         visit, options = self._visits[row], self._options
-        reason = None if options.keep_flagged else flag_reason(visit, hemi, metric, self._stages)
+        if not is_chosen(metric, options.metrics):
+            return False
+        reason = flag_reason(visit, hemi, metric, self._stages, options.keep_flagged)
         if visit.id in self._borrowers and is_anatomical(visit, metric):
             reason = reason or BORROWED
         if (visit.id, hemi) in self._cut:
@@ -197,15 +245,19 @@ class MapScreen:
             self._refused[row, hemi, metric] = reason
         return not reason
 
-    def list_absent(self, space: str, stacks: Sequence[MapStack], exclusions: Exclusions) -> None:
+    def note_absent(self, stack: MapStack) -> None:
+        for hemi, values in stack.sides.items():
+            self._absent[stack.metric, hemi, stack.acq] = np.isnan(np.fmax.reduce(values, axis=1))
+
+    def list_absent(self, space: str, exclusions: Exclusions) -> None:
         """Add every map that was refused, or that others have and a visit lacks."""
-        cells = np.array([(s.metric, space, hemi, s.acq) for s in stacks for hemi in s.sides], str)
-        absent = np.array([np.isnan(v).all(axis=1) for s in stacks for v in s.sides.values()]).T
+        cells = np.array([(metric, space, hemi, acq) for metric, hemi, acq in self._absent], str)
+        absent = np.array(list(self._absent.values())).T
         for row in np.flatnonzero(absent.any(axis=-1)).tolist():
             reasons = np.array([self._refused.get((row, c[2], c[0]), "no map") for c in cells])
             for reason in dict.fromkeys(reasons[absent[row]].tolist()):
                 lost = absent[row] & (reasons == reason)
                 exclusions.add_cells(self._visits[row].id, reason, cells, lost)
         for (row, hemi, metric), reason in self._refused.items():
-            if not any(stack.metric == metric and hemi in stack.sides for stack in stacks):
+            if not any(key[:2] == (metric, hemi) for key in self._absent):
                 exclusions.add(self._visits[row].id, reason, (metric, space, hemi, ALL))

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippo_bids.core.image import Array
+from hippo_bids.stats.mixed import membership
+from hippo_bids.stats.wald import contrast_variance
 
 # Identical visits would drive λ to infinity. A trace of variance within people, as a share of all
 # the variance, keeps the optimum inside the range; there the fit is that of the people's means.
@@ -40,6 +42,14 @@ class Strata:
         return np.einsum("sm,sijm->ijm", weights, self.scatter)
 
 
+def _scatter(design: Array, values: Array) -> Array:
+    scatter = np.empty((design.shape[1] + 1, design.shape[1] + 1, values.shape[1]))
+    scatter[:-1, :-1] = (design.T @ design)[..., None]
+    scatter[:-1, -1] = scatter[-1, :-1] = design.T @ values
+    scatter[-1, -1] = np.einsum("nm,nm->m", values, values)
+    return scatter
+
+
 def collect_strata(design: Array, values: Array, known: Array, people: Array) -> Strata:
     """``values`` (visits, measures) is zero where not ``known``; ``people`` counts from zero."""
     columns, measures = design.shape[1], values.shape[1]
@@ -48,17 +58,25 @@ def collect_strata(design: Array, values: Array, known: Array, people: Array) ->
     sizes = np.zeros((len(visits), measures))
     scatter = np.zeros((len(visits), columns + 1, columns + 1, measures))
 
-    once = visits_of_person[people] == 1
-    rows = slice(None) if once.all() else once
-    x, y, weight = design[rows], values[rows], known[rows].astype(float)
+    # People who lack no value share their design between the measures, which is far quicker.
+    has_gaps = np.bincount(people, ~known.all(axis=1)) > 0
+    plain = ~has_gaps | (visits_of_person == 1)
+    rows = slice(None) if plain.all() else plain[people]
+    total = _scatter(design[rows], values[rows])
+    for count in np.unique(visits_of_person[~has_gaps & (visits_of_person > 1)]):
+        sums = membership(people)[~has_gaps & (visits_of_person == count)]
+        scatter[count] = _scatter(sums @ design, sums @ values) / count
+        sizes[count], sizes[0] = sums.shape[0], sizes[0] + (count - 1) * sums.shape[0]
+    if (once := visits_of_person[people] == 1).any():
+        scatter[1] = total if once.all() else _scatter(design[once], values[once])
+    scatter[0] = total - scatter.sum(axis=0)
+    x, lacking = design[once & has_gaps[people]], ~known[once & has_gaps[people]]
     products = (x[:, :, None] * x[:, None, :]).reshape(len(x), columns**2)
-    scatter[1, :-1, :-1] = (products.T @ weight).reshape(columns, columns, measures)
-    scatter[1, :-1, -1] = scatter[1, -1, :-1] = x.T @ y
-    scatter[1, -1, -1] = np.einsum("nm,nm->m", y, y)
-    sizes[1] = weight.sum(axis=0)
+    scatter[1, :-1, :-1] -= (products.T @ lacking).reshape(columns, columns, measures)
+    sizes[1] = once.sum() - lacking.sum(axis=0)
 
-    for count in np.unique(visits_of_person[visits_of_person > 1]):
-        rows = np.flatnonzero(visits_of_person[people] == count)
+    for count in np.unique(visits_of_person[~plain]):
+        rows = np.flatnonzero((has_gaps & (visits_of_person == count))[people])
         repeats = rows[np.argsort(people[rows], kind="stable")].reshape(-1, count)
         seen = np.moveaxis(known[repeats], -1, 0)
         data = np.empty((*seen.shape, columns + 1))
@@ -145,8 +163,3 @@ def satterthwaite_df(strata: Strata, ratio: Array, covariance: Array, contrasts:
     )
     spread = first**2 * between - 2 * first * second * mixed + second**2 * within
     return 2 * variance**2 * (within * between - mixed**2) / np.maximum(spread, _TINY)
-
-
-def contrast_variance(matrices: Array, contrasts: Array) -> Array:
-    """cᵀMc as (contrasts, measures)."""
-    return np.einsum("mci,ci->cm", contrasts @ matrices, contrasts)

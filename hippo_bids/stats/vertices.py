@@ -10,16 +10,24 @@ import numpy as np
 from hippo_bids.core.cohort import MapStack
 from hippo_bids.core.image import Array
 from hippo_bids.core.regions import HEMISPHERES
+from hippo_bids.stats.cells import MEAN, derived_sides
 from hippo_bids.stats.comparisons import benjamini_hochberg, carried_over, person_means
-from hippo_bids.stats.design import Design
-from hippo_bids.stats.permutation import familywise_p
-from hippo_bids.stats.regional import MEAN, coefficient_columns
-from hippo_bids.stats.regression import centre_known, fit_model
+from hippo_bids.stats.effects import coefficient_columns, overall_columns
+from hippo_bids.stats.hypotheses import overall_tests
+from hippo_bids.stats.model import Model
+from hippo_bids.stats.permutation import familywise_p, tfce_p
+from hippo_bids.stats.regression import centre_known
+
+_KEPT_BY_VERTEX = ("estimate", "r", "r_partial", "t", "p")
+_PLACES_AT_ONCE = 256
 
 
 @dataclass(frozen=True, eq=False)
 class MapAnalysis:
-    """Arrays over the places. ``terms`` holds, for each term, the columns of a regression table."""
+    """Arrays over the places. ``terms`` holds, for each term, the columns of a regression table.
+
+    A term of several columns, such as a factor, also has an entry of its own, with its ``f``.
+    """
 
     n: Array
     mean: Array
@@ -27,47 +35,82 @@ class MapAnalysis:
     terms: dict[str, dict[str, Array]]
 
 
-def analyse_map(
-    design: Design, values: Array, people: Array, permutations: int = 0, seed: int = 0
-) -> MapAnalysis:
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """Given the ``triangles`` of a surface, the columns of ``enhanced_term`` get TFCE."""
+
+    permutations: int = 0
+    seed: int = 0
+    triangles: Array | None = None
+    enhanced_term: str | None = None
+    threads: int = 1
+
+
+def _spread(means: Array) -> tuple[Array, Array, Array]:
+    centred, known, mean = centre_known(means)
+    n = known.sum(axis=0)
+    squares = np.einsum("nm,nm->m", centred, centred)
+    return n, mean, np.sqrt(squares / np.where(n > 1, n - 1, np.nan))
+
+
+def _fit_terms(model: Model, values: Array, inference: Inference) -> dict[str, dict[str, Array]]:
+    design, is_surface = model.design, inference.triangles is not None
+    tests = {term: rows for term, rows in overall_tests(design).items() if len(rows) > 1}
+    # In a large cohort one Newton step leaves an error in t of a few thousandths.
+    search = {"tolerance": min(len(set(model.people)) / 5000, 0.1), "threads": inference.threads}
+    fit = model.fit(values, hypotheses=list(tests.values()), **search)
+    shuffles = (model.people, inference.permutations, inference.seed)
+    terms = {}
+    for column, name in list(enumerate(design.names))[1:]:
+        if is_surface:
+            terms[name] = found = {key: getattr(fit, key)[column] for key in _KEPT_BY_VERTEX}
+        else:
+            terms[name] = found = coefficient_columns(model, fit, column)
+        if inference.permutations:
+            data = (design.matrix, column, values)
+            found["p_fwe"] = familywise_p(*data, *shuffles, blocks=model.blocks)
+            is_enhanced = column in design.terms.get(inference.enhanced_term or "", ())
+            if inference.triangles is not None and is_enhanced:
+                clusters = tfce_p(*data, inference.triangles, *shuffles, blocks=model.blocks)
+                found["tfce"], found["p_tfce"] = clusters
+    for place, (term, rows) in enumerate(tests.items() if is_surface else ()):
+        found = overall_columns(fit, place, len(rows))
+        terms[term] = {"f": found["f"], "p": found["p"]}
+    return terms
+
+
+def analyse_map(model: Model, values: Array, inference: Inference) -> MapAnalysis:
     """Fit (visits, places). Each term's places are one family, for FDR and for permutations.
 
     A place is fitted if at least half of the people who have the map have a value there.
     """
-    centred, known, mean = centre_known(person_means(values, people))
-    n = known.sum(axis=0)
-    sd = np.sqrt(np.einsum("nm,nm->m", centred, centred) / np.where(n > 1, n - 1, np.nan))
-    sparse = 2 * n < max(known.any(axis=1).sum(), 1)
+    means = person_means(values, model.people)
+    starts = range(0, means.shape[1], _PLACES_AT_ONCE)
+    parts = [_spread(means[:, start : start + _PLACES_AT_ONCE]) for start in starts]
+    n, mean, sd = map(np.concatenate, zip(*parts, strict=True))
+    sparse = 2 * n < max(np.isfinite(means).any(axis=1).sum(), 1)
     mean[sparse] = sd[sparse] = np.nan
-    if (unusable := carried_over(values, people) | sparse).any():
+    if (unusable := carried_over(values, model.people) | sparse).any():
         values = np.where(unusable, np.nan, values)
-    terms = {}
-    if len(design.names) > 1:
-        fit = fit_model(design.matrix, values, people)
-        for column, name in list(enumerate(design.names))[1:]:
-            terms[name] = coefficient_columns(fit, column) | {"n": n}
-            terms[name]["p_fdr"] = benjamini_hochberg(terms[name]["p"])
-            if permutations:
-                p_fwe = familywise_p(design.matrix, column, values, people, permutations, seed)
-                terms[name]["p_fwe"] = p_fwe
+    terms = _fit_terms(model, values, inference) if len(model.design.names) > 1 else {}
+    for columns in terms.values():
+        columns |= {"n": n, "p_fdr": benjamini_hochberg(columns["p"])}
     return MapAnalysis(n, mean, sd, terms)
 
 
 def resample_profile(positions: Array, values: Array, common: Array) -> Array:
-    """One person's lamellae, at sorted ``positions``, interpolated to the cohort's.
+    """One person's (..., lamellae), at sorted ``positions``, interpolated to the cohort's.
 
     The end lamellae are extended along their slope, within their own width only: holding them
     level would bias short hippocampi, whose lamellae are fewer.
     """
     if len(positions) < 2:
-        return np.full(len(common), np.nan)
-
-    def extended(array: Array) -> Array:
-        return (
-            np.concatenate([[3 * array[0] - array[1]], 2 * array, [3 * array[-1] - array[-2]]]) / 2
-        )
-
-    return np.interp(common, extended(positions), extended(values), np.nan, np.nan)
+        return np.full((*values.shape[:-1], len(common)), np.nan)
+    after = np.clip(np.searchsorted(positions, common), 1, len(positions) - 1)
+    share = (common - positions[after - 1]) / (positions[after] - positions[after - 1])
+    low, high = values[..., after - 1], values[..., after]
+    between = np.select([share == 0, share == 1], [low, high], low + share * (high - low))
+    return np.where(np.abs(share - 0.5) <= 1, between, np.nan)
 
 
 def common_positions(profiles: Sequence[Array]) -> Array:
@@ -76,12 +119,13 @@ def common_positions(profiles: Sequence[Array]) -> Array:
     return np.median([positions for positions in profiles if len(positions) == count], axis=0)
 
 
-def sides_to_analyse(stack: MapStack) -> dict[str, Array]:
+def sides_to_analyse(stack: MapStack, lesions: Array | None) -> dict[str, Array]:
     """The mean of both sides first, then each side; none that has no value."""
     sides = dict(sorted(stack.sides.items()))
     if tuple(sides) == HEMISPHERES:
-        sides = {MEAN: (sides["L"] + sides["R"]) / 2} | sides
-    return {hemi: values for hemi, values in sides.items() if not np.isnan(values).all()}
+        derived = derived_sides(sides["L"], sides["R"], lesions)
+        sides = {MEAN: derived[MEAN]} | sides | derived
+    return {hemi: values for hemi, values in sides.items() if np.isfinite(values).any()}
 
 
 def summarise_term(columns: Mapping[str, Array], alpha: float) -> tuple[dict[str, int], int | None]:
@@ -89,7 +133,8 @@ def summarise_term(columns: Mapping[str, Array], alpha: float) -> tuple[dict[str
     tested = np.isfinite(columns["p"])
     counts = {"n": columns["n"].max(), "tested": tested.sum()}
     counts["below_fdr"] = (columns["p_fdr"] < alpha).sum()
-    if "p_fwe" in columns:
-        counts["below_fwe"] = (columns["p_fwe"] < alpha).sum()
-    peak = int(np.lexsort([-np.abs(columns["t"]), columns["p"]])[0]) if tested.any() else None
+    for kind in (kind for kind in ("fwe", "tfce") if f"p_{kind}" in columns):
+        counts[f"below_{kind}"] = (columns[f"p_{kind}"] < alpha).sum()
+    size = np.abs(columns["t" if "t" in columns else "f"])
+    peak = int(np.lexsort([-size, columns["p"]])[0]) if tested.any() else None
     return counts, peak

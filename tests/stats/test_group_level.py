@@ -18,7 +18,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.io.readers import read_cohort, read_covariates
 from hippo_bids.simulate import cohort_tables
 from hippo_bids.simulate.cohort_tables import CohortPlan, write_cohort_derivatives
-from hippo_bids.stats import analyse_cohort
+from hippo_bids.stats import analyse_cohort, fit_model
 from hippo_bids.workflows.group import run_group
 
 GRID = (30, 12)
@@ -211,6 +211,12 @@ def test_values_are_left_out_cell_by_cell_and_listed(tmp_path, caplog):
 
 def test_rescans_are_not_more_people(tmp_path):
     study = small(tmp_path, people=11, rescanned=3)
+    # By chance two rescans can differ as much as two people, who then do count as more.
+    for subject, factor in ((1, 1.005), (2, 0.995), (3, 1.005)):
+        (first,) = study.out.glob(f"sub-{subject:04d}/ses-1/*stats.tsv")
+        again = read(first)
+        again.value *= np.where(again.metric == "icv", 1.00001, factor)
+        study.edit(study.path(subject), lambda _, again=again: again)
     study.describe(3, BorrowsT1w=True)
     study.run("--formula", "age + icv")
     table = study.table("regions")
@@ -296,7 +302,7 @@ def test_a_new_run_replaces_ours_and_keeps_the_users_files(tmp_path):
     (study.bids / "participants.tsv").unlink()
     study.run("--formula", "1")
     names = " ".join(path.name for path in (study.out / "group").rglob("*"))
-    assert not re.search("regression|term-|scatter", names)
+    assert not re.search("(?<!sides_)regression|term-|scatter", names)
     assert "stat-mean" in names
     assert mine.read_text() == "mine"
     assert not list(study.out.rglob(".partial*"))
@@ -371,3 +377,61 @@ def test_one_call_gives_the_commands_tables(tmp_path, as_frame):
         np.testing.assert_allclose(table[written.columns].astype(float), written, rtol=1e-4)
     assert found.exclusions.reason.tolist() == study.table("exclusions").reason.tolist()
     assert "flagged (anatomy): Doubtful." in found.exclusions.reason.tolist()
+
+
+def test_excluded_results_are_in_no_table_and_no_map(tmp_path, caplog):
+    study = small(tmp_path, grid=(8, 5), rescanned=2)
+    rows = ["participant_id,session_id,hemi,stage,reason,rater", "sub-0003,,,,=moved <b>", "1,2,,,"]
+    rows += ["sub-0004,n/a,left,,", "0005,,,diffusion,ghosts", "sub-0006,,R,shape,", "sub-99,,,,"]
+    (path := tmp_path / "qc.csv").write_text("\n".join(rows))
+    study.run("--exclude", str(path), "--keep-flagged")
+    n = (
+        study.table("regions")
+        .query("term == 'age' and region == 'CA1'")
+        .set_index(["metric", "hemi"])
+    )
+    assert n.n_visits["volume"].to_dict() == {"mean": 11, "L": 11, "R": 12}
+    assert n.n_visits["tensor_md"].to_dict() == {"mean": 10, "L": 10, "R": 11}
+    assert [counts.max() for counts in study.maps("stat-n").values()] == [9, 8]
+    assert study.table("summary").n.max() == 11
+    for name in ("cohort", "quality"):
+        table = study.table(name)
+        assert len(table) == 12 and "sub-0003" not in set(table.participant_id)
+    assert not list(study.out.glob("group/*reliability*"))
+    assert "excluded by --exclude: =moved <b>" in set(study.table("exclusions").reason)
+    assert "qc.csv names sub-99," in caplog.text
+
+
+@pytest.mark.parametrize("damage", [(b"<Data>eJ", b"<Data>AA"), (b"</GIFTI>", b"")])
+def test_a_damaged_map_is_named(tmp_path, damage):
+    study = small(tmp_path, people=6, metrics=1, grid=(8, 5))
+    (path,) = study.out.glob("sub-0002/anat/*hemi-L*maps.shape.gii")
+    path.write_bytes(path.read_bytes().replace(*damage))
+    with pytest.raises(InputError, match=r"sub-0002_hemi-L.*cannot be read"):
+        study.run()
+
+
+def test_maps_have_the_regions_model_and_clusters(tmp_path):
+    plan = CohortPlan(people=30, grid=(16, 8), rescanned=30, follow_ups=2, lamellae=False)
+    study = Study(tmp_path, plan)
+    files = sorted(study.out.glob("sub-*/*/anat/*maps.shape.gii"))
+    options = ["--formula", "age_baseline + years + site", "--metrics", cohort_tables.FOCAL_METRIC]
+    study.run(*options, "--regions", "CA1", "--permutations", "99", "--tfce")
+    values = np.array([nib.load(path).darrays[2].data for path in files]).reshape(90, 2, -1).mean(1)
+    table = (
+        study.table("cohort")
+        .filter(regex="_id|site|years|age")
+        .assign(y=values[:, 40].astype(float))
+    )
+    design = smf.ols("y ~ site + age_baseline + years", table).exog
+    ids, years = table.participant_id.to_numpy(), table.years.to_numpy()
+    fit = fit_model(design, table[["y"]].to_numpy(), ids, slope=years, hypotheses=[np.eye(5)[1:3]])
+    ((name, t),) = study.maps("term-years_stat-t").items()
+    assert t[40] == pytest.approx(fit.t[4, 0], abs=0.01)
+    assert study.maps("term-site_stat-f")[name][40] == pytest.approx(fit.f[0, 0], abs=0.01)
+    enhanced, t = (study.maps(f"term-agebaseline_stat-{stat}")[name] for stat in ("tfce", "t"))
+    assert np.corrcoef(enhanced, t**3)[0, 1] > 0.5
+    p = study.maps("term-agebaseline_stat-ptfce")[name]
+    assert p[np.abs(enhanced).argmax()] == p.min() < p.max() == 1
+    with pytest.raises(SystemExit):
+        study.run("--tfce")

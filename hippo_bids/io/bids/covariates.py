@@ -1,11 +1,13 @@
-"""The cells of a participants table as ages, sexes, numbers and categories."""
+"""The cells of a participants table as ages, sexes, dates, numbers and categories."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +35,15 @@ _SEXES = {
     **dict.fromkeys(["o", "other"], "O"),
 }
 _UNKNOWN = ("u", "unknown", "?", "-", ".")
+# The whole description must say so: "missing teeth" and "unknown cause" are categories.
+_MEANS_MISSING = re.compile(
+    r"(?i)(?:(?:data|value|score|answer|code for)s? (?:is |are )?)?"
+    r"(?:missing|unknown|n/?a|no (?:data|answer|response)|refused|declined"
+    r"|(?:do not|don['’]?t) know"
+    r"|not (?:available|applicable|assessed|administered|answered|collected|done|known|measured"
+    r"|recorded|reported|tested)|prefer not to (?:say|answer))"
+    r"(?: (?:data|values?|code|score|to answer))?(?:\s*(?:[.,;:/(]|- |or ).*)?"
+)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([,.'’\s])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 
 
@@ -138,15 +149,66 @@ def read_numbers(texts: list[str]) -> list[Cell]:
         "," in text and parse_number(text) is not None and not _THOUSANDS.fullmatch(text)
         for text in texts
     )
-    return [_EMPTY if is_missing(t) else _read_number(t, has_decimal_commas) for t in texts]
+    return [
+        _EMPTY if is_missing(text) or text == "." else _read_number(text, has_decimal_commas)
+        for text in texts
+    ]
 
 
 def read_categories(texts: list[str]) -> list[Cell]:
-    """Spellings that differ only in case become the first of them."""
+    """Spellings that differ only in case, or in spaces and signs that look alike, become one."""
     first: dict[str, str] = {}
     cells = []
-    for text in map(_plain_code, texts):
-        spelling = first.setdefault(text.casefold(), text)
-        remark = "" if spelling == text else f"differs only in case from '{spelling}', and joins it"
-        cells.append(_EMPTY if is_missing(text) else Cell(spelling, remark))
+    blanks = _blanks(texts)
+    for text in texts:
+        seen = "".join(sign for sign in text if unicodedata.category(sign) != "Cf")
+        text = _plain_code(" ".join(seen.split()))
+        key = re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", text))
+        spelling = first.setdefault(key.casefold().replace("’", "'"), text)
+        remark = "" if spelling == text else f"is a spelling of '{spelling}', and joins it"
+        cells.append(_EMPTY if is_missing(text) or text in blanks else Cell(spelling, remark))
     return cells
+
+
+def _blanks(texts: list[str]) -> tuple[str, ...]:
+    """The signs for an empty cell. Beside a plus, a minus is the result of a test."""
+    return (".", "?") if "+" in texts else (".", "?", "-", "--", "–", "—")
+
+
+def _same_code(text: str) -> str | float:
+    number = parse_number(text)
+    return text.casefold() if number is None else number
+
+
+def level_names(levels: Mapping[str, Any]) -> dict[str | float, str]:
+    """What a sidecar's Levels call each code; numeric codes are keyed by their value."""
+    return {
+        _same_code(code): " ".join(
+            str(level.get("Description", "") if isinstance(level, dict) else level).split()
+        )
+        for code, level in levels.items()
+    }
+
+
+def level_name(text: str, names: Mapping[str | float, str]) -> str | None:
+    return names.get(_same_code(text))
+
+
+def is_declared_missing(
+    text: str, names: Mapping[str | float, str], codes: Collection[str] = ()
+) -> bool:
+    """Whether the sidecar's Levels, or the user's ``codes``, say that this is no value."""
+    code = _same_code(text)
+    return code in map(_same_code, codes) or bool(_MEANS_MISSING.fullmatch(names.get(code, "")))
+
+
+def read_date(text: str) -> float | None:
+    """The day of an ISO 8601 date or time, in years from the start of the calendar.
+
+    The hour is dropped: an anonymiser that sets every date to one day often leaves it.
+    """
+    try:
+        moment = datetime.fromisoformat(text.replace("/", "-"))
+    except ValueError:
+        return None
+    return moment.toordinal() / _PER_YEAR["day"]

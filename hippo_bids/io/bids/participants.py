@@ -1,11 +1,12 @@
-"""The covariates of each visit, from participants.tsv and sessions.tsv."""
+"""The covariates of each visit, joined from every table that the study keeps them in."""
 
 from __future__ import annotations
 
-import re
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,205 +14,314 @@ from hippo_bids.core.cohort import Covariates
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
 from hippo_bids.core.text import listing
+from hippo_bids.core.timeline import Timeline, Timing, place_visits
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.bids import covariates
+from hippo_bids.io.bids.covariate_tables import DATE, Entry, Rows, TableReader, is_there
 from hippo_bids.io.bids.covariates import Cell
 from hippo_bids.io.bids.index import list_folder
-from hippo_bids.io.bids.sidecars import read_json
-from hippo_bids.io.formats.tables import Table, column_key, is_missing, read_table
+from hippo_bids.io.formats.tables import column_key, is_missing
+from hippo_bids.io.formats.text import parse_number
 
-_ID_COLUMNS = ("participant_id", "participant", "subject_id", "subject", "sub", "id")
-_SESSION_COLUMNS = ("session_id",)
-_AGE_COLUMNS = ("age", *(f"age_{w}{u}" for u in ("years", "yrs", "months") for w in ("", "in_")))
-_SEX_COLUMNS = ("sex", "gender")
-
-
-@dataclass(frozen=True)
-class _Entry:
-    """One cell as text, with its column's heading and description."""
-
-    path: Path
-    heading: str
-    text: str
-    description: Mapping[str, Any]
-
-    @property
-    def levels(self) -> Mapping[str, Any]:
-        levels = self.description.get("Levels")
-        return levels if isinstance(levels, dict) else {}
+_LEAST_CODED_SHARE = 0.8
+_SHARED_BY_INSTRUMENTS = ("age", "sex", "site")
+# The years of a table on education must not replace the years since the first visit.
+_DERIVED = ("years", "age_baseline", "icv", "session")
 
 
-_Rows = dict[VisitId, dict[str, _Entry]]
+@dataclass
+class _Study:
+    """Tables in order of trust. The ``roster`` says who takes part."""
+
+    named: list[Rows] = field(default_factory=list)
+    found: list[Rows] = field(default_factory=list)
+    roster: list[Rows] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def try_reading(self, read: Callable[[], Rows | None]) -> list[Rows]:
+        """A table that nobody asked for must not stop the analysis."""
+        try:
+            return list(filter(None, [read()]))
+        except InputError as error:
+            self.warnings.append(f"This table was not used: {error}")
+            return []
 
 
-def _label(text: str, prefix: str) -> str:
-    return re.sub(rf"(?i)^{prefix}[-_]|(?<=\d)\.0$", "", text)
+def _keep_instruments_apart(tables: Sequence[Rows]) -> None:
+    """Two instruments may each have a ``total``. These become ``memory.total`` and so on."""
+    texts = defaultdict(set)
+    for rows in tables:
+        for visit, row in rows.cells.items():
+            row.pop(DATE, None)  # of the test, not of the scan
+            for name, entry in row.items():
+                texts[visit, name].add(entry.text)
+    clashes = {name for (_, name), seen in texts.items() if len(seen) > 1}
+    clashes.update(name for _, name in texts if name.lower() in _DERIVED)
+    for rows in tables:
+        for name in sorted(clashes.difference(_SHARED_BY_INSTRUMENTS)):
+            for row in (row for row in rows.cells.values() if name in row):
+                row[f"{rows.path.stem}.{name}"] = row.pop(name)
+                text = f"'{name}' of {rows.path.name} is called {rows.path.stem}.{name}."
+                rows.notes.append(Note("assumed", text))
 
 
-def _resolve(label: str, known: Collection[str], by_number: Mapping[str, list[str]]) -> str:
-    """A spreadsheet drops leading zeros: 7 means 007 where it can mean nothing else."""
-    candidates = by_number.get(label.lstrip("0"), []) if label.isdecimal() else []
-    return candidates[0] if label not in known and len(candidates) == 1 else label
-
-
-def _labels(table: Table, cells: list[str], prefix: str, known: set[str]) -> list[str]:
-    by_number = defaultdict(list)
-    for label in known:
-        by_number[label.lstrip("0")].append(label)
-    given = [_label(cell, prefix) for cell in cells]
-    # If the table also has the label in full, the short one is somebody else.
-    for label in known.intersection(given):
-        by_number.pop(label.lstrip("0"), None)
-    labels = [_resolve(label, known, by_number) for label in given]
-    if changed := [f"{a} as {prefix}-{b}" for a, b in zip(given, labels, strict=True) if a != b]:
-        text = f"{table.path.name} lacks leading zeros; it was read with {listing(changed, 3)}."
-        table.notes.append(Note("assumed", text))
-    return labels
-
-
-def _column_names(table: Table) -> dict[int, str]:
-    """Our name for each column that is a covariate."""
-    names = {position: name for position, name in enumerate(table.header) if name}
-    for position in (table.find(*_ID_COLUMNS), table.find(*_SESSION_COLUMNS)):
-        if position is not None:
-            del names[position]
-    for name, spellings in (("age", _AGE_COLUMNS), ("sex", _SEX_COLUMNS)):
-        if (position := table.find(*spellings)) is not None:
-            if column_key(names[position]) != name:
-                text = f"The column '{names[position]}' of {table.path.name} was read as {name}."
-                table.notes.append(Note("assumed", text))
-            names[position] = name
-    if len(set(names.values())) < len(names):
-        twice = next(name for name in names.values() if table.header.count(name) > 1)
-        raise InputError(table.path, f"two columns are called '{twice}'", "Rename one")
-    return names
-
-
-def _descriptions(sidecars: Sequence[Path]) -> dict[str, Mapping[str, Any]]:
-    return {
-        column_key(heading): description
-        for path in sidecars
-        if path.exists() or path.is_symlink()
-        for heading, description in read_json(path).items()
-        if isinstance(description, dict)
-    }
-
-
-def _read_rows(
-    path: Path, subject: str | None, known: Collection[VisitId], sidecars: Sequence[Path]
-) -> tuple[_Rows, list[Note]]:
-    """The rows of one table; ``subject`` is given for a participant's own sessions.tsv."""
-    table = read_table(path, _SESSION_COLUMNS if subject else _ID_COLUMNS)
-    subjects = [subject or ""] * len(table.rows)
-    if subject is None:
-        subjects = _labels(table, table.column(*_ID_COLUMNS), "sub", {v.subject for v in known})
-    sessions = [""] * len(table.rows)
-    if subject or table.find(*_SESSION_COLUMNS) is not None:
-        labels = {visit.session for visit in known if visit.session}
-        if labels:
-            sessions = _labels(table, table.column(*_SESSION_COLUMNS), "ses", labels)
-    names, descriptions = _column_names(table), _descriptions(sidecars)
-    columns = [
-        (position, name, descriptions.get(column_key(table.header[position]), {}))
-        for position, name in names.items()
-    ]
-    rows: _Rows = {}
-    for line, cells, label, session in zip(
-        table.lines, table.rows, subjects, sessions, strict=True
-    ):
-        if is_missing(label):
-            table.notes.append(Note("skipped", f"Line {line} of {path.name} names nobody."))
-            continue
-        visit = VisitId(label, None if is_missing(session) else session)
-        row = {name: _Entry(path, table.header[i], cells[i], about) for i, name, about in columns}
-        if rows.setdefault(visit, row) != row:
-            cause = f"{visit} has a second, different row on line {line}"
-            raise InputError(path, cause, "Keep one, or tell them apart by a session_id column")
-    if not rows and subject is None:
-        raise InputError(path, "it lists no participant", "Add a row for each")
-    return rows, table.notes
-
-
-def _tables(
-    path: Path, bids_dir: Path, visits: Sequence[VisitId]
-) -> Iterator[tuple[_Rows, list[Note]]]:
-    """The participants table, then the sessions tables, which override it."""
-    known = {*visits, *(VisitId(name[4:]) for name in list_folder(bids_dir) if name[:4] == "sub-")}
-    sidecar = path.with_suffix(".json")
-    yield _read_rows(path, None, known, [sidecar])
-    # Sessions tables that do not describe a column take its Units and Levels from the first table.
-    inherited = [sidecar, bids_dir / "sessions.json"]
-    if (bids_dir / "sessions.tsv").exists():
-        yield _read_rows(bids_dir / "sessions.tsv", None, known, inherited)
+def _read_study(paths: Sequence[Path], reader: TableReader, visits: Sequence[VisitId]) -> _Study:
+    root, study = reader.bids_dir, _Study()
+    main = root / "participants.tsv"
+    known = {*visits, *(VisitId(name[4:]) for name in list_folder(root) if name[:4] == "sub-")}
+    # Tables that do not describe a column take its Units and Levels from the first table.
+    sidecars = [path.with_suffix(".json") for path in dict.fromkeys([main, paths[0]])]
+    study.roster = [reader.read(path, known) for path in paths]
+    if list(paths) == [main]:
+        general = study.roster
+    else:
+        study.named = study.roster[::-1]
+        is_unread = is_there(main) and main not in paths
+        general = study.try_reading(partial(reader.read, main, known)) if is_unread else []
     by_subject = defaultdict(list)
     for visit in visits:
-        if visit.session:
-            by_subject[visit.subject].append(visit)
+        by_subject[visit.subject].append(visit)
+    scans = []
     for subject, own in by_subject.items():
-        table = bids_dir / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
-        if table.exists() or table.is_symlink():
-            yield _read_rows(table, subject, own, [*inherited, table.with_suffix(".json")])
+        own = list(dict.fromkeys([*own, *reader.visits_of(subject)]))
+        if any(visit.session for visit in own):
+            study.found += filter(None, [reader.read_sessions(own, sidecars)])
+        for visit in own:
+            scans += study.try_reading(partial(reader.read_scans, visit))
+    if (path := root / "sessions.tsv").exists():
+        study.found.append(reader.read(path, known, sidecars))
+    instruments = []
+    for path in sorted(root.glob("phenotype/*.tsv")):
+        if path not in paths and not path.name.startswith("."):
+            instruments += study.try_reading(partial(reader.read, path, known))
+    _keep_instruments_apart(instruments)
+    study.found += [*general, *scans, *instruments]
+    return study
 
 
-def _interpret(column: str, entries: list[_Entry]) -> list[Cell]:
+def _meaning(column: str, entry: Entry) -> float | str | None:
     if column == "age":
-        return [
-            covariates.read_age(e.text, covariates.age_unit(e.path, e.heading, e.description))
-            for e in entries
-        ]
+        unit = covariates.age_unit(entry.path, entry.heading, entry.description)
+        return covariates.read_age(entry.text, unit).value
     if column == "sex":
-        return [covariates.read_sex(entry.text, entry.levels) for entry in entries]
-    texts = [entry.text for entry in entries]
-    # Levels that list every value make codes categories; others explain only special values.
-    is_coded = all(e.text in e.levels for e in entries if not is_missing(e.text))
-    if covariates.is_numeric(texts) and not is_coded:
-        return covariates.read_numbers(texts)
-    return covariates.read_categories(texts)
+        return covariates.read_sex(entry.text, entry.levels).value
+    number = parse_number(entry.text)
+    return entry.text.casefold() if number is None else number
 
 
-def read_participants(path: Path, bids_dir: Path, visits: Sequence[VisitId]) -> Covariates:
-    """The covariates of these visits from the table at ``path`` and any sessions tables."""
-    if not path.exists() and not path.is_symlink():
-        remedy = "Add a table with participant_id, age and sex, or name one with --participants"
-        raise InputError(path, "there is no such file", remedy)
-    merged: _Rows = defaultdict(dict)
-    notes: list[Note] = []
-    for rows, table_notes in _tables(path, bids_dir, visits):
-        notes += table_notes
-        for visit, row in rows.items():
-            merged[visit] |= row
-    columns = tuple(dict.fromkeys(column for row in merged.values() for column in row))
+def _differ(column: str, first: Entry, second: Entry) -> bool:
+    if first.text == second.text or is_missing(second.text) or column == DATE:
+        return False
+    one, other = _meaning(column, first), _meaning(column, second)
+    if column == "age" and isinstance(one, float) and isinstance(other, float):
+        return abs(one - other) >= 1  # one table may have whole years
+    return one != other
 
-    entries = {}
-    for visit in visits:
-        of_person = merged.get(VisitId(visit.subject), {})
-        # The age at another session is no stand-in for a missing one.
-        entries[visit] = of_person | {
-            column: entry
-            for column, entry in merged.get(visit, {}).items()
-            if column == "age" or column not in of_person or not is_missing(entry.text)
+
+class _Join:
+    """Chooses among the cells that the tables give for one visit, and keeps the conflicts."""
+
+    def __init__(self, study: _Study) -> None:
+        self._named = {rows.path for rows in study.named}
+        self.cells: dict[VisitId, dict[str, list[Entry]]] = defaultdict(lambda: defaultdict(list))
+        self.conflicts: dict[str, dict[VisitId, str]] = defaultdict(dict)
+        for rows in [*study.named, *study.found]:
+            for visit, row in rows.cells.items():
+                for column, entry in row.items():
+                    self.cells[visit][column].append(entry)
+
+    def _given(self, visit: VisitId, column: str) -> list[Entry]:
+        return self.cells[visit].get(column, []) if visit in self.cells else []
+
+    def choose(self, visit: VisitId, column: str, with_persons: bool = True) -> Entry | None:
+        """A named file wins, even with n/a; then the visit's own row, then the person's."""
+        own = self._given(visit, column)
+        general = self._given(VisitId(visit.subject), column) if with_persons else []
+        if not (entries := own + general):
+            return None
+        named = [entry for entry in entries if entry.path in self._named]
+        best = next((e for e in named or entries if not is_missing(e.text)), (named or entries)[0])
+        # A score at one visit does not contradict the score at baseline.
+        rivals = own if best in own and column != "sex" else entries
+        for rival in rivals:
+            if _differ(column, best, rival):
+                self.conflicts[column][visit] = (
+                    f"{visit} '{best.text:.30}' from {best.path.name}, not "
+                    f"'{rival.text:.30}' from {rival.path.name}"
+                )
+        return best
+
+    def choose_ages(self, visits: Sequence[VisitId]) -> dict[VisitId, Entry]:
+        """A person's age is that at the first visit, so it replaces no session's own of several."""
+        sessions = Counter(visit.subject for visit in {*visits, *self.cells} if visit.session)
+        chosen = {
+            visit: self.choose(visit, "age", with_persons=sessions[visit.subject] == 1)
+            for visit, row in self.cells.items()
+            if "age" in row
         }
+        return {visit: entry for visit, entry in chosen.items() if entry}
+
+
+@dataclass
+class _Column:
+    """What one column's cells mean."""
+
+    cells: list[Cell]
+    labels: dict[str, str] = field(default_factory=dict)
+    as_categories: list[Cell] | None = None
+
+
+def _read_codes(texts: list[str], names: list[str | None]) -> _Column:
+    column = _Column(covariates.read_categories(texts))
+    for place, (cell, name) in enumerate(zip(column.cells, names, strict=True)):
+        if name and isinstance(cell.value, str):
+            column.labels[cell.value] = name
+        elif name is None and cell.value is not None and parse_number(texts[place]) is None:
+            column.cells[place] = Cell(None, f"is '{cell.value:.30}', which is none of its Levels")
+    return column
+
+
+def _interpret(name: str, entries: Sequence[Entry], missing_codes: Collection[str]) -> _Column:
+    descriptions = {id(entry.description): entry for entry in entries}
+    levels = {key: covariates.level_names(entry.levels) for key, entry in descriptions.items()}
+    own_levels = [levels[id(entry.description)] for entry in entries]
+    declared = [
+        covariates.is_declared_missing(entry.text, names, missing_codes)
+        for entry, names in zip(entries, own_levels, strict=True)
+    ]
+    texts = ["" if is_code else e.text for e, is_code in zip(entries, declared, strict=True)]
+    names = list(map(covariates.level_name, texts, own_levels))
+    given = [
+        n for n, text in zip(names, texts, strict=True) if not is_missing(text) and text != "."
+    ]
+    explained = [name for name in given if name is not None]
+    # Levels that explain nearly every value make codes categories; others mark special values.
+    is_coded = len(explained) == len(given) or (
+        len(set(explained)) > 1 and len(explained) >= _LEAST_CODED_SHARE * len(given)
+    )
+    if name == "age":
+        units = (covariates.age_unit(e.path, e.heading, e.description) for e in entries)
+        column = _Column(list(map(covariates.read_age, texts, units)))
+    elif name == "sex":
+        column = _Column(list(map(covariates.read_sex, texts, (e.levels for e in entries))))
+    elif not covariates.is_numeric(texts):
+        column = _Column(covariates.read_categories(texts))
+    elif is_coded:
+        column = _read_codes(texts, names)
+    else:
+        column = _Column(covariates.read_numbers(texts))
+        # A spreadsheet's error, such as #REF!, is no category.
+        words = covariates.read_categories(["" if text[:1] == "#" else text for text in texts])
+        if any(a.value is None and b.value for a, b in zip(column.cells, words, strict=True)):
+            column.as_categories = words
+    for place in (place for place, is_code in enumerate(declared) if is_code):
+        column.cells[place] = Cell(None, f"is {entries[place].text:.30}, a code for missing")
+    return column
+
+
+def _timeline(
+    join: _Join, ages: Mapping[VisitId, Cell], visits: Sequence[VisitId], by_dates: bool
+) -> Timeline:
+    dates, unreadable = {}, []
+    for visit in list(join.cells):
+        entry = join.choose(visit, DATE, with_persons=False)
+        if entry and (date := covariates.read_date(entry.text)) is not None:
+            dates[visit] = date
+        elif entry and not is_missing(entry.text):
+            unreadable.append(f"'{entry.text:.30}' in {entry.path.name}")
+    known = {visit: cell.value for visit, cell in ages.items() if isinstance(cell.value, float)}
+    timeline = place_visits(visits, known, dates, by_dates)
+    if unreadable:
+        text = f"These are not dates as in 2021-03-31, and were not used: {listing(unreadable, 3)}."
+        timeline.warnings.append(text)
+    return timeline
+
+
+def _age_cell(visit: VisitId, ages: Mapping[VisitId, Cell], timing: Timing) -> Cell:
+    own, general = ages.get(visit), ages.get(VisitId(visit.subject))
+    cell = own or general or Cell(None, "is missing")
+    age = timing.age
+    if math.isnan(age) or (own and own.value is None and math.isnan(timing.years)):
+        # The age at another session is no stand-in for one that is marked as missing.
+        return cell if cell.value is None else Cell(None, "is given for other sessions only")
+    return replace(cell, value=age) if cell.value is not None else Cell(age)
+
+
+def read_participants(
+    path: Path | Sequence[Path],
+    bids_dir: Path,
+    visits: Sequence[VisitId],
+    roles: Mapping[str, str] | None = None,
+    missing_codes: Collection[str] = (),
+    by_dates: bool = True,
+) -> Covariates:
+    """The covariates of these visits, from the tables at ``path`` and from the dataset's.
+
+    Only people in the former take part, and the last of them wins a conflict. ``roles`` gives the
+    heading of age, sex, site, session, participant or acq_time, where it is an unusual one.
+    """
+    paths = [path] if isinstance(path, Path) else list(path)
+    if absent := [path for path in paths if not is_there(path)]:
+        remedy = "Add a table with participant_id, age and sex, or name one with --participants"
+        raise InputError(absent[0], "there is no such file", remedy)
+    reader = TableReader(bids_dir, roles or {})
+    study = _read_study(paths, reader, visits)
+    for role, heading in (roles or {}).items():
+        if column_key(heading) not in reader.headings:
+            cause = f"neither it nor another table has the column '{heading}'"
+            raise InputError(paths[0], cause, f"Correct --columns {role}={heading}")
+    tables = [*study.roster, *study.found]
+    columns = tuple(dict.fromkeys(c for rows in tables for row in rows.cells.values() for c in row))
+    listed = dict.fromkeys(visit for rows in study.roster for visit in rows.cells)
+    members = [visit for visit in visits if visit in listed or VisitId(visit.subject) in listed]
+
+    join = _Join(study)
+    entries = join.choose_ages(visits)
+    ages = _interpret("age", list(entries.values()), missing_codes).cells
+    age_cells = dict(zip(entries, ages, strict=True))
+    timeline = _timeline(join, age_cells, members, by_dates)
+    no_row = f"no row in {' or '.join(path.name for path in paths)}"
     values: dict[VisitId, dict[str, Any]] = {visit: dict.fromkeys(columns) for visit in visits}
-    reasons: dict[VisitId, dict[str, str]] = {visit: {} for visit in visits}
-    for column in columns:
-        given = [visit for visit in visits if column in entries[visit]]
-        cells = dict(
-            zip(given, _interpret(column, [entries[v][column] for v in given]), strict=True)
-        )
+    reasons = {
+        visit: dict.fromkeys([*columns, "years", "age_baseline"], no_row) for visit in visits
+    }
+    notes = [note for rows in tables for note in rows.notes]
+    labels, as_categories = {}, {}
+    for visit in members:
+        reasons[visit] = {}
+    for name in columns:
+        if name == "age":
+            cells = {v: _age_cell(v, age_cells, timeline.timings[v]) for v in members}
+        else:
+            entries = {visit: entry for visit in members if (entry := join.choose(visit, name))}
+            column = _interpret(name, list(entries.values()), missing_codes)
+            cells, labels[name] = dict(zip(entries, column.cells, strict=True)), column.labels
+            if column.as_categories:
+                words = (None if c.value is None else str(c.value) for c in column.as_categories)
+                as_categories[name] = dict(zip(entries, words, strict=True))
         assumed = defaultdict(list)
-        for visit in visits:
-            if visit not in cells:
-                lacking = f"{column} is missing" if entries[visit] else f"no row in {path.name}"
-                reasons[visit][column] = lacking
-            elif cells[visit].value is None:
-                reasons[visit][column] = f"{column} {cells[visit].remark}"
-            else:
-                values[visit][column] = cells[visit].value
-                assumed[cells[visit].remark].append(str(visit))
-        notes += [
-            Note("assumed", f"For {listing(people)}, {column} {remark}.")
-            for remark, people in assumed.items()
-            if remark
-        ]
-    subjects = tuple(dict.fromkeys(visit.subject for visit in merged))
-    return Covariates(path, columns, values, reasons, tuple(dict.fromkeys(notes)), subjects)
+        for visit in members:
+            cell = cells.get(visit, Cell(None, "is missing"))
+            values[visit][name] = cell.value
+            if cell.value is None:
+                reasons[visit][name] = f"{name} {cell.remark}"
+            elif cell.remark:
+                assumed[cell.remark].append(str(visit))
+        notes += [Note("assumed", f"For {listing(who)}, {name} {r}.") for r, who in assumed.items()]
+    notes += [Note("assumed", text) for text in timeline.assumptions]
+    conflicts = [
+        f"The tables disagree on {name}. Used: {listing(list(cases.values()), 3)}."
+        for name, cases in join.conflicts.items()
+    ]
+    return Covariates(
+        source=paths[0],
+        columns=columns,
+        values=values,
+        reasons=reasons,
+        notes=tuple(dict.fromkeys(notes)),
+        subjects=tuple(dict.fromkeys(visit.subject for visit in listed)),
+        timings=timeline.timings,
+        labels={name: codes for name, codes in labels.items() if codes},
+        as_categories=as_categories,
+        warnings=(*study.warnings[:5], *conflicts, *timeline.warnings),
+    )

@@ -9,9 +9,11 @@ from pathlib import Path
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.text import listing, session_key
+from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.bids import validation
 from hippo_bids.io.bids.findings import Findings
 from hippo_bids.io.bids.index import IMAGE_EXTENSIONS, index_participant, read_filters
+from hippo_bids.io.bids.session_dates import read_session_dates
 from hippo_bids.settings import Settings
 from hippo_bids.settings.general import LABEL_KINDS
 
@@ -94,7 +96,36 @@ def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
         sessions[label].findings.note("warning", text, code="file-not-bids")
     if not segments_any_contrast(settings):
         _forget_flair(sessions)
-    return dict(sorted(sessions.items(), key=lambda item: session_key(item[0] or "")))
+    by_label = dict(sorted(sessions.items(), key=lambda item: session_key(item[0] or "")))
+    return _by_date(root, subject, by_label) if options.session_order == "dates" else by_label
+
+
+def _by_date(
+    root: Path, subject: str, sessions: dict[str | None, Session]
+) -> dict[str | None, Session]:
+    """In the order of their dates if every session with an image has one; else as they are."""
+    visits = [VisitId(subject, label) for label, s in sessions.items() if label and s.has_inputs]
+    if len(visits) < 2:
+        return sessions
+    findings = sessions[visits[0].session].findings
+    try:
+        dates = read_session_dates(root, visits)
+    except InputError as error:
+        findings.note("assumed", f"The sessions are in the order of their labels. {error}")
+        return sessions
+    if undated := [f"ses-{visit.session}" for visit in visits if visit not in dates]:
+        if dates:
+            text = f"The sessions are in the order of their labels: {listing(undated)} has no date."
+            findings.note("assumed", text)
+        return sessions
+    ordered = [visit.session for visit in sorted(visits, key=dates.__getitem__)]
+    if ordered != [visit.session for visit in visits]:
+        text = f"By their dates the sessions run {listing(list(map(str, ordered)))}"
+        for label in ordered:
+            sessions[label].findings.note("assumed", f"{text}; see --session-order.")
+    places = iter(ordered)
+    labels = [next(places) if label in ordered else label for label in sessions]
+    return {label: sessions[label] for label in labels}
 
 
 def _nearest_with(

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hippo_bids.core.cohort import Cohort, StageNote, VisitFacts
 from hippo_bids.core.errors import InputError
+from hippo_bids.core.image import Array
 from hippo_bids.core.regions import HEMISPHERES
 from hippo_bids.core.text import listing, natural_key, session_key
 from hippo_bids.core.visit_id import VisitId
@@ -21,11 +23,19 @@ from hippo_bids.io.derivatives.record import read_record
 from hippo_bids.io.derivatives.versions import FORMAT_VERSION, check_format, note_code
 from hippo_bids.io.formats.tables import Table, is_missing, read_table
 from hippo_bids.io.formats.text import parse_number
-from hippo_bids.io.formats.tsv import MISSING, unguard
+from hippo_bids.io.formats.tsv import MISSING, plain_columns, plain_numbers, unguard
 
 _RERUN = "Run the participant level again for it, or choose others with --participant-label"
 _NOTE_KEYS = {"flag": "Flags", "error": "Errors", "warning": "Warnings"}
 _Cell = tuple[str, str, str, str]
+
+
+class _Layout(NamedTuple):
+    """The rows of a regions table: their ``keys`` as text, and what these mean."""
+
+    keys: dict[str, list[str] | None]
+    cells: list[_Cell]
+    units: list[str]
 
 
 def _check_format(content: Mapping[str, Any], path: Path) -> None:
@@ -129,11 +139,24 @@ def _cells(table: Table) -> list[_Cell]:
     return cells
 
 
+def _read_regions(path: Path, earlier: _Layout | None) -> tuple[_Layout, Array]:
+    """The values and coverage. Most tables have the rows of the one before, which were checked."""
+    columns = plain_columns(path) or {}
+    keys = {name: columns.get(name) for name in ("metric", "region", "hemi", "acq", "unit")}
+    if earlier and keys == earlier.keys and all(keys.values()):
+        with suppress(KeyError, ValueError):
+            numbers = np.array([plain_numbers(columns[name]) for name in ("value", "coverage")])
+            return earlier, np.where(np.isfinite(numbers), numbers, np.nan)
+    table = read_table(path, ["metric"])
+    layout = _Layout(keys, _cells(table), _texts(table, "unit", False))
+    return layout, np.array([_numbers(table, "value"), _numbers(table, "coverage", False)])
+
+
 def read_cohort(output_dir: Path, subjects: Sequence[str], sessions: Sequence[str]) -> Cohort:
     """Every finished visit, or those with the given labels, in natural order."""
     if (description := output_dir / "dataset_description.json").exists():
         _check_format(read_json(description), description)
-    visits, unfinished, rows = [], {}, []
+    visits, unfinished, rows, layout = [], {}, [], None
     columns: dict[_Cell, int] = {}
     units: dict[str, tuple[str, VisitId]] = {}
     for visit in _find_visits(output_dir, subjects, sessions):
@@ -142,17 +165,16 @@ def read_cohort(output_dir: Path, subjects: Sequence[str], sessions: Sequence[st
             continue
         path = output_dir / regions_table_name(visit)
         visits.append(_read_facts(visit, sidecar_name(path)))
-        table = read_table(path, ["metric"])
-        cells = _cells(table)
-        for (metric, *_), unit in zip(cells, _texts(table, "unit", False), strict=True):
-            first_unit, first_visit = units.setdefault(metric, (unit, visit))
-            if unit != first_unit:
-                cause = f"it has {metric} in {unit}, but {first_visit} has it in {first_unit}"
-                raise InputError(path, cause, _RERUN)
-        places = np.array([columns.setdefault(cell, len(columns)) for cell in cells], int)
-        rows.append(
-            (places, np.array([_numbers(table, "value"), _numbers(table, "coverage", False)]))
-        )
+        own, values = _read_regions(path, layout)
+        if own is not layout:
+            for (metric, *_), unit in zip(own.cells, own.units, strict=True):
+                first_unit, first_visit = units.setdefault(metric, (unit, visit))
+                if unit != first_unit:
+                    cause = f"it has {metric} in {unit}, but {first_visit} has it in {first_unit}"
+                    raise InputError(path, cause, _RERUN)
+            layout = own
+            places = np.array([columns.setdefault(cell, len(columns)) for cell in own.cells], int)
+        rows.append((places, values))
     if not columns:
         cause = "it holds no regions table with results (sub-*/*_desc-regions_stats.tsv)"
         raise InputError(output_dir, cause, "Run the participant level into it first")

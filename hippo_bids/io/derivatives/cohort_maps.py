@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.derivatives import lamella_profile, unfolded
 from hippo_bids.io.derivatives.unfolded import UnfoldedFiles
 from hippo_bids.io.formats import gifti
-from hippo_bids.io.formats.tsv import MISSING
+from hippo_bids.io.formats.tsv import MISSING, plain_columns, plain_numbers
 
 _RERUN = "Run the participant level again, with the same options for everyone"
 # Given a visit's row, a side and a metric: whether its values may be used.
@@ -33,7 +34,7 @@ class StackBuilder:
 
     def add(self, row: int, hemi: str, item: VertexMap, path: Path) -> None:
         key = (item.metric, item.acq or MISSING)
-        stack = self.stacks.setdefault(key, MapStack(*key, item.unit))
+        stack = self.stacks.get(key) or self.stacks.setdefault(key, MapStack(*key, item.unit))
         if item.unit != stack.unit:
             cause = f"it has {item.metric} in {item.unit}, but others have it in {stack.unit}"
             raise InputError(path, cause, _RERUN)
@@ -42,16 +43,21 @@ class StackBuilder:
             raise InputError(path, cause, _RERUN)
         if hemi not in stack.sides:
             stack.sides[hemi] = np.full(self._shape, np.nan, self._dtype)
-        stack.sides[hemi][row] = np.where(np.isfinite(item.values), item.values, np.nan)
+        stack.sides[hemi][row] = item.values
+        if np.count_nonzero(infinite := np.isinf(item.values)):
+            stack.sides[hemi][row, infinite] = np.nan
 
 
 @dataclass(frozen=True, eq=False)
 class SpaceMaps:
-    """``labels`` has the subfield that most people have at each vertex."""
+    """``labels`` has the subfield that most people have at each vertex.
+
+    Each of the ``stacks`` is read when it is asked for, so that only one need be in memory.
+    """
 
     flat: FlatSurface
     labels: VertexLabels | None
-    stacks: list[MapStack]
+    stacks: Iterator[MapStack]
 
 
 def find_spaces(
@@ -73,47 +79,75 @@ def _commonest_labels(votes: Mapping[str, Array]) -> VertexLabels | None:
     return VertexLabels(keys, dict(enumerate(votes, 1)))
 
 
+def list_metrics(output_dir: Path, visits: Sequence[VisitId]) -> list[str]:
+    """Every metric that somebody has an unfolded map of."""
+    found = (files for space in find_spaces(output_dir, visits).values() for _, files in space)
+    return list(dict.fromkeys(m.metric for f in found for m in gifti.list_vertex_maps(f.maps)))
+
+
 def read_space(
     found: Sequence[tuple[int, UnfoldedFiles]], visit_count: int, usable: Usable
 ) -> SpaceMaps:
     flat = gifti.read_flat_surface(found[0][1].flat)
-    builder = StackBuilder(visit_count, len(flat.points), np.float32)
     votes: dict[str, Array] = defaultdict(lambda: np.zeros(len(flat.points), int))
+    places = defaultdict(list)
     for row, files in found:
-        maps = gifti.read_vertex_maps(files.maps)
-        maps = [item for item in maps if usable(row, files.hemi, item.metric)]
+        maps = [m for m in gifti.list_vertex_maps(files.maps) if usable(row, files.hemi, m.metric)]
         for item in maps:
-            builder.add(row, files.hemi, item, files.maps)
+            places[item.metric, item.acq].append((row, files, item))
         if maps and files.labels.exists():
             labels = gifti.read_vertex_labels(files.labels)
             if len(labels.values) != len(flat.points):
                 raise InputError(files.labels, "it does not fit the maps beside it", _RERUN)
             for key, name in labels.names.items():
                 votes[name] += labels.values == key
-    return SpaceMaps(flat, _commonest_labels(votes), list(builder.stacks.values()))
+
+    def read_stack(key: tuple[str, str | None]) -> MapStack:
+        builder = StackBuilder(visit_count, len(flat.points), np.float32)
+        for row, files, stored in places[key]:
+            builder.add(row, files.hemi, gifti.read_stored_map(files.maps, stored), files.maps)
+        return builder.stacks.popitem()[1]
+
+    return SpaceMaps(flat, _commonest_labels(votes), map(read_stack, places))
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """One metric of one side of the visit in ``row``, at its own lamellae ``u``."""
+    """The maps of one side of the visit in ``row`` that share their lamellae ``u``."""
 
     row: int
     hemi: str
     path: Path
     u: Array
-    item: VertexMap
+    items: list[VertexMap]
+
+
+def _profile_columns(path: Path) -> tuple[Iterable[tuple[str, str, str, str]], Array]:
+    """Each row's side, metric, unit and acq; and the rows' u and value."""
+    with suppress(KeyError, ValueError):
+        columns = plain_columns(path) or {}
+        numbers = np.array([plain_numbers(columns["u"]), plain_numbers(columns["value"])])
+        return zip(
+            *(columns[key] for key in ("hemi", "metric", "unit", "acq")), strict=True
+        ), numbers
+    lines = lamella_profile.read_profile(path)
+    keys = [(line.hemi, line.metric, line.unit, line.acq or MISSING) for line in lines]
+    return keys, np.array([[line.u for line in lines], [line.value for line in lines]])
 
 
 def read_profiles(output_dir: Path, visits: Sequence[VisitId], usable: Usable) -> list[Profile]:
-    profiles = []
+    profiles: dict[tuple[int, str, bytes], Profile] = {}
     for row, visit in enumerate(visits):
         if (path := lamella_profile.find_profile(output_dir / visit.folder)) is None:
             continue
-        points = defaultdict(list)
-        for line in lamella_profile.read_profile(path):
-            points[line.hemi, line.metric, line.unit, line.acq].append((line.u, line.value))
-        for (hemi, metric, unit, acq), pairs in points.items():
+        (keys, numbers), places = _profile_columns(path), defaultdict(list)
+        for place, key in enumerate(keys):
+            places[key].append(place)
+        for (hemi, metric, unit, acq), own in places.items():
             if usable(row, hemi, metric):
-                u, values = np.transpose(sorted(pairs))
-                profiles.append(Profile(row, hemi, path, u, VertexMap(metric, unit, values, acq)))
-    return profiles
+                u, values = numbers[:, own]
+                order = u.argsort()
+                new = Profile(row, hemi, path, u[order], [])
+                item = VertexMap(metric, unit, values[order], acq)
+                profiles.setdefault((row, hemi, new.u.tobytes()), new).items.append(item)
+    return list(profiles.values())

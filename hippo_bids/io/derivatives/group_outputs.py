@@ -22,9 +22,24 @@ from hippo_bids.io.formats.atomic import PARTIAL_PREFIX, write_json, write_text
 from hippo_bids.io.formats.locks import lock_path, locked
 from hippo_bids.io.formats.tsv import write_tsv
 
-FOLDER = Path("group")
-REPORT = Path("group.html")
-RECORD = FOLDER / "log" / "group_record.json"
+
+@dataclass(frozen=True)
+class Analysis:
+    """Where a run's files lie in the output folder. Those of other names are left alone."""
+
+    name: str | None = None
+
+    @property
+    def folder(self) -> Path:
+        return Path("group", f"analysis-{self.name}" if self.name else "")
+
+    @property
+    def report(self) -> Path:
+        return Path(f"group_analysis-{self.name}.html" if self.name else "group.html")
+
+    @property
+    def record(self) -> Path:
+        return self.folder / "log" / "group_record.json"
 
 
 def unique_names(texts: Iterable[str], separator: str) -> list[str]:
@@ -44,8 +59,13 @@ def unique_names(texts: Iterable[str], separator: str) -> list[str]:
 def group_name(suffix: str, extension: str, **entities: str) -> Path:
     """The many files of an unfolded space have a folder of their own."""
     pairs = [f"{key}-{value}" for key, value in entities.items()]
-    folder = FOLDER / f"space-{entities['space']}" if "space" in entities else FOLDER
+    folder = Path(f"space-{entities['space']}" if "space" in entities else "")
     return folder / ("_".join([*pairs, suffix]) + extension)
+
+
+def chart_name(subject: str) -> Path:
+    """Within an analysis's folder. The person's z maps lie beside it."""
+    return Path("centiles", f"sub-{subject}", f"sub-{subject}_desc-centiles_chart.svg")
 
 
 @dataclass
@@ -53,12 +73,17 @@ class GroupOutputs:
     """Files under ``root``, which mirrors the output folder. ``metadata`` goes in each sidecar."""
 
     root: Path
+    analysis: Analysis
     metadata: Mapping[str, Any]
     tables: dict[str, dict[str, str]] = field(default_factory=dict)
     figures: list[dict[str, str]] = field(default_factory=list)
 
+    @property
+    def folder(self) -> Path:
+        return self.root / self.analysis.folder
+
     def path(self, suffix: str, extension: str, **entities: str) -> Path:
-        return self.root / group_name(suffix, extension, **entities)
+        return self.folder / group_name(suffix, extension, **entities)
 
     def sidecar(self, path: Path, description: str, **more: Any) -> None:
         write_json(sidecar_name(path), {"Description": description, **self.metadata, **more})
@@ -75,8 +100,8 @@ class GroupOutputs:
         """Write a table with its dictionary; None means that the cohort has no such analysis."""
         if table is None:
             return
-        name = group_name(suffix, ".tsv", **entities, desc=desc)
-        write_tsv(self.root / name, list(table.columns), table.to_numpy(object).tolist())
+        name = self.analysis.folder / group_name(suffix, ".tsv", **entities, desc=desc)
+        write_tsv(self.root / name, list(table.columns), table.itertuples(False, None))
         standard = {key: {"Description": COLUMNS[key]} for key in table.columns if key in COLUMNS}
         content = {"Description": description, **self.metadata, **standard, **(columns or {})}
         write_json(sidecar_name(self.root / name), content)
@@ -86,14 +111,14 @@ class GroupOutputs:
     def figure(self, svg: str, section: str, title: str, suffix: str) -> None:
         taken = [figure["title"] for figure in self.figures if figure["suffix"] == suffix]
         label = unique_names(map(str.title, [*taken, title]), "")[-1]
-        name = FOLDER / "figures" / f"desc-{label}_{suffix}.svg"
+        name = self.analysis.folder / "figures" / f"desc-{label}_{suffix}.svg"
         write_text(self.root / name, svg)
         entry = {"section": section, "title": title, "suffix": suffix, "path": name.as_posix()}
         self.figures.append(entry)
 
     def finish(self, facts: Mapping[str, Any]) -> None:
         """Write the record: what the report needs, and which files the next run replaces."""
-        paths = (path for path in (self.root / FOLDER).rglob("*") if path.is_file())
+        paths = (path for path in self.folder.rglob("*") if path.is_file())
         record = {
             "format_version": FORMAT_VERSION,
             **facts,
@@ -101,57 +126,60 @@ class GroupOutputs:
             "figures": self.figures,
             "files": sorted(path.relative_to(self.root).as_posix() for path in paths),
         }
-        write_json(self.root / RECORD, record)
+        write_json(self.root / self.analysis.record, record)
 
 
-def _inside_group(names: Iterable[str]) -> list[Path]:
+def _inside(folder: Path, names: Iterable[str]) -> list[Path]:
     """A record is a file that anyone may have edited."""
     paths = map(Path, names)
-    return [path for path in paths if FOLDER in path.parents and ".." not in path.parts]
+    return [path for path in paths if folder in path.parents and ".." not in path.parts]
 
 
-def read_group_record(output_dir: Path) -> dict[str, Any]:
-    path, remedy = output_dir / RECORD, "Run the group level without --reports-only"
+def read_group_record(output_dir: Path, analysis: Analysis) -> dict[str, Any]:
+    path, remedy = output_dir / analysis.record, "Run the group level without --reports-only"
     if not path.is_file():
         raise InputError(output_dir, "there are no group results to report on", remedy)
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
         check_format(record["format_version"], path)
         named = [item["path"] for item in [*record["figures"], *record["tables"].values()]]
-        if len(_inside_group([*named, *record["files"]])) != len(named) + len(record["files"]):
+        named += record["files"]
+        if len(_inside(analysis.folder, named)) != len(named):
             raise ValueError("it names files outside the group folder")
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise InputError(path, f"it cannot be read ({error})", remedy) from error
     return record
 
 
-def _earlier_files(output_dir: Path) -> Sequence[Path]:
+def _earlier_files(output_dir: Path, analysis: Analysis) -> Sequence[Path]:
     try:
-        return list(map(Path, read_group_record(output_dir)["files"]))
+        return list(map(Path, read_group_record(output_dir, analysis)["files"]))
     except InputError:
         return []
 
 
 @contextmanager
-def replacing_group(output_dir: Path) -> Iterator[Path]:
+def replacing_group(output_dir: Path, analysis: Analysis) -> Iterator[Path]:
     """Yield an empty folder whose files, on success, replace those of the last run.
 
     A run that fails leaves the earlier results whole, and the user's own files are never touched.
     """
-    prefix = f"{PARTIAL_PREFIX}group-"
-    with locked(lock_path(output_dir, "group")):
+    title = f"group+{analysis.name}+" if analysis.name else "group"
+    prefix = f"{PARTIAL_PREFIX}{title}-"
+    with locked(lock_path(output_dir, title)):
         for leftover in output_dir.glob(f"{prefix}*"):
             shutil.rmtree(leftover)
         with tempfile.TemporaryDirectory(prefix=prefix, dir=output_dir) as folder:
             staging = Path(folder)
             yield staging
-            earlier = _earlier_files(output_dir)
-            for name in (REPORT, *earlier):
+            earlier = _earlier_files(output_dir, analysis)
+            for name in (analysis.report, *earlier):
                 (output_dir / name).unlink(missing_ok=True)
             # The record goes first, so that after an interruption it still names every file.
-            for name in (RECORD, *_earlier_files(staging), REPORT):
+            for name in (analysis.record, *_earlier_files(staging, analysis), analysis.report):
                 (output_dir / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.move(staging / name, output_dir / name)
-            for folder_name in {name.parent for name in earlier} - {FOLDER}:
+            folders = {folder for name in earlier for folder in name.parents}
+            for folder_name in sorted(folders - {Path()}, reverse=True):
                 with suppress(OSError):  # it is still in use
                     (output_dir / folder_name).rmdir()

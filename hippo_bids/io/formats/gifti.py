@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import base64
 import zlib
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import nibabel as nib
 import numpy as np
+import pybase64 as base64
+from isal import isal_zlib
 from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiLabel, GiftiMetaData
 
 from hippo_bids.core.errors import InputError
@@ -97,6 +99,52 @@ def read_vertex_maps(path: Path) -> list[VertexMap]:
         ]
     except _DAMAGE as error:
         raise _damaged(path, error) from error
+
+
+class StoredMap(NamedTuple):
+    """A vertex map that is still in its file, between the bytes ``start`` and ``end``."""
+
+    metric: str
+    unit: str
+    acq: str | None
+    start: int
+    end: int
+
+
+@lru_cache(maxsize=32)
+def _map_names(markup: bytes) -> list[tuple[str, str, str | None]]:
+    """Most people's files differ only in their data."""
+    names = []
+    for element in ElementTree.fromstring(markup).iter("DataArray"):
+        meta = {md.findtext("Name", ""): md.findtext("Value", "") for md in element.iter("MD")}
+        if element.attrib["DataType"] != "NIFTI_TYPE_FLOAT32":
+            raise ValueError("its values are not of 32-bit floating point")
+        names.append((meta["Metric"], meta["Units"], meta.get("Acquisition")))
+    return names
+
+
+def list_vertex_maps(path: Path) -> list[StoredMap]:
+    """Where each map lies, so that a cohort can be read one metric at a time."""
+    try:
+        content, markup, spans, end = path.read_bytes(), [], [], 0
+        while (start := content.find(b"<Data>", end) + len(b"<Data>")) >= len(b"<Data>"):
+            markup.append(content[end:start])
+            spans.append((start, end := content.index(b"<", start)))
+        names = _map_names(b"".join([*markup, content[end:]]))
+        return [StoredMap(*name, *span) for name, span in zip(names, spans, strict=True)]
+    except _DAMAGE as error:
+        raise _damaged(path, error) from error
+
+
+def read_stored_map(path: Path, stored: StoredMap) -> VertexMap:
+    try:
+        with path.open("rb", buffering=0) as stream:
+            stream.seek(stored.start)
+            packed = base64.b64decode(stream.read(stored.end - stored.start))
+        values = np.frombuffer(isal_zlib.decompress(packed), "<f4")
+    except (OSError, ValueError, isal_zlib.error) as error:  # type: ignore[misc]
+        raise _damaged(path, error) from error
+    return VertexMap(stored.metric, stored.unit, values, stored.acq)
 
 
 def read_flat_surface(path: Path) -> FlatSurface:

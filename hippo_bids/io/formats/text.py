@@ -79,6 +79,9 @@ def read_text(
     try:
         text = _decode(content, encoding)
     except UnicodeDecodeError:
+        if not re.search(rb"[\x00-\x08]", content):
+            cause = "its encoding is not UTF-8, UTF-16 or Windows-1252; it may be Shift-JIS or GBK"
+            raise InputError(path, cause, "Save it as UTF-8 (in Excel: CSV UTF-8)") from None
         text = "\0"
     if "\0" in text:
         raise InputError(path, "this is not a text file", "Save it as plain text in UTF-8")

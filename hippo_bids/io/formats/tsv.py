@@ -10,15 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from hippo_bids.io.formats.atomic import atomic_path
+from hippo_bids.io.formats.limits import MAX_TABLE_BYTES
 
 MISSING = "n/a"
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_PLAIN_BYTES = b"\t\n" + bytes(range(33, 127)).translate(None, b"\"'")
 
 
 def _cell(value: Any) -> str:
-    if isinstance(value, Integral):
+    if not isinstance(value, (float, str)) and isinstance(value, Integral):
         return str(value)
-    if isinstance(value, Real):
+    if isinstance(value, float) or (not isinstance(value, str) and isinstance(value, Real)):
         return f"{float(value):.10g}" if math.isfinite(value) else MISSING
     text = MISSING if value is None else " ".join(str(value).split())
     # A spreadsheet would run such text as a formula; after an apostrophe it stays text.
@@ -35,6 +37,31 @@ def write_tsv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
         writer = csv.writer(stream, delimiter="\t", lineterminator="\n")
         writer.writerow(map(_cell, header))
         writer.writerows(map(_cell, row) for row in rows)
+
+
+def plain_columns(path: Path) -> dict[str, list[str]] | None:
+    """Far quicker for a cohort's thousands of tables; None unless this one needs no care.
+
+    That is a full rectangle of ASCII cells without spaces or quotes, as most of ours are.
+    """
+    try:
+        content = path.read_bytes() if path.stat().st_size <= MAX_TABLE_BYTES else b""
+    except OSError:
+        return None
+    header, *lines = content.split(b"\n")
+    width = header.count(b"\t") + 1
+    if not lines or lines.pop() or content.translate(None, _PLAIN_BYTES):
+        return None
+    cells = content.decode().split()
+    if len(cells) != width * (len(lines) + 1) or len(set(cells[:width])) < width:
+        return None
+    if any(line.count(b"\t") != width - 1 for line in lines):
+        return None
+    return {cells[place]: cells[width + place :: width] for place in range(width)}
+
+
+def plain_numbers(cells: Iterable[str]) -> list[float]:
+    return [math.nan if cell == MISSING else float(cell) for cell in cells]
 
 
 def read_tsv(path: Path) -> list[dict[str, str]]:

@@ -63,14 +63,14 @@ def effect_heat_map(title: str, rows: pd.DataFrame) -> str:
     """
     is_shared = rows.groupby("region").metric.transform("nunique") > 1
     rows = rows[is_shared | (rows.metric == "volume")] if is_shared.any() else rows
-    rows = rows.assign(label=list(map(metric_label, rows.metric, rows.acq)))
-    order = {"index": rows.label.unique(), "columns": rows.region.unique()}
+    rows = rows.assign(line=list(map(metric_label, rows.metric, rows.acq)))
+    order = {"index": rows.line.unique(), "columns": rows.region.unique()}
     t, p = (
-        rows.pivot_table(name, "label", "region", dropna=False).reindex(**order)
+        rows.pivot_table(name, "line", "region", dropna=False).reindex(**order)
         for name in ("t", "p_fdr")
     )
     limit = _symmetric_limit(t.to_numpy(float), 4, 95)
-    return _heat_map(title, t, limit, f"t of {rows.term.iloc[0]}", p.to_numpy(float) < ALPHA)
+    return _heat_map(title, t, limit, f"t of {rows.label.iloc[0]}", p.to_numpy(float) < ALPHA)
 
 
 def correlation_matrix(title: str, labels: Sequence[str], r: Array) -> str:
@@ -85,13 +85,13 @@ def unfolded_maps(
     term: str | None,
     effect: Mapping[str, Array] | None,
 ) -> str:
-    """The mean and, given an effect, its r and t, with the significant vertices outlined."""
+    """The mean and, given an effect, its partial r and t, with significant vertices outlined."""
     panels: list[tuple[str, Array, str, dict]] = [("mean", mean, unit_label(unit), {})]
     if effect is not None:
-        for name, least in (("r", 0.5), ("t", 4.0)):
-            limit = _symmetric_limit(effect[name], least, 99)
+        for key, name, least in (("r_partial", "partial r", 0.5), ("t", "t", 4.0)):
+            limit = _symmetric_limit(effect[key], least, 99)
             style = {"cmap": _DIVERGING, "vmin": -limit, "vmax": limit}
-            panels.append((f"{name} of {term}", effect[name], name, style))
+            panels.append((f"{name} of {term}", effect[key], name, style))
     count = len(panels)
     figure = Figure(figsize=(4.1 * count, 2.15))
     figure.text(0.002, 0.98, plain(title), fontsize=11, fontweight="bold", va="top")
@@ -99,7 +99,8 @@ def unfolded_maps(
         axes = figure.add_axes(((index + 0.04) / count, 0.09, 0.74 / count, 0.66))
         drawn = view.show(axes, values, name, directions=index == 0, interpolation="none", **style)
         if style and effect is not None:
-            corrected = "p_fwe" if name.startswith("t") and "p_fwe" in effect else "p_fdr"
+            choices = ("p_tfce", "p_fwe", "p_fdr") if bar_label == "t" else ("p_fdr",)
+            corrected = next(key for key in choices if key in effect)
             view.outline(axes, effect[corrected] < ALPHA, "black", 1.0)
         bar_axes = figure.add_axes(((index + 0.795) / count, 0.09, 0.025 / count, 0.66))
         bar = figure.colorbar(drawn, cax=bar_axes)

@@ -19,17 +19,23 @@ from hippo_bids.reports.slices import shortened
 
 _WIDTH, _HEIGHT = 128, 104
 _LEFT, _TOP, _RIGHT, _BOTTOM = 58, 34, 8, 40
-_TITLE_HEIGHT = 24
+_TITLE_HEIGHT, _LEGEND_HEIGHT = 24, 16
 _COLUMNS = 6
+# Okabe and Ito's, which readers of every kind of colour vision can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
 
 @dataclass(frozen=True, eq=False)
 class Mark:
-    """Dots, or a line through the points that is broken wherever one is NaN."""
+    """Dots, or a line through the points that is broken wherever one is NaN.
+
+    A ``colour``, which is a place in the figure's legend, replaces that of the style.
+    """
 
     style: Literal["dots", "hits", "line", "dashed", "thin"]
     x: Array
     y: Array
+    colour: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +97,7 @@ def _lay_out(panel: Panel) -> dict[str, Any]:
 
     return {
         "title": shortened(panel.title, 30),
-        "subtitle": shortened(panel.subtitle, 38),
+        "subtitle": shortened(panel.subtitle, 42),
         "x_label": shortened(panel.x_label, 26) + x_power,
         "y_label": [shortened(line, 28) for line in textwrap.wrap(panel.y_label + y_power, 26)],
         "highlighted": panel.highlighted,
@@ -99,25 +105,36 @@ def _lay_out(panel: Panel) -> dict[str, Any]:
         "x_ticks": [(round(across(value), 1), text) for value, text in x_ticks],
         "y_ticks": [(round(up(value), 1), text) for value, text in y_ticks],
         "dot_size": 4.5 if max(len(mark.x) for mark in panel.marks) < 200 else 2.2,
-        "paths": [(m.style, _path(m.style, across(m.x), up(m.y))) for m in panel.marks],
+        "paths": [
+            (
+                m.style,
+                None if m.colour is None else COLOURS[m.colour],
+                _path(m.style, across(m.x), up(m.y)),
+            )
+            for m in panel.marks
+        ],
     }
 
 
-def draw_panels(title: str, panels: Sequence[Panel]) -> str:
+def draw_panels(title: str, panels: Sequence[Panel], legend: Sequence[str] = ()) -> str:
     """The SVG text of one figure."""
     columns = min(len(panels), _COLUMNS)
     step_x, step_y = _LEFT + _WIDTH + _RIGHT, _TOP + _HEIGHT + _BOTTOM
+    names = [shortened(name, 40) for name in legend]
+    starts = np.cumsum([4, *(24 + 5 * len(name) for name in names)]).tolist()
+    top = _TITLE_HEIGHT + _LEGEND_HEIGHT * bool(legend)
     placed = [
         _lay_out(panel)
-        | {"x": i % columns * step_x + _LEFT, "y": i // columns * step_y + _TOP + _TITLE_HEIGHT}
+        | {"x": i % columns * step_x + _LEFT, "y": i // columns * step_y + _TOP + top}
         for i, panel in enumerate(panels)
     ]
     return render(
         "group_panels.svg",
         title=shortened(title, 120),
         panels=placed,
+        legend=list(zip(names, COLOURS, starts, strict=False)),
         width=_WIDTH,
         height=_HEIGHT,
-        total_width=max(columns * step_x + 10, 8 * min(len(title), 120)),
-        total_height=-(-len(panels) // columns) * step_y + _TITLE_HEIGHT,
+        total_width=max(columns * step_x + 10, 8 * min(len(title), 120), starts[-1]),
+        total_height=-(-len(panels) // columns) * step_y + top + 10,
     )

@@ -16,6 +16,7 @@ from hippo_bids.reports.group.panels import Mark, Panel
 
 ALPHA = 0.05
 SIDES = {"mean": "mean of both sides", **SIDE_NAMES, MISSING: "no side"}
+SIDES |= {"ipsi": "ipsilateral", "contra": "contralateral"}
 
 
 def metric_label(metric: str, acq: str) -> str:
@@ -36,33 +37,58 @@ def _rounded(value: float, form: str) -> str:
 class Covariate:
     """The x axis of the scatter plots: each visit's ``x``, and the ``grid`` of the fitted curve.
 
-    Categories lie at 0, 1, ….
+    Categories lie at 0, 1, …. ``colours`` is each visit's place in the ``legend``, if there is one.
     """
 
     name: str
     x: Array
     grid: Array
-    categories: Sequence[str] = ()
+    categories: Sequence[str]
+    colours: Array
+    legend: Sequence[str]
 
 
-def scatter_panel(row: Any, covariate: Covariate, values: Array, curve: Array) -> Panel:
-    """``row`` is of the regression table; ``curve`` is the fit on the grid, up to a constant."""
-    known = np.isfinite(values)
-    x, y, grid = covariate.x[known], values[known], covariate.grid
-    curve = curve + np.mean(y - np.interp(x, grid, curve))
+def _group_marks(
+    covariate: Covariate, x: Array, y: Array, curve: Array, colour: int
+) -> tuple[Mark, Mark]:
+    grid, count = covariate.grid, max(len(covariate.legend), 1)
+    own = colour if covariate.legend else None
     if covariate.categories:
-        curve = np.where(np.isin(grid, x), curve, np.nan)
-        x = x + np.random.default_rng(0).uniform(-0.18, 0.18, len(x))
-        fit = Mark("line", (grid[:, None] + [-0.3, 0.3, np.nan]).ravel(), np.repeat(curve, 3))
+        shift, half = 0.8 * ((colour + 0.5) / count - 0.5), 0.3 / count
+        curve = np.repeat(np.where(np.isin(grid, x), curve, np.nan), 3)
+        x = x + shift + 0.6 * np.random.default_rng(0).uniform(-half, half, len(x))
+        fit = Mark("line", (grid[:, None] + shift + [-half, half, np.nan]).ravel(), curve, own)
     else:
         inside = np.linspace(x.min(), x.max(), len(grid))
-        fit = Mark("line", inside, np.interp(inside, grid, curve))
+        fit = Mark("line", inside, np.interp(inside, grid, curve), own)
+    return Mark("dots", x, y, own), fit
+
+
+def scatter_panel(row: Any, covariate: Covariate, values: Array, curves: Array) -> Panel:
+    """``row`` is of the regression table or of the overall tests.
+
+    ``curves`` (colours, grid) is the fit, up to one constant.
+    """
+    known = np.isfinite(values)
+    x, y, colours = covariate.x[known], values[known], covariate.colours[known]
+    fitted = np.array([np.interp(x, covariate.grid, curve) for curve in curves])
+    curves = curves + np.mean(y - fitted[colours, np.arange(len(x))])
+    groups = [
+        _group_marks(covariate, x[colours == c], y[colours == c], curves[c], c)
+        for c in np.unique(colours).tolist()
+    ]
+    is_overall = hasattr(row, "f")
+    size = (
+        f"F {_rounded(row.f, '.3g')}"
+        if is_overall
+        else f"partial r {_rounded(row.r_partial, '.2f')}"
+    )
     return Panel(
-        title=row.region + (f", {row.hemi}" if row.hemi in ("L", "R") else ""),
-        subtitle=f"r {_rounded(row.r, '.2f')}, FDR p {_rounded(row.p_fdr, '.2g')}, n {row.n}",
+        title=row.region + ("" if row.hemi in ("mean", MISSING) else f", {row.hemi}"),
+        subtitle=f"{size}, FDR p {_rounded(row.p_fdr, '.2g')}, n {row.n}",
         x_label=covariate.name,
         y_label=unit_label(row.unit),
-        marks=[Mark("dots", x, y), fit],
+        marks=[*(dots for dots, _ in groups), *(fit for _, fit in groups)],
         categories=covariate.categories,
         highlighted=row.p_fdr < ALPHA,
     )

@@ -4,26 +4,26 @@ from __future__ import annotations
 
 import logging
 from dataclasses import asdict
+from itertools import compress
 from typing import Any
 
-import numpy as np
-
 from hippo_bids import __version__
-from hippo_bids.core.cohort import Covariates
 from hippo_bids.core.text import listing
-from hippo_bids.core.visit_id import VisitId
-from hippo_bids.io.bids.participants import read_participants
-from hippo_bids.io.derivatives.cohort import read_cohort
 from hippo_bids.io.derivatives.cohort_maps import find_spaces
-from hippo_bids.io.derivatives.group_outputs import FOLDER, REPORT, GroupOutputs, replacing_group
+from hippo_bids.io.derivatives.group_outputs import Analysis, GroupOutputs, replacing_group
 from hippo_bids.io.derivatives.versions import FORMAT_VERSION
 from hippo_bids.reports.group.page import write_group_report
 from hippo_bids.settings import Settings
-from hippo_bids.stats.design import level_name
-from hippo_bids.stats.formula import parse_formula
-from hippo_bids.stats.sample import Sample, prepare_sample
+from hippo_bids.stats.cautions import metric_caveats
+from hippo_bids.stats.cells import Regional
+from hippo_bids.stats.combat import harmonise_sample
+from hippo_bids.stats.hypotheses import parse_contrast
+from hippo_bids.stats.outcome import outcome_model
+from hippo_bids.stats.sample import Sample
 from hippo_bids.stats.screening import ALL
 from hippo_bids.workflows.group import regions, visits
+from hippo_bids.workflows.group.centiles import CentileFiles
+from hippo_bids.workflows.group.inputs import read_sample
 from hippo_bids.workflows.group.surfaces import MapAnalyses
 
 __all__ = ["run_group"]
@@ -32,29 +32,38 @@ logger = logging.getLogger(__name__)
 
 
 def _describe_model(sample: Sample) -> dict[str, Any]:
-    design = sample.design
-    used = design.included & np.isfinite(sample.data.values).any(axis=1)
+    models = sample.models
+    model, design = models.full, models.full.design
+    used = design.included & sample.data.has_values
     covariates = []
-    for name, values in design.table.items():
+    for name in design.predictors:
+        values, labels = design.table[name], design.level_labels(name)
         if levels := design.levels(name):
-            counts = (f"{(values == level).sum()} {level_name(level)}" for level in levels)
-            covariates.append(f"{name}: {', '.join(counts)} (reference {level_name(levels[0])})")
+            counts = (f"{(values == x).sum()} {s}" for x, s in zip(levels, labels, strict=True))
+            covariates.append(f"{name}: {', '.join(counts)} (reference {labels[0]})")
         else:
             covariates.append(f"{name}: {values.min():.4g} to {values.max():.4g}")
     return {
+        "formula": model.formula.text,
         "people": len(set(sample.data.people[used])),
         "visits": int(used.sum()),
         "terms": design.names[1:],
-        "effect": None if sample.effect is None else design.names[sample.effect],
+        "labels": dict(zip(design.names, design.labels, strict=True)),
+        "effect": models.effect,
+        "effect_term": models.effect_term,
         "covariates": covariates,
+        "slope": None if model.robust else model.slope_name,
+        "groups": list(model.groups),
+        "flips": model.blocks is not None,
+        "icv_for_sizes": models.other is not model,
     }
 
 
-def _log_sample(sample: Sample, settings: Settings) -> None:
+def _log_sample(sample: Sample) -> None:
     model = _describe_model(sample)
     message = "Model: metric ~ %s, on %d people (%d visits) and %d metrics"
-    metrics = sample.data.cells.metric.nunique()
-    logger.info(message, settings.group.formula, model["people"], model["visits"], metrics)
+    metrics = sample.chosen.cells.metric.nunique()
+    logger.info(message, model["formula"], model["people"], model["visits"], metrics)
     for text in sample.assumptions:
         logger.info("%s", text)
     for text in sample.warnings:
@@ -72,61 +81,87 @@ def _log_sample(sample: Sample, settings: Settings) -> None:
         logger.info("Some values are missing or left out for %s", listing(partial))
 
 
-def _read_sample(settings: Settings) -> Sample:
-    options, chosen = settings.group, settings.inputs
-    has_terms = bool(parse_formula(options.formula))
-    cohort = read_cohort(settings.output_dir, chosen.participant_label, chosen.session_label)
-    visits = [visit.id for visit in cohort.visits]
-    path = options.participants or settings.bids_dir / "participants.tsv"
-    if options.participants or path.exists() or has_terms:
-        covariates = read_participants(path, settings.bids_dir, visits)
-    else:
-        nothing: dict[VisitId, dict[str, Any]] = {visit: {} for visit in visits}
-        covariates = Covariates(path, (), values=nothing, reasons=nothing, notes=(), subjects=())
-    is_everyone = not chosen.participant_label and not chosen.session_label
-    return prepare_sample(cohort, covariates, options, is_everyone)
+def _log_plan(sample: Sample, settings: Settings) -> None:
+    design, options = sample.models.full.design, settings.group
+    for text in options.contrast:
+        parse_contrast(text, design)
+    if options.outcome:
+        name = sample.predictors.column(options.outcome, "--outcome")
+        outcome_model(sample.models.full, sample, name)
+    spaces = find_spaces(settings.output_dir, [visit.id for visit in sample.cohort.visits])
+    terms = zip(design.names, design.labels, strict=True)
+    logger.info("Terms: %s", ", ".join(a if a == b else f"{a} = {b}" for a, b in terms))
+    logger.info("Unfolded spaces: %s", ", ".join(spaces) or "none")
+    logger.info("A dry run: nothing was written.")
 
 
-def _analyse(outputs: GroupOutputs, sample: Sample, settings: Settings) -> None:
+def _analyse(
+    outputs: GroupOutputs,
+    sample: Sample,
+    settings: Settings,
+    centiles: CentileFiles | None,
+    harmonised: Regional | None,
+    threads: int,
+) -> None:
+    visits.write_demographics(outputs, sample)
     regions.write_regression(outputs, sample, settings.group)
     regions.write_subfield_comparison(outputs, sample.without_outliers)
     regions.write_reliability(outputs, sample, settings.group)
-    MapAnalyses(outputs, sample, settings).write_all()
+    facts = {"centiles": centiles.write_regions(outputs) if centiles else None}
+    MapAnalyses(outputs, sample, settings, centiles, threads).write_all()
+    if centiles:
+        centiles.write_model(outputs)
     visits.write_cohort_table(outputs, sample)
+    if harmonised:
+        visits.write_harmonised_table(outputs, sample, harmonised)
     visits.write_quality_table(outputs, sample)
     outputs.table(sample.exclusions.table(), "stats", "exclusions", "Who was left out, and why.")
-    outputs.finish(
-        {
-            "metadata": outputs.metadata,
-            "model": _describe_model(sample),
-            "assumptions": sample.assumptions,
-        }
-    )
+    model = {"model": _describe_model(sample), "assumptions": sample.assumptions}
+    outputs.finish({"metadata": outputs.metadata, **model, **facts})
 
 
-def run_group(settings: Settings) -> None:
+def run_group(settings: Settings, threads: int = 1) -> None:
     """Analyse the output folder's visits, or only plan that, or only rebuild the report."""
-    output_dir = settings.output_dir
+    output_dir, options = settings.output_dir, settings.group
+    analysis = Analysis(options.analysis)
     if settings.execution.reports_only and not settings.execution.dry_run:
-        write_group_report(output_dir, output_dir)
-        logger.info("Wrote %s", output_dir / REPORT)
+        write_group_report(output_dir, output_dir, analysis)
+        logger.info("Wrote %s", output_dir / analysis.report)
         return
-    sample = _read_sample(settings)
-    _log_sample(sample, settings)
+    sample, centiles, harmonised = read_sample(settings), None, None
+    if options.normative or options.normative_model:
+        centiles = CentileFiles(sample, options)
+        sample.warnings.extend(centiles.warnings)
+    if options.harmonise:
+        harmonised, warnings = harmonise_sample(sample)
+        sample.warnings.extend(warnings)
+    _log_sample(sample)
     if settings.execution.dry_run:
-        spaces = find_spaces(output_dir, [visit.id for visit in sample.cohort.visits])
-        logger.info("Terms: %s", ", ".join(sample.design.names))
-        logger.info("Unfolded spaces: %s", ", ".join(spaces) or "none")
-        logger.info("A dry run: nothing was written.")
+        _log_plan(sample, settings)
         return
+    used = list(compress(sample.cohort.visits, sample.models.other.design.included))
     metadata = {
         "FormatVersion": FORMAT_VERSION,
         "SoftwareVersion": __version__,
-        "Parameters": asdict(settings.group) | {"random_seed": settings.steps.random_seed},
+        "Parameters": asdict(options)
+        | {
+            "random_seed": settings.steps.random_seed,
+            "session_order": settings.inputs.session_order,
+        },
         "Warnings": sample.warnings,
+        "MetricWarnings": metric_caveats(
+            used, list(sample.chosen.cells.metric.unique()), options.keep_flagged
+        ),
     }
-    with replacing_group(output_dir) as staging:
-        _analyse(GroupOutputs(staging, metadata), sample, settings)
-        write_group_report(staging, output_dir)
-    logger.info("Tables, maps and figures: %s", output_dir / FOLDER)
-    logger.info("Report: %s", output_dir / REPORT)
+    with replacing_group(output_dir, analysis) as staging:
+        _analyse(
+            GroupOutputs(staging, analysis, metadata),
+            sample,
+            settings,
+            centiles,
+            harmonised,
+            threads,
+        )
+        write_group_report(staging, output_dir, analysis)
+    logger.info("Tables, maps and figures: %s", output_dir / analysis.folder)
+    logger.info("Report: %s", output_dir / analysis.report)

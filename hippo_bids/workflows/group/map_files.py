@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,23 @@ from hippo_bids.io.derivatives.cohort_maps import SpaceMaps
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs, unique_names
 from hippo_bids.io.formats import gifti
 from hippo_bids.reports.group import maps as group_maps
-from hippo_bids.reports.group.plots import SIDES, metric_label
+from hippo_bids.reports.group.plots import ALPHA, SIDES, metric_label
+from hippo_bids.stats.cells import MEAN, NONE
 from hippo_bids.stats.comparisons import correlate_maps
-from hippo_bids.stats.regional import MEAN, NONE
 from hippo_bids.stats.vertices import MapAnalysis
 
-_MAPPED_STATISTICS = ("estimate", "r", "t", "p", "p_fdr", "p_fwe")
+_MAPPED_STATISTICS = (
+    "estimate",
+    "r",
+    "r_partial",
+    "t",
+    "f",
+    "p",
+    "p_fdr",
+    "p_fwe",
+    "tfce",
+    "p_tfce",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,19 +53,33 @@ class MapResult:
     def title(self) -> str:
         return self.label if self.hemi == MEAN else f"{self.label}, {SIDES[self.hemi]}"
 
+    def has_finding(self, term: str | None) -> bool:
+        columns = self.analysis.terms.get(term or "", {})
+        return any((columns[p] < ALPHA).any() for p in ("p_fdr", "p_fwe", "p_tfce") if p in columns)
+
+    def in_single_precision(self) -> MapResult:
+        """As the files will have it; every map of a space waits in memory for them."""
+        terms = {
+            term: {k: v.astype(np.float32) for k, v in columns.items() if k in _MAPPED_STATISTICS}
+            for term, columns in self.analysis.terms.items()
+        }
+        return replace(self, analysis=replace(self.analysis, terms=terms))
+
 
 def write_statistics(
     outputs: GroupOutputs, space: str, hemi: str, results: Sequence[MapResult], maps: SpaceMaps
 ) -> None:
     # Viewers know only two structures, and the mean's vertices match those of either.
-    structure = "L" if hemi == MEAN else hemi
+    structure = "R" if hemi == "R" else "L"
     place = {"hemi": hemi, "space": space}
 
-    def write(name: str, arrays: Sequence[Array], about: str | None, **entities: str) -> None:
+    def write(
+        name: str, arrays: Mapping[MapResult, Array], about: str | None, **entities: str
+    ) -> None:
         in_units = name in ("mean", "sd", "estimate")
         items = [
             VertexMap(r.metric, r.unit if in_units else "1", a, None if r.acq == NONE else r.acq)
-            for r, a in zip(results, arrays, strict=True)
+            for r, a in arrays.items()
         ]
         path = outputs.path("maps", ".shape.gii", **place, **entities, stat=name.replace("_", ""))
         gifti.write_vertex_maps(path, structure, items)
@@ -62,11 +87,12 @@ def write_statistics(
         outputs.sidecar(path, description, Term=about, Arrays=unfolded.describe_maps(items))
 
     for name in ("mean", "sd", "n"):
-        write(name, [getattr(result.analysis, name) for result in results], None)
-    terms = results[0].analysis.terms
+        write(name, {result: getattr(result.analysis, name) for result in results}, None)
+    terms = {term: own for result in results for term, own in result.analysis.terms.items()}
     for term, label in zip(terms, unique_names(terms, ""), strict=True):
-        for name in (name for name in _MAPPED_STATISTICS if name in terms[term]):
-            write(name, [r.analysis.terms[term][name] for r in results], term, term=label)
+        fitted = [result for result in results if term in result.analysis.terms]
+        for name in terms[term]:
+            write(name, {r: r.analysis.terms[term][name] for r in fitted}, term, term=label)
     path = outputs.path("flat", ".surf.gii", **place)
     gifti.write_flat_surface(path, structure, maps.flat)
     outputs.sidecar(path, "The flat surface on which to view the maps.")
@@ -83,7 +109,8 @@ def write_correlations(
         return
     kinds = {"means": ("mean maps", [result.analysis.mean for result in results])}
     if effect is not None:
-        effects = [result.analysis.terms[effect]["r"] for result in results]
+        unknown = {"r": np.full(len(results[0].analysis.mean), np.nan)}
+        effects = [result.analysis.terms.get(effect, unknown)["r"] for result in results]
         kinds["effects"] = (f"maps of r with {effect}", effects)
     labels = [result.label for result in results]
     for desc, (what, arrays) in kinds.items():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hippo_bids.core.cohort import MapStack
+from hippo_bids.core.image import Array
 from hippo_bids.core.surfaces import VertexLabels, VertexMap
 from hippo_bids.io.derivatives import cohort_maps
 from hippo_bids.io.derivatives.cohort_maps import SpaceMaps
@@ -22,33 +24,43 @@ from hippo_bids.reports.group.panels import draw_panels
 from hippo_bids.reports.group.plots import ALPHA, metric_label, profile_panels
 from hippo_bids.reports.unfolded import UnfoldedView
 from hippo_bids.settings import Settings
-from hippo_bids.stats.regional import MEAN
+from hippo_bids.stats.cells import MEAN
 from hippo_bids.stats.sample import Sample
 from hippo_bids.stats.screening import (
     MapScreen,
 )
 from hippo_bids.stats.vertices import (
+    Inference,
     analyse_map,
     common_positions,
     resample_profile,
     sides_to_analyse,
     summarise_term,
 )
+from hippo_bids.workflows.group.centiles import CentileFiles
 from hippo_bids.workflows.group.map_files import MapResult, write_correlations, write_statistics
 
 logger = logging.getLogger(__name__)
 
 LAMELLAE = "lamellae"
+_AT_THE_PEAK = ("t", "r", "p_fdr", "r_partial", "f")
 
 
 class MapAnalyses:
-    """Analyses the maps of the visits that are in the model, one space at a time."""
+    """Analyses the maps of the visits that are in the model, one metric at a time."""
 
-    def __init__(self, outputs: GroupOutputs, sample: Sample, settings: Settings) -> None:
+    def __init__(
+        self,
+        outputs: GroupOutputs,
+        sample: Sample,
+        settings: Settings,
+        centiles: CentileFiles | None,
+        threads: int,
+    ) -> None:
         self._outputs, self._sample, self._settings = outputs, sample, settings
-        self._visits = list(compress(sample.cohort.visits, sample.design.included))
-        self._people = sample.data.people[sample.design.included]
-        self._effect = None if sample.effect is None else sample.design.names[sample.effect]
+        self._centiles, self._effect, self._threads = centiles, sample.models.effect, threads
+        self._rows = sample.models.other.design.included | (centiles.scored if centiles else False)
+        self._visits = list(compress(sample.cohort.visits, self._rows))
         self._summary: list[dict[str, Any]] = []
 
     def write_all(self) -> None:
@@ -71,20 +83,22 @@ class MapAnalyses:
         stages = ("unfold", "shape") if space == ARMM else ("unfold",)
         return MapScreen(self._sample.cohort, self._visits, self._settings.group, stages)
 
-    def _analyse(
-        self, space: str, stacks: list[MapStack], screen: MapScreen
-    ) -> Iterator[MapResult]:
-        screen.list_absent(space, stacks, self._sample.exclusions)
-        permutations, seed = self._settings.group.permutations, self._settings.steps.random_seed
-        while stacks:
-            stack = stacks.pop(0)  # frees each metric's memory when it is done
-            sides = sides_to_analyse(stack)
-            if permutations:
-                logger.info("Permuting %s", metric_label(stack.metric, stack.acq))
-            for hemi, values in sides.items():
-                result = analyse_map(self._sample.design, values, self._people, permutations, seed)
-                leads = hemi == MEAN or MEAN not in sides
-                yield MapResult(stack.metric, stack.acq, stack.unit, hemi, leads, result)
+    def _analyse(self, stack: MapStack, triangles: Array | None) -> Iterator[MapResult]:
+        options, sample = self._settings.group, self._sample
+        model = sample.models.of_metric(stack.metric, stack.unit)
+        if not (rows := model.design.included[self._rows]).all():
+            stack = replace(stack, sides={hemi: v[rows] for hemi, v in stack.sides.items()})
+        lesions = None if sample.lesions is None else sample.lesions[model.design.included]
+        sides = sides_to_analyse(stack, lesions)
+        enhanced = sample.models.effect_term if options.tfce else None
+        seed = self._settings.steps.random_seed
+        inference = Inference(options.permutations, seed, triangles, enhanced, self._threads)
+        if options.permutations:
+            logger.info("Permuting %s", metric_label(stack.metric, stack.acq))
+        for hemi, values in sides.items():
+            result = analyse_map(model, values, inference)
+            leads = hemi == MEAN or MEAN not in sides
+            yield MapResult(stack.metric, stack.acq, stack.unit, hemi, leads, result)
 
     def _summarise(self, space: str, result: MapResult, labels: VertexLabels | None) -> None:
         for term, columns in result.analysis.terms.items():
@@ -94,36 +108,61 @@ class MapAnalyses:
             if peak is not None:
                 row["peak"] = peak + (space == LAMELLAE)
                 row["peak_region"] = labels and labels.names.get(labels.values[peak])
-                row |= {name: columns[name][peak] for name in ("t", "r", "p_fdr")}
+                row |= {name: columns[name][peak] for name in _AT_THE_PEAK if name in columns}
             self._summary.append(row)
+
+    def _shown(self, results: Sequence[MapResult]) -> list[MapResult]:
+        """A side is shown too where it has a finding, and the mean of both has none."""
+        found = [r for r in results if r.has_finding(self._effect)]
+        return [r for r in results if r.leads or (r in found and not any(f.leads for f in found))]
 
     def _write_space(self, space: str, maps: SpaceMaps, screen: MapScreen) -> None:
         view = UnfoldedView(maps.flat, maps.labels)
+        design = self._sample.models.full.design
+        label = dict(zip(design.names, design.labels, strict=True)).get(self._effect or "")
         by_side = defaultdict(list)
-        for result in self._analyse(space, maps.stacks, screen):
-            by_side[result.hemi].append(result)
-            self._summarise(space, result, maps.labels)
-            if result.leads:
+        for stack in maps.stacks:
+            screen.note_absent(stack)
+            if self._centiles:
+                self._centiles.score_map(self._outputs, space, stack, self._rows)
+            results = list(self._analyse(stack, maps.flat.triangles))
+            stack.sides.clear()  # before the next is read
+            for result in results:
+                self._summarise(space, result, maps.labels)
+                by_side[result.hemi].append(result.in_single_precision())
+            for result in self._shown(results):
                 title, analysis = f"{result.title} in {space}", result.analysis
                 effect = analysis.terms.get(self._effect or "")
                 svg = group_maps.unfolded_maps(
-                    view, title, result.unit, analysis.mean, self._effect, effect
+                    view, title, result.unit, analysis.mean, label, effect
                 )
                 self._outputs.figure(svg, "unfolded", title, "unfolded")
+        screen.list_absent(space, self._sample.exclusions)
+        if self._centiles:
+            self._centiles.write_maps(self._outputs, space, len(maps.flat.points))
         for hemi, results in by_side.items():
             write_statistics(self._outputs, space, hemi, results, maps)
             write_correlations(self._outputs, space, hemi, results, self._effect)
 
     def _write_lamellae(self, profiles: Sequence[cohort_maps.Profile], screen: MapScreen) -> None:
-        u = common_positions([profile.u for profile in profiles])
+        u = common_positions([profile.u for profile in profiles for _ in profile.items])
         count = len(u)
         builder = cohort_maps.StackBuilder(len(self._visits), count, float)
         for profile in profiles:
-            item, values = profile.item, resample_profile(profile.u, profile.item.values, u)
-            resampled = VertexMap(item.metric, item.unit, values, item.acq)
-            builder.add(profile.row, profile.hemi, resampled, profile.path)
+            own = np.array([item.values for item in profile.items])
+            for item, values in zip(
+                profile.items, resample_profile(profile.u, own, u), strict=True
+            ):
+                resampled = VertexMap(item.metric, item.unit, values, item.acq)
+                builder.add(profile.row, profile.hemi, resampled, profile.path)
         spreads, fits, panels = [], [], []
-        for result in self._analyse(LAMELLAE, list(builder.stacks.values()), screen):
+        results, shown = [], []
+        for stack in builder.stacks.values():
+            screen.note_absent(stack)
+            results += (sides := list(self._analyse(stack, None)))
+            shown += self._shown(sides)
+        screen.list_absent(LAMELLAE, self._sample.exclusions)
+        for result in results:
             self._summarise(LAMELLAE, result, None)
             analysis = result.analysis
             place: Mapping[str, Any] = {
@@ -133,7 +172,7 @@ class MapAnalyses:
             }
             spreads.append({**place, "n": analysis.n, "mean": analysis.mean, "sd": analysis.sd})
             fits += [{**place, "term": term, **columns} for term, columns in analysis.terms.items()]
-            if result.leads:
+            if result in shown:
                 effect = analysis.terms.get(self._effect or "")
                 panels += profile_panels(
                     result.title, result.unit, u, analysis.mean, analysis.sd, effect

@@ -1,4 +1,4 @@
-"""The tables with one row a visit: the wide cohort table and the quality table."""
+"""The tables with one row a visit: the wide tables and the quality table."""
 
 from __future__ import annotations
 
@@ -8,13 +8,21 @@ import numpy as np
 import pandas as pd
 
 from hippo_bids.core.cohort import VisitFacts
+from hippo_bids.core.regions import HEMISPHERES
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs, unique_names
-from hippo_bids.stats.regional import MEAN, NONE
+from hippo_bids.stats.cells import MEAN, NONE, Regional, cell_title
+from hippo_bids.stats.demographics import demographics_table
+from hippo_bids.stats.predictors import TIMES
 from hippo_bids.stats.sample import Sample
-from hippo_bids.stats.screening import visit_columns
+from hippo_bids.stats.screening import is_rejected, visit_columns
 
 _IDS = ["participant_id", "session_id"]
-_STATUSES = {"error": "error", "flag": "flagged", "warning": "warning"}
+_STATUSES = {"error": "error", "flag": "flagged", "far": "outlier", "warning": "warning"}
+_DERIVED = {
+    "years": "The years since the first visit.",
+    "age_baseline": "The age in years at the first visit.",
+    "ipsilateral_side": "The affected side, or the one that was dealt to somebody with none.",
+}
 
 
 def _describe_covariate(name: str, values: pd.Series) -> dict[str, Any]:
@@ -36,26 +44,45 @@ def _describe_cell(cell: Any) -> dict[str, Any]:
     }
 
 
-def write_cohort_table(outputs: GroupOutputs, sample: Sample) -> None:
+def _write_wide(
+    outputs: GroupOutputs, sample: Sample, data: Regional, desc: str, description: str
+) -> None:
     """Column names are ones that R accepts as they are; the dictionary has the originals."""
-    cells = list(sample.data.cells.itertuples())
-    titles = [
-        " ".join(part for part in (cell.metric, cell.region, cell.hemi, cell.acq) if part != NONE)
-        for cell in cells
-    ]
-    names = unique_names([*_IDS, *sample.covariates.columns, *titles], "_")
+    cells, covariates = list(data.cells.itertuples()), sample.covariates
+    derived = sample.predictors.table[[]]
+    if len(set(data.people)) < len(data.people):
+        derived = sample.predictors.table.filter([n for n in TIMES if n not in covariates])
+    if sample.lesions is not None:
+        derived = derived.assign(ipsilateral_side=sample.lesions)
+    titles = [cell_title(cell.metric, cell.region, cell.hemi, cell.acq) for cell in cells]
+    names = unique_names([*_IDS, *covariates.columns, *titles, *derived.columns], "_")
     ids = pd.DataFrame([visit_columns(visit.id) for visit in sample.cohort.visits])
-    table = pd.concat([ids, sample.covariates, pd.DataFrame(sample.data.values)], axis=1)
-    entries = [_describe_covariate(name, values) for name, values in sample.covariates.items()]
+    parts = [ids, covariates, pd.DataFrame(data.values), derived]
+    table = pd.concat(parts, axis=1).set_axis(names, axis=1)
+    entries = [_describe_covariate(name, values) for name, values in covariates.items()]
     entries += map(_describe_cell, cells)
-    outputs.table(
-        table.set_axis(names, axis=1),
-        "stats",
-        "cohort",
-        "Covariates and every regional measure, a row a visit. Flagged, copied and low-coverage "
-        "values are n/a; outliers are kept.",
-        dict(zip(names[len(_IDS) :], entries, strict=True)),
+    entries += [{"Description": _DERIVED[name]} for name in derived]
+    kept = [not is_rejected(visit) for visit in sample.cohort.visits]
+    dictionary = dict(zip(names[len(_IDS) :], entries, strict=True))
+    outputs.table(table[kept], "stats", desc, description, dictionary)
+
+
+def write_cohort_table(outputs: GroupOutputs, sample: Sample) -> None:
+    description = (
+        "Covariates and every regional measure, a row a visit. Flagged, excluded, copied and "
+        "low-coverage values are n/a; outliers are kept."
     )
+    _write_wide(outputs, sample, sample.data, "cohort", description)
+
+
+def write_harmonised_table(outputs: GroupOutputs, sample: Sample, data: Regional) -> None:
+    description = "The cohort's table, with each site's offset and scale taken out by ComBat."
+    _write_wide(outputs, sample, data, "harmonised", description)
+
+
+def write_demographics(outputs: GroupOutputs, sample: Sample) -> None:
+    description = "Who is in the model, at their first visit."
+    outputs.table(demographics_table(sample), "stats", "demographics", description)
 
 
 def _quality_numbers(visit: VisitFacts) -> dict[str, float]:
@@ -69,12 +96,16 @@ def _quality_numbers(visit: VisitFacts) -> dict[str, float]:
 
 def write_quality_table(outputs: GroupOutputs, sample: Sample) -> None:
     cohort = sample.cohort
-    measured = (sample.data.cells.hemi != MEAN).to_numpy()
+    measured = sample.without_outliers.cells.hemi.isin([*HEMISPHERES, NONE]).to_numpy()
     lacking = np.isnan(sample.without_outliers.values[:, measured]).sum(axis=1)
     lowest = np.fmin.reduce(cohort.coverage, axis=1)
     rows = []
-    for row, visit in enumerate(cohort.visits):
-        levels = {note.level for note in visit.notes}
+    for (row, visit), far in zip(
+        enumerate(cohort.visits), sample.farthest.itertuples(), strict=True
+    ):
+        if is_rejected(visit):
+            continue
+        levels = {note.level for note in visit.notes} | ({"far"} if far.is_far else set())
         texts = (
             note.text if not note.hemi else f"{note.hemi}: {note.text}" for note in visit.notes
         )
@@ -86,6 +117,8 @@ def write_quality_table(outputs: GroupOutputs, sample: Sample) -> None:
                 "lowest_coverage": lowest[row],
                 "label_source": visit.label_source,
                 "notes": " ".join(texts),
+                "farthest_measure": far.measure,
+                "farthest_z": far.z,
                 **_quality_numbers(visit),
             }
         )
