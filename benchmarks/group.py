@@ -2,7 +2,7 @@
 
 Everyone has a regions table of their own. The maps and profiles, which are slow to simulate, are
 links to those of 25 people; each is read and fitted all the same. The peer is a loop over
-statsmodels' OLS, timed on a sample of vertices and scaled to all the fits.
+statsmodels' OLS or MixedLM, timed on a sample of vertices and scaled to all the fits.
 """
 
 from __future__ import annotations
@@ -10,63 +10,80 @@ from __future__ import annotations
 import argparse
 import itertools
 import tempfile
+import time
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import statsmodels.api as sm
-from common import HIPPO_BIDS, run_measured, show, timed
+from common import HIPPO_BIDS, chosen_parts, run_measured, show
 
 from hippo_bids.simulate.cohort_tables import CohortPlan, write_cohort_derivatives
 
-MAPS = CohortPlan(people=25, metrics=30)
-# People, and how many of them were scanned twice.
-COHORTS = ((100, 0), (1000, 0), (1000, 50))
+MAPS = CohortPlan(people=25, metrics=30, rescanned=25, follow_ups=2)
+# People, the visits of each, and the formula.
+COHORTS = {
+    "small": (100, 1, "age + sex"),
+    "large": (1000, 1, "age + sex"),
+    "slopes": (1000, 3, "years * sex + age_baseline"),
+}
 
 
-def simulate(root: Path, pool: Path, people: int, rescanned: int) -> None:
-    plan = replace(MAPS, people=people, rescanned=rescanned, grid=None)
+def simulate(root: Path, pool: Path, people: int, visits: int) -> None:
+    followed = {"rescanned": people * (visits > 1), "follow_ups": visits - 1}
+    plan = replace(MAPS, people=people, grid=None, **followed)
     write_cohort_derivatives(root / "bids", root / "out", plan)
     tables = sorted((root / "out").rglob("*_desc-regions_stats.tsv"))
-    for table, donor in zip(tables, itertools.cycle(sorted(pool.glob("sub-*")))):
-        visit = table.name.partition("_desc")[0]
+    donors = sorted(pool.glob("sub-*/ses-*" if visits > 1 else "sub-*/ses-1"))
+    for table, donor in zip(tables, itertools.cycle(donors)):
+        visit, given = table.name.partition("_desc")[0], f"{donor.parent.name}_{donor.name}"
         (table.parent / "anat").mkdir()
         for path in (donor / "anat").iterdir():
-            (table.parent / "anat" / path.name.replace(donor.name, visit)).hardlink_to(path)
+            (table.parent / "anat" / path.name.replace(given, visit)).hardlink_to(path)
 
 
-def peer_seconds(people: int) -> float:
+def peer_cpu_seconds(people: int, visits: int) -> float:
     generator = np.random.default_rng(0)
-    design = sm.add_constant(generator.normal(size=(people, 2)))
-    sample = generator.normal(size=(500, people))
-    _, seconds = timed(lambda: [sm.OLS(y, design).fit().pvalues for y in sample])
-    return seconds / len(sample) * 3 * MAPS.metrics * np.prod(MAPS.grid)
+    person, years = np.repeat(np.arange(people), visits), np.tile(np.arange(visits), people)
+    design = sm.add_constant(generator.normal(size=(len(person), 2 if visits == 1 else 4)))
+    count, start = 500 if visits == 1 else 1, time.process_time()
+    for y in generator.normal(size=(count, len(person))):
+        if visits == 1:
+            _ = sm.OLS(y, design).fit().pvalues
+        else:
+            level, rate = generator.normal(size=(2, people))[:, person]
+            with warnings.catch_warnings(action="ignore"):
+                sm.MixedLM(
+                    y + 3 * level + rate * years, design, person, sm.add_constant(years)
+                ).fit()
+    return (time.process_time() - start) / count * 3 * MAPS.metrics * np.prod(MAPS.grid)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cohorts", nargs="*", help=f"of {', '.join(COHORTS)} (default: all)")
     parser.add_argument("--keep", type=Path, help="keep the cohorts here, and reuse them")
     parser.add_argument("--prepare", action="store_true", help="only simulate the cohorts")
+    parser.add_argument("--nprocs", default=1, help="as the command's (default: 1)")
     arguments = parser.parse_args()
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.keep or Path(scratch)
         if not (folder / "pool").exists():
             write_cohort_derivatives(folder / "pool-bids", folder / "pool", MAPS)
-        for people, rescanned in COHORTS:
-            root = folder / f"{people}-{rescanned}"
+        for name in chosen_parts(COHORTS, arguments.cohorts):
+            (people, visits, formula), root = COHORTS[name], folder / name
             if not root.exists():
-                simulate(root, folder / "pool", people, rescanned)
+                simulate(root, folder / "pool", people, visits)
             if not arguments.prepare:
-                run = run_measured([*HIPPO_BIDS, root / "bids", root / "out", "group"])
-                ratio = "" if rescanned else peer_seconds(people) / run.seconds
-                rows.append((people, rescanned, run.seconds, run.cpu_seconds, run.peak_gb, ratio))
+                options = ["--formula", formula, "--nprocs", arguments.nprocs]
+                run = run_measured([*HIPPO_BIDS, root / "bids", root / "out", "group", *options])
+                ratio = peer_cpu_seconds(people, visits) / run.cpu_seconds
+                rows.append((people, visits, run.seconds, run.cpu_seconds, run.peak_gb, ratio))
     if rows:
-        header = ("people", "rescanned", "seconds", "CPU seconds", "peak GB", "peer's fits / ours")
-        show([header, *rows, ("target", "", "< 180", "", "< 4")])
-        print(
-            f"Ten times the people took {rows[1][2] / rows[0][2]:.1f} times as long (at most 10)."
-        )
+        header = ("people", "visits", "seconds", "CPU seconds", "peak GB", "peer's fits / ours")
+        show([header, *rows, ("target", "", "< 180", "", "< 2")])
 
 
 if __name__ == "__main__":
