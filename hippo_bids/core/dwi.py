@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from hippo_bids.core.gradients import GradientTable
-from hippo_bids.core.image import Image
+from hippo_bids.core.image import Array, Image
 
 # Stands in where no series gives its own. Opposite polarities need only the ratio of theirs.
 NOMINAL_READOUT_S = 0.05
@@ -22,6 +22,11 @@ class DwiSeries:
     ``phase_axis`` and ``slice_axis`` (0 to 2) are axes of ``image`` as stored, and ``phase_sign``
     is 1 or −1: BIDS's ``j-`` is axis 1 with sign −1. ``readout_s`` is the total readout time in
     seconds. None stands for what is not known. ``name`` is what notes call the series.
+
+    ``slice_times_s`` has the time of each slice, in the order of ``slice_axis``; the slices of one
+    multiband excitation share it. ``partial_fourier`` is the share of k-space that was acquired, if
+    the rest was filled with zeros. ``interpolation_factor`` is the stored matrix over the acquired
+    one. ``phase`` is the phase of ``image``, in radians.
     """
 
     image: Image
@@ -31,6 +36,10 @@ class DwiSeries:
     readout_s: float | None = None
     slice_axis: int = 2
     name: str = "the series"
+    slice_times_s: Array | None = None
+    partial_fourier: float = 1.0
+    interpolation_factor: float = 1.0
+    phase: Image | None = None
 
 
 @dataclass(frozen=True, eq=False)

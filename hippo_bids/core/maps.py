@@ -30,7 +30,8 @@ class ScalarMap:
     """A 3D map round one hippocampus, in the reference's world, NaN where it is not known.
 
     ``surface_image``, if given, is unfolded in its place: a mask is speckle on a surface, and its
-    local density is not.
+    local density is not. With a ``tissue_fraction`` on the same grid, the map also gets means that
+    are weighted by it.
     """
 
     metric: str
@@ -39,6 +40,11 @@ class ScalarMap:
     image: Image
     acq: str | None = None
     surface_image: Image | None = None
+    tissue_fraction: Image | None = None
+
+    @property
+    def weighted_metric(self) -> str | None:
+        return f"{self.metric}_tissue_weighted" if self.tissue_fraction else None
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,8 @@ class RegionValue:
     sd: float = math.nan
     n: int | None = None
     coverage: float = 1.0
+    median: float = math.nan
+    core: float = math.nan
 
 
 @dataclass(frozen=True)

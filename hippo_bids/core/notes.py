@@ -9,6 +9,7 @@ Level = Literal["info", "assumed", "skipped", "warning", "flag", "error"]
 # Stored in the derivatives, so a code is never renamed.
 Code = Literal[
     "asymmetry",
+    "b0-doubtful",
     "bvec-lengths",
     "coarse-anatomy",
     "coarse-tracking",
@@ -19,6 +20,8 @@ Code = Literal[
     "coregistration-unverified",
     "diffusivity-implausible",
     "distortion-uncorrected",
+    "dwi-beyond-repair",
+    "dwi-repaired",
     "echo-times-differ",
     "echo-unusable",
     "eddy-uncorrected",
@@ -43,6 +46,7 @@ Code = Literal[
     "labels-unknown",
     "map-unusable",
     "model-biased",
+    "model-misfit",
     "model-underdetermined",
     "motion-uncorrected",
     "much-motion",
@@ -59,6 +63,7 @@ Code = Literal[
     "qsiprep-bvec",
     "readout-conflict",
     "real-valued-dwi",
+    "reverse-polarity-doubtful",
     "run-left-out",
     "scan-order-unknown",
     "segmentation-doubtful",
@@ -72,6 +77,7 @@ Code = Literal[
     "vessel-density-implausible",
     "voxel-size-conflict",
     "voxel-size-repaired",
+    "zero-filled",
 ]
 
 
@@ -84,10 +90,12 @@ class Note:
     marks results as untrustworthy, so that the group level leaves them out. An ``error`` means
     that something which should have been computed was not, and sets the exit status.
 
-    Every warning and flag has a ``code``. Programs go by that, never by the text.
+    Every warning and flag has a ``code``. Programs go by that, never by the text. A flag with a
+    ``model`` concerns only the metrics of that diffusion model.
     """
 
     level: Level
     text: str
     hemi: str | None = None
     code: Code | None = None
+    model: str | None = None

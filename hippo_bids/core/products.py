@@ -31,7 +31,8 @@ class DiffusionBox:
     """The corrected series round one hippocampus: float32, NaN outside the field of view.
 
     ``noise_sd`` is the raw data's Gaussian noise level in the units of ``image``, which sets the
-    Rician floor; None if it could not be estimated.
+    Rician floor; None if it could not be estimated. Real-valued data, and those denoised with
+    their phase, have no such floor.
     """
 
     hemi: str
@@ -40,3 +41,4 @@ class DiffusionBox:
     gradients: GradientTable
     native_voxel_size_mm: Array
     noise_sd: Image | None = None
+    has_noise_floor: bool = True

@@ -11,12 +11,19 @@ from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import DiffusionBox
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.diffusion.crops import clean_crops, resample_crops
+from hippo_bids.diffusion.crops import Cleaning, clean_crops, resample_crops
 from hippo_bids.diffusion.head import HeadGeometry
 from hippo_bids.diffusion.kernels.denoising import FEWEST_VOLUMES
 from hippo_bids.diffusion.kernels.super_resolution import super_resolve
 from hippo_bids.diffusion.motion.dropouts import replace_dropouts
-from hippo_bids.imaging.interpolation import evaluate_spline, spline_coefficients
+from hippo_bids.diffusion.motion.reslicing import reslice_moved
+from hippo_bids.diffusion.motion.shells import volume_sets
+from hippo_bids.diffusion.verdicts import judge_replacements
+from hippo_bids.imaging.interpolation import (
+    evaluate_spline,
+    interpolate_volumes,
+    spline_coefficients,
+)
 from hippo_bids.imaging.resample import filled, resample, resample_labels
 
 _PADDING_MM = 5.0
@@ -25,50 +32,39 @@ _MOST_PADDING_VOXELS = 10
 
 @dataclass(frozen=True)
 class BoxSteps:
-    """``estimate_noise`` is False for series that another tool has already interpolated."""
-
     voxel_mm: float
-    denoise: bool
-    unring: bool
+    cleaning: Cleaning
     super_resolve: bool
-    estimate_noise: bool = True
 
 
 def _corrected(
-    head: HeadGeometry, grid: Grid, hemi: str, steps: BoxSteps, notes: list[Note], threads: int
-) -> tuple[Image, Image | None]:
-    """Every volume on a grid of the reference's world, and the raw noise level there."""
-    points = head.placement.head_points(grid)
-    crops = clean_crops(
-        head.series,
-        head.distortion,
-        points,
-        estimate_noise=steps.estimate_noise,
-        denoise=steps.denoise,
-        unring=steps.unring,
-        threads=threads,
-    )
+    head: HeadGeometry, grid: Grid, hemi: str, steps: Cleaning, notes: list[Note], threads: int
+) -> tuple[Image, Image | None, bool]:
+    """Every volume on a grid of the reference's world, the noise level, and if it left a floor."""
+    points, geometry = head.placement.head_points(grid), (head.series, head.distortion)
+    crops = clean_crops(*geometry, points, steps, threads)
     for one, crop in zip(head.series, crops, strict=True):
         if crop.noise_sd is None and steps.denoise:
             text = f"{one.name} is not denoised: that takes {FEWEST_VOLUMES} volumes."
             notes.append(Note("skipped", text))
-        if crop.noise_sd is not None and crop.is_real_valued:
+        if crop.noise_sd is not None and not crop.has_noise_floor and not one.phase:
             text = (
-                f"{one.name} has negative values, so it is not a plain magnitude. NODDI and SANDI "
-                "still allow for a Rician noise floor, which lowers their neurite fractions."
+                f"{one.name} has negative values, so it is not a plain magnitude and is taken to "
+                "have no noise floor."
             )
-            notes.append(Note("warning", text, code="real-valued-dwi"))
+            notes.append(Note("assumed", text, code="real-valued-dwi"))
     images = [crop.image for crop in crops]
-    if replaced := replace_dropouts(images, head.series, head.distortion, head.dropouts):
-        text = f"{len(replaced)} slices with dropout were replaced by their prediction."
-        notes.append(Note("info", text, hemi))
-    data, noise_sd = resample_crops(crops, head.series, head.distortion, points, threads)
+    replaced = replace_dropouts(images, *geometry, head.dropouts)
+    notes += judge_replacements(replaced, head.series, hemi)
+    data, noise_sd = resample_crops(crops, *geometry, points, threads)
+    reslice_moved(data, images, *geometry, points, head.dropouts)
     if head.bias is not None:
         indices = head.bias.grid.to_voxel(points.reshape(-1, 3))
         bias = evaluate_spline(spline_coefficients(head.bias.data), indices).reshape(grid.shape)
         data /= bias[..., None]
         noise_sd = None if noise_sd is None else noise_sd / bias
-    return Image(data, grid.affine), None if noise_sd is None else Image(noise_sd, grid.affine)
+    noise = None if noise_sd is None else Image(noise_sd, grid.affine)
+    return Image(data, grid.affine), noise, all(crop.has_noise_floor for crop in crops)
 
 
 def _noise_on(image: Image, noise_sd: Image) -> Image:
@@ -104,16 +100,21 @@ def correct_box(
     acquired = head.placement.in_reference(head.series[head.anchor].image)
     native_mm = acquired.grid.voxel_size_mm
     padding_mm = min(_PADDING_MM, _MOST_PADDING_VOXELS * native_mm.max())
-    grid = lattice = box_around(side.extent, padding_mm, steps.voxel_mm)
-    if steps.super_resolve:
-        # The acquired lattice: a volume that needs no correction is not blurred at all.
-        lattice = acquired.crop(window_around(acquired.grid, grid.corners_mm())).grid
+    grid = box_around(side.extent, padding_mm, steps.voxel_mm)
+    # Volumes are brought into line on the acquired lattice, without loss. The one interpolation
+    # that smooths follows, and is the same for a volume that moved as for one that did not.
+    lattice = acquired.crop(window_around(acquired.grid, grid.corners_mm())).grid
     if min(lattice.shape) > 0:
-        image, noise_sd = _corrected(head, lattice, side.hemi, steps, notes, threads)
+        image, noise_sd, has_floor = _corrected(
+            head, lattice, side.hemi, steps.cleaning, notes, threads
+        )
         if steps.super_resolve:
-            image = super_resolve(image, resample(guide, grid, order=3), threads)
-            noise_sd = noise_sd and _noise_on(image, noise_sd)
-        box = DiffusionBox(side.hemi, None, image, head.gradients(), native_mm, noise_sd)
+            shells = [volumes.rows(head.series) for volumes in volume_sets(head.series)]
+            image = super_resolve(image, resample(guide, grid, order=3), threads, shells)
+        else:
+            image = interpolate_volumes(image, grid, threads)
+        noise_sd = noise_sd and _noise_on(image, noise_sd)
+        box = DiffusionBox(side.hemi, None, image, head.gradients(), native_mm, noise_sd, has_floor)
         if _measured_b0(box, side.mask)[1].any():
             return box
     text = "This hippocampus lies outside the diffusion series' field of view."

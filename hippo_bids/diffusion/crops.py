@@ -1,8 +1,8 @@
-"""The acquired voxels round one hippocampus: cleaned as they lie, then interpolated once."""
+"""The acquired voxels round one hippocampus: cleaned as they lie, then brought into line."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +13,18 @@ from hippo_bids.diffusion.geometry import Distortion, Sampler
 from hippo_bids.diffusion.kernels import denoising
 from hippo_bids.diffusion.kernels.unringing import unring
 from hippo_bids.diffusion.series import Series, group_numbers
-from hippo_bids.imaging.interpolation import evaluate_spline, is_inside, spline_coefficients
+from hippo_bids.imaging.interpolation import (
+    evaluate_spline,
+    is_inside,
+    nearest_values,
+    sample_band_limited,
+    spline_coefficients,
+)
 from hippo_bids.imaging.resample import filled
 
 _SPLINE_MARGIN_VOXELS = 2
+# Real-valued data, which have no Rician floor, have at least this share of negative values.
+_NEGATIVE_SHARE = 0.002
 # How far beyond its field of view a volume that has moved may be continued.
 _TOLERATED_OVERHANG_VOXELS = 0.5
 
@@ -28,7 +36,24 @@ class Crop:
     image: Image
     measured: Array
     noise_sd: Array | None
-    is_real_valued: bool = False
+    has_noise_floor: bool = True
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """``estimate_noise`` is False for series that another tool has already interpolated."""
+
+    denoise: bool
+    unring: bool
+    partial_fourier: bool
+    estimate_noise: bool
+
+    @classmethod
+    def of(cls, active: Collection[str], estimate_noise: bool = True) -> Cleaning:
+        """From the names of the steps that are not skipped."""
+        return cls(
+            "denoise" in active, "unring" in active, "partial-fourier" in active, estimate_noise
+        )
 
 
 def _denoised_together(one: Series, other: Series) -> bool:
@@ -56,28 +81,61 @@ def _window(series: Sequence[Series], distortion: Distortion, points: Array) -> 
     return tuple(slice(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True))
 
 
-def _unring_window(series: Series, window: tuple[slice, ...], data: Array, threads: int) -> None:
+def _unring_window(
+    series: Series, window: tuple[slice, ...], data: Array, partial_fourier: bool, threads: int
+) -> None:
     """Unring ``data`` in place, with the rest of each acquired slice as its surroundings."""
     axes = [*(axis for axis in range(3) if axis != series.slice_axis), series.slice_axis]
     in_plane = (window[axes[0]], window[axes[1]])
+    slab = tuple(window[axis] if axis == series.slice_axis else slice(None) for axis in range(3))
+    fraction = series.partial_fourier if partial_fourier else 1.0
+    phase_axis = axes.index(series.phase_axis) if fraction < 1 else 1
 
     def work(volume: int) -> None:
-        whole = series.image.data[..., volume].transpose(axes)[:, :, window[series.slice_axis]]
+        whole = series.volume(volume, slab).transpose(axes)
         slices, part = np.array(whole, np.float32, order="C"), data[..., volume].transpose(axes)
         slices[in_plane] = part
-        part[:] = unring(slices, in_plane)
+        part[:] = unring(slices, in_plane, fraction, phase_axis)
 
     list(ordered_map(work, range(len(series)), threads))
+
+
+def _values(series: Series, window: tuple[slice, ...]) -> Array:
+    volumes = [series.volume(volume, window) for volume in range(len(series))]
+    return np.stack(volumes, axis=3) * np.float32(series.gain)
+
+
+def _offsets_voxels(series: Sequence[Series], distortion: Distortion, points_mm: Array) -> Array:
+    """Where the middle of the points lies in each volume, from where it mostly does."""
+    middle_mm = points_mm.reshape(-1, 3).mean(axis=0, keepdims=True)
+    samplers = [Sampler(one, distortion, middle_mm) for one in series]
+    places = np.concatenate([s.indices(v) for s in samplers for v in range(len(s.series))])
+    return places - np.median(places, axis=0)
+
+
+def _is_real_valued(data: Array) -> bool:
+    return bool(np.mean(data[..., ::4] < 0) >= _NEGATIVE_SHARE)
+
+
+def _denoised(
+    data: Array, members: Sequence[Series], window: tuple[slice, ...], offsets: Array, threads: int
+) -> tuple[Array, Array, bool]:
+    """The denoised data, the level of the Gaussian noise, and whether a noise floor remains."""
+    phases = [one.phase.data[window] for one in members if one.phase]
+    if len(phases) == len(members):
+        phase = np.concatenate(phases, axis=3)
+        return *denoising.denoise_complex(data, phase, members[0].slice_axis, threads), False
+    denoised, noise_sd = denoising.denoise_moving(data, offsets, threads)
+    if _is_real_valued(data):
+        return denoised, noise_sd, False
+    return denoised, denoising.gaussian_noise_sd(denoised, noise_sd), True
 
 
 def clean_crops(
     series: Sequence[Series],
     distortion: Distortion,
     points_mm: Array,
-    *,
-    estimate_noise: bool,
-    denoise: bool,
-    unring: bool,
+    steps: Cleaning,
     threads: int = 1,
 ) -> list[Crop]:
     """What each series holds round a grid of head-frame points (x, y, z, 3), in its own units."""
@@ -85,30 +143,24 @@ def clean_crops(
     for block in group_numbers(series, _denoised_together):
         members = [series[number] for number in block]
         window = _window(members, distortion, points_mm)
-        data = np.concatenate([one.image.data[window] * np.float32(one.gain) for one in members], 3)
+        data = np.concatenate([_values(one, window) for one in members], axis=3)
         measured, noise_sd = np.asarray(data.any(axis=3)), None
-        # Real-valued data, a sizeable share of which is negative, have no Rician floor.
-        is_real_valued = bool(np.mean(data[..., ::4] < 0) >= 0.002)
-        if estimate_noise and data.shape[3] >= denoising.FEWEST_VOLUMES:
-            denoised, noise_sd = denoising.denoise(data, threads)
-            if not is_real_valued:
-                noise_sd = denoising.gaussian_noise_sd(denoised, noise_sd)
+        has_floor = not _is_real_valued(data)
+        if steps.estimate_noise and data.shape[3] >= denoising.FEWEST_VOLUMES:
+            offsets = _offsets_voxels(members, distortion, points_mm)
+            denoised, noise_sd, floor_remains = _denoised(data, members, window, offsets, threads)
             noise_sd = filled(noise_sd, noise_sd > 0)
-            data = denoised if denoise else data
+            data, has_floor = (denoised, floor_remains) if steps.denoise else (data, has_floor)
         edges = np.cumsum([len(one) for one in members])[:-1]
         for number, one, part in zip(block, members, np.split(data, edges, axis=3), strict=True):
             own = np.moveaxis(np.array(np.moveaxis(part, 3, 0), order="C"), 0, 3)
             own /= one.gain
-            if unring:
-                _unring_window(one, window, own, threads)
+            if steps.unring:
+                _unring_window(one, window, own, steps.partial_fourier, threads)
             image = one.image.crop(window).with_data(filled(own, measured))
             own_noise = None if noise_sd is None else noise_sd / one.gain
-            crops[number] = Crop(image, measured, own_noise, is_real_valued)
+            crops[number] = Crop(image, measured, own_noise, has_floor)
     return [crops[number] for number in range(len(series))]
-
-
-def _nearest(values: Array, indices: Array) -> Array:
-    return values[tuple(np.clip(np.rint(indices).astype(int), 0, np.array(values.shape) - 1).T)]
 
 
 def resample_crops(
@@ -131,7 +183,7 @@ def resample_crops(
         known &= _resample(crop, sampler, data[first_row : first_row + len(one)], threads)
         first_row += len(one)
         indices = sampler.indices(0, crop.image.grid)
-        known &= is_inside(indices, crop.measured.shape) & _nearest(crop.measured, indices)
+        known &= is_inside(indices, crop.measured.shape) & nearest_values(crop.measured, indices)
         if crop.noise_sd is not None:
             noise_sd = evaluate_spline(spline_coefficients(crop.noise_sd, False), indices)
             variance += len(one) * (noise_sd * sampler.scale(0)) ** 2
@@ -146,8 +198,8 @@ def resample_crops(
 def _resample(crop: Crop, sampler: Sampler, rows: Array, threads: int) -> Array:
     def work(volume: int) -> Array:
         indices = sampler.indices(volume, crop.image.grid)
-        spline = spline_coefficients(crop.image.data[..., volume])
-        rows[volume] = evaluate_spline(spline, indices) * sampler.scale(volume)
+        values = sample_band_limited(crop.image.data[..., volume], indices)
+        rows[volume] = values * sampler.scale(volume)
         return is_inside(indices, crop.measured.shape, -_TOLERATED_OVERHANG_VOXELS)
 
     seen = np.ones(rows.shape[1], bool)

@@ -29,10 +29,12 @@ class Distortion:
 
     ``field_hz`` is the off-resonance in the head frame, and moves with the head. ``coil`` gives
     the displacement (n, 3) by gradient non-linearity at scanner positions (n, 3).
+    ``hz_per_radian`` (x, y, z, 2) is the field's change with the head's pitch and roll.
     """
 
     field_hz: Image | None = None
     coil: Callable[[Array], Array] | None = None
+    hz_per_radian: Image | None = None
 
     @cached_property
     def _spline(self) -> Array:
@@ -43,6 +45,20 @@ class Distortion:
         if self.field_hz is None:
             return np.zeros(len(points_mm))
         return evaluate_spline(self._spline, self.field_hz.grid.to_voxel(points_mm))
+
+    def changes_at(self, points_mm: Array) -> Array:
+        """In Hz a radian, shape (n, 2)."""
+        assert self.hz_per_radian is not None
+        indices = self.hz_per_radian.grid.to_voxel(points_mm)
+        fields = np.moveaxis(self.hz_per_radian.data, -1, 0)
+        return np.column_stack(
+            [evaluate_spline(spline_coefficients(f, False), indices) for f in fields]
+        )
+
+
+def tilts_rad(pose: Array) -> Array:
+    """Pitch and roll: how far the head's own axis leans from the magnet's."""
+    return np.array([pose[2, 1], -pose[2, 0]])
 
 
 def eddy_terms(offsets_mm: Array) -> Array:
@@ -82,6 +98,11 @@ class Sampler:
         self.eddy_terms = eddy_terms(offsets)
         self.eddy_slopes = _derivative(eddy_terms, offsets, series.phase_direction.astype("f4"))
         columns = [points, np.ones((len(points), 1)), displacement, self.eddy_terms]
+        self._tilt_stretch = None
+        if distortion.hz_per_radian is not None:
+            step = pose[:3, :3].T @ series.phase_step_mm
+            self._tilt_stretch = series.readout_s * _derivative(distortion.changes_at, points, step)
+            columns.append(distortion.changes_at(points))
         self._features = np.concatenate(columns, axis=1, dtype=np.float32)
         self._stretch = stretch.astype(np.float32)
 
@@ -90,11 +111,16 @@ class Sampler:
         to_voxel = np.linalg.inv((grid or self.series.grid).affine)[:3]
         eddy = np.outer(self.series.phase_direction, self.series.eddy_mm[volume])
         weights = [to_voxel @ self.series.motion[volume], to_voxel[:, :3], to_voxel[:, :3] @ eddy]
+        if self._tilt_stretch is not None:
+            tilts = tilts_rad(self.series.motion[volume])
+            weights.append(np.outer(to_voxel[:, :3] @ self.series.shift_mm_per_hz, tilts))
         return self._features @ np.hstack(weights).T.astype(np.float32)
 
     def scale(self, volume: int) -> Array:
         """The gain times the Jacobian, which undoes the piling up and thinning out of signal."""
         stretch = self._stretch + self.eddy_slopes @ self.series.eddy_mm[volume].astype("f4")
+        if self._tilt_stretch is not None:
+            stretch = stretch + self._tilt_stretch @ tilts_rad(self.series.motion[volume])
         jacobian = np.maximum(stretch * self._coil_jacobian, _SMALLEST_JACOBIAN)
         return (self.series.gain * jacobian).astype(np.float32)
 

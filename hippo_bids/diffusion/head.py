@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -11,20 +12,28 @@ from hippo_bids.core.dwi import NOMINAL_READOUT_S, DwiSeries, MeasuredField
 from hippo_bids.core.gradients import GradientTable, bvecs_to_world
 from hippo_bids.core.image import Image
 from hippo_bids.core.notes import Note
+from hippo_bids.core.text import listing
 from hippo_bids.core.threads import at_once, ordered_map
 from hippo_bids.diffusion.bias import SMALLEST_OBJECT_MM, receive_bias
 from hippo_bids.diffusion.distortion import sources
 from hippo_bids.diffusion.distortion.coil import Coil
 from hippo_bids.diffusion.distortion.field_fit import View
+from hippo_bids.diffusion.distortion.moving_field import field_change
+from hippo_bids.diffusion.distortion.polarities import unreversed_volumes
 from hippo_bids.diffusion.distortion.sources import Field
 from hippo_bids.diffusion.gains import differ_in_echo_time, match_gains
 from hippo_bids.diffusion.geometry import Distortion, head_grid, mean_b0
+from hippo_bids.diffusion.motion.aligned import SliceReader
 from hippo_bids.diffusion.motion.coarse_volumes import WORKING_VOXEL_MM, CoarseVolumes
-from hippo_bids.diffusion.motion.dropouts import Dropout, find_dropouts
+from hippo_bids.diffusion.motion.dropouts import Dropout, known_dropouts
 from hippo_bids.diffusion.motion.estimator import MotionEstimator, rough_pose, steadied
+from hippo_bids.diffusion.motion.misfits import Misfits, find_misfits
+from hippo_bids.diffusion.screening.series_check import screen_series
+from hippo_bids.diffusion.screening.zero_filling import on_matrix, without_zero_filling
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.table_check import check_gradient_table
 from hippo_bids.diffusion.target import Coregistration, Placement, Target
+from hippo_bids.diffusion.verdicts import describe_repairs, flag_disorder
 from hippo_bids.imaging.downsample import reduced
 from hippo_bids.imaging.masks import signal_mask
 
@@ -35,14 +44,46 @@ class HeadSteps:
 
     ``field_source`` is a series of another phase encoding, which may be one of those to correct,
     or a measured map. Without one, ``distortion`` comes from registration to the anatomy.
+    ``spare_field`` stands in for a reverse polarity that the anatomy contradicts.
+    ``is_raw`` is False for series that another tool has already interpolated.
     """
 
     anchor: int
     distortion: bool
     motion: bool
     bias: bool
-    field_source: DwiSeries | MeasuredField | None = None
-    coil: Coil | None = None
+    outliers: bool
+    slice_motion: bool
+    drift: bool
+    moving_field: bool
+    field_source: DwiSeries | MeasuredField | None
+    coil: Coil | None
+    is_raw: bool
+    spare_field: MeasuredField | None = None
+
+    @classmethod
+    def of(
+        cls,
+        active: Collection[str],
+        anchor: int,
+        field_source: DwiSeries | MeasuredField | None,
+        coil: Coil | None = None,
+        is_raw: bool = True,
+    ) -> HeadSteps:
+        """From the names of the steps that are not skipped."""
+        return cls(
+            anchor,
+            distortion="distortion" in active,
+            motion="motion" in active,
+            bias="bias" in active,
+            outliers="outliers" in active,
+            slice_motion="slice-motion" in active,
+            drift="drift" in active,
+            moving_field={"moving-field", "distortion"} <= set(active),
+            field_source=field_source,
+            coil=coil,
+            is_raw=is_raw,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +116,38 @@ class HeadGeometry:
         empty = [one.image.with_data(one.image.data[..., :0].copy()) for one in self.series]
         return self.with_voxels(empty)
 
-    def with_voxels(self, images: Sequence[Image]) -> HeadGeometry:
-        pairs = zip(self.series, images, strict=True)
-        return replace(self, series=[replace(one, image=image.canonical()) for one, image in pairs])
+    def with_voxels(
+        self, images: Sequence[Image], phases: Sequence[Image | None] = ()
+    ) -> HeadGeometry:
+        """``images`` and ``phases`` are as stored, one for each series."""
+        series = []
+        for one, image, stored_phase in zip_longest(self.series, images, phases):
+            phase = stored_phase and stored_phase.canonical()
+            phase = phase if phase and phase.grid.matches(one.grid) else None
+            series.append(
+                replace(one, image=on_matrix(image.canonical(), one.grid.shape), phase=phase)
+            )
+        return replace(self, series=series)
 
 
 def _at_rest(raw: DwiSeries, others: Sequence[DwiSeries]) -> Series:
     readout_s = next(filter(None, (one.readout_s for one in (raw, *others))), NOMINAL_READOUT_S)
-    geometry = (raw.slice_axis, raw.phase_axis, raw.phase_sign or 1, readout_s)
-    return Series.create(raw.name, raw.image, raw.gradients, *geometry)
+    geometry = (raw.slice_axis, raw.phase_axis, raw.phase_sign or 1, readout_s, raw.slice_times_s)
+    series = Series.create(raw.name, raw.image, raw.gradients, *geometry)
+    fraction = 1.0 if raw.phase_axis is None else raw.partial_fourier
+    return replace(series, partial_fourier=fraction, phase=raw.phase and raw.phase.canonical())
+
+
+def _as_acquired(
+    stored: Sequence[DwiSeries], steps: HeadSteps, notes: list[Note]
+) -> tuple[list[DwiSeries], HeadSteps]:
+    """Every echo-planar series on the matrix that the scanner acquired."""
+    source = steps.field_source
+    every = dict.fromkeys([*stored, *([source] if isinstance(source, DwiSeries) else [])])
+    acquired = {one: without_zero_filling(one, notes) if steps.is_raw else one for one in every}
+    if isinstance(source, DwiSeries):
+        steps = replace(steps, field_source=acquired[source])
+    return [acquired[one] for one in stored], steps
 
 
 def _table_warnings(acquired: Sequence[DwiSeries], series: Sequence[Series]) -> list[Note]:
@@ -115,23 +179,35 @@ class _Estimation:
         b0 = mean_b0(one, distortion, None, self.threads)
         return one, View(b0, np.eye(4), one.shift_mm_per_hz)
 
-    def _field(self, views: Sequence[View]) -> Field | None:
-        source, anchor = self.steps.field_source, self.acquired[self.steps.anchor]
-        first, context = views[self.steps.anchor], (self.coregistration, self.notes, self.threads)
+    def _reverse_view(self, first: View, source: DwiSeries) -> View:
+        """Of a series that only gives the field."""
+        table = sources.unweighted_table(source, self.notes)
+        reverse = _at_rest(replace(source, gradients=table), self.acquired)
+        if (unreversed := unreversed_volumes(first, reverse)).size:
+            reverse.repairs.lost[unreversed] = True
+            numbers = listing([str(volume) for volume in unreversed], 12)
+            text = (
+                f"{source.name} holds both polarities. Its volumes {numbers} (counted from 0) are "
+                "distorted like the DWI, and were left out of the field's estimate."
+            )
+            self.notes.append(Note("warning", text, code="reverse-polarity-doubtful"))
+        _, second = self._viewed(reverse)
+        return replace(second, pose=rough_pose(first, second)) if self.steps.motion else second
+
+    def _field_from(
+        self, source: DwiSeries | MeasuredField | None, views: Sequence[View]
+    ) -> Field | None:
+        anchor, first = self.acquired[self.steps.anchor], views[self.steps.anchor]
+        context = (self.coregistration, self.notes, self.threads)
         if source is None:
             return sources.field_of_anatomy(views, first, *context)
         if isinstance(source, MeasuredField):
             return sources.field_of_map(views, first, anchor.name, source, *context)
-        if source in self.acquired:
-            second = views[self.acquired.index(source)]
-        else:
-            epi = replace(source, gradients=sources.unweighted_table(source, self.notes))
-            _, second = self._viewed(_at_rest(epi, self.acquired))
-            second = (
-                replace(second, pose=rough_pose(first, second)) if self.steps.motion else second
-            )
+        is_own = source in self.acquired
+        second = views[self.acquired.index(source)] if is_own else self._reverse_view(first, source)
         pair, acquired = (first, second), (anchor, source)
-        return sources.field_of_pair(views, pair, acquired, self.steps.motion, self.threads)
+        field = sources.field_of_pair(views, pair, acquired, self.steps.motion, self.threads)
+        return sources.checked_pair(field, views, source.name, self.steps.spare_field, *context)
 
     def pose_series(self, at_rest: list[Series]) -> tuple[list[Series], Field | None, Image]:
         """The series in their rough poses, the field, and the anchor's b=0 corrected by it."""
@@ -143,7 +219,7 @@ class _Estimation:
             views = [replace(view, pose=pose) for view, pose in zip(views, poses, strict=True)]
         if self.steps.distortion:
             self.progress("susceptibility distortion")
-            field = self._field(views)
+            field = self._field_from(self.steps.field_source, views)
         poses = field.poses if field else [view.pose for view in views]
         series = [replace(s, motion=pose @ s.motion) for s, pose in zip(series, poses, strict=True)]
         b0 = anchor.image
@@ -173,9 +249,22 @@ class _Estimation:
         self.progress("motion and eddy currents")
         estimator = MotionEstimator(series, distortion, mask, self.threads, coarse)
         # The mask lies on every shell's brain only once the shells are aligned with each other.
-        series = estimator.align()
-        if dropouts := find_dropouts(series, distortion, mask, coarse, self.threads):
-            series = estimator.align(dropouts)
+        series = estimator.align(dropouts := known_dropouts(series))
+        if self.steps.outliers or self.steps.slice_motion:
+
+            def misfits() -> Misfits:
+                reader = SliceReader(series, distortion, mask, coarse)
+                return find_misfits(reader, dropouts, self.steps.slice_motion, self.threads)
+
+            found = misfits()
+            if self.steps.outliers and (new := found.dropouts - dropouts):
+                rigid = {lost for lost in new if lost[:2] not in found.slice_motion}
+                series = estimator.align(dropouts | rigid) if rigid else series
+                # The slices' poses are relative to their volume's, which may just have changed.
+                found = misfits() if rigid and found.slice_motion else found
+                dropouts = found.dropouts
+            series = found.placed(series)
+            self.notes.extend(flag_disorder(volumes, series) for volumes in found.disordered)
         if count := sum(map(len, estimator.unaligned)):
             text = f"{count} volumes show too little of the brain for their motion to be corrected."
             self.notes.append(Note("warning", text, code="motion-uncorrected"))
@@ -191,7 +280,14 @@ def estimate_head(
     progress: Callable[[str], None] = lambda _: None,
 ) -> HeadGeometry:
     """Estimate where every volume lay, and change no voxel. ``notes`` gets what was found."""
-    at_rest = [_at_rest(raw, acquired) for raw in acquired]
+    acquired, steps = _as_acquired(acquired, steps, notes)
+    at_rest = screen_series(
+        [_at_rest(raw, acquired) for raw in acquired],
+        drift=steps.drift,
+        outliers=steps.outliers,
+        is_brain=target.is_brain,
+        notes=notes,
+    )
     coregistration = Coregistration(target, head_grid(at_rest[steps.anchor]), steps.coil)
     estimation = _Estimation(acquired, steps, coregistration, notes, threads, progress)
     coarse = CoarseVolumes(at_rest) if steps.motion else None
@@ -210,11 +306,18 @@ def estimate_head(
         lambda: (
             estimation.correct_motion(matched, distortion, mask, coarse)
             if coarse
-            else (matched, set())
+            else (matched, known_dropouts(matched))
         ),
         lambda: coregistration.align(b0, field.to_reference if field else None),
         lambda: receive_bias(b0) if steps.bias else None,
     )
+    if coarse and steps.moving_field:
+        change = field_change(series, distortion, mask, coarse, dropouts)
+        distortion = replace(distortion, hz_per_radian=change)
+        notes += [Note("info", "The field was corrected for the head's pitch and roll.")] * bool(
+            change
+        )
+    notes += describe_repairs(series, dropouts)
     placement = coregistration.place(series, alignment, notes)
     if bias is None and steps.bias:
         reason = f"the object is uniform or under {SMALLEST_OBJECT_MM:g} mm"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.core.regions import Segmentation
 from hippo_bids.diffusion.boxes import BoxSteps, correct_box
 from hippo_bids.diffusion.confounds import Confounds, find_confounds, judge_motion
+from hippo_bids.diffusion.crops import Cleaning
 from hippo_bids.diffusion.head import HeadSteps, estimate_head
 from hippo_bids.diffusion.target import Target
 from hippo_bids.settings.diffusion import DiffusionOptions
+from hippo_bids.settings.general import DIFFUSION_STEPS
 
-_STEPS = ("denoise", "unring", "distortion", "motion", "bias", "super-resolution")
+_STEPS = (*DIFFUSION_STEPS, "bias")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,12 @@ def _check_series(one: DwiSeries) -> None:
     if len(shape) != 4 or shape[3] != len(one.gradients):
         cause = f"its image has the shape {shape}, and its table {len(one.gradients)} rows"
         raise InputError(one.name, cause, "Give a 4D image with one volume for each row")
+    if one.phase is not None and one.phase.data.shape != shape:
+        cause = f"its image has the shape {shape}, and its phase {one.phase.data.shape}"
+        raise InputError(one.name, cause, "Give the phase of every voxel and volume")
+    if one.slice_times_s is not None and len(one.slice_times_s) != shape[one.slice_axis]:
+        cause = f"it has {shape[one.slice_axis]} slices and {len(one.slice_times_s)} slice times"
+        raise InputError(one.name, cause, "Give one time for each slice")
     if one.phase_axis not in (None, 0, 1, 2) or one.phase_sign not in (None, 1, -1):
         cause = f"its phase_axis is {one.phase_axis!r} and its phase_sign {one.phase_sign!r}"
         raise InputError(one.name, cause, "Give 0, 1 or 2, and 1 or -1")
@@ -109,7 +117,7 @@ def correct_dwi(
     voxel_mm
         The boxes' voxel size; by default 1 mm, or the acquired size where that is finer.
     skip
-        Any of ``denoise``, ``unring``, ``distortion``, ``motion``, ``bias``, ``super-resolution``.
+        Any of the diffusion steps of ``--skip``, and ``bias``.
     threads
         The result is the same for any number.
     """
@@ -133,13 +141,13 @@ def correct_dwi(
         source = _field_source(series, anchor, field_map)
     native_mm = anchor.image.grid.voxel_size_mm
     voxel_mm = DiffusionOptions(voxel_mm).box_voxel_mm(round(float(native_mm.min()), 4))
-    head_steps = HeadSteps(
-        series.index(anchor), "distortion" in active, "motion" in active, "bias" in active, source
-    )
+    head_steps = HeadSteps.of(active, series.index(anchor), source)
     is_upsampled = "super-resolution" in active and native_mm.max() >= LEAST_UPSAMPLING * voxel_mm
-    box_steps = BoxSteps(voxel_mm, "denoise" in active, "unring" in active, bool(is_upsampled))
+    box_steps = BoxSteps(voxel_mm, Cleaning.of(active), bool(is_upsampled))
 
     head = estimate_head(series, Target(Anatomy(reference, sides)), head_steps, notes, threads)
+    if "complex" not in active:
+        head = replace(head, series=[replace(one, phase=None) for one in head.series])
     confounds = find_confounds(head) if head_steps.motion else None
     notes += [judge_motion(confounds)] if confounds else []
     boxes = (correct_box(head, s, reference, box_steps, notes, threads) for s in sides.values())

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,30 @@ EDDY_TERMS = 9
 
 
 @dataclass(frozen=True, eq=False)
+class Repairs:
+    """What is wrong with a series' intensities, each as the signal over what it should be.
+
+    ``drift`` and ``volume_faults`` have a number for each volume, and ``slice_faults`` (volumes,
+    slices) for each slice. ``lost`` marks the slices that no gain can repair.
+    """
+
+    drift: Array
+    volume_faults: Array
+    slice_faults: Array
+    lost: Array
+
+    @classmethod
+    def none(cls, volumes: int, slices: int) -> Repairs:
+        shape = (volumes, slices)
+        return cls(np.ones(volumes), np.ones(volumes), np.ones(shape), np.zeros(shape, bool))
+
+    def gains(self, volume: int) -> Array:
+        """The factors that undo them in each slice of one volume."""
+        faults = self.drift[volume] * self.volume_faults[volume] * self.slice_faults[volume]
+        return (1 / faults).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
 class Series:
     """A 4D image in canonical orientation, with what is known of its geometry.
 
@@ -23,6 +47,10 @@ class Series:
     of :func:`geometry.eddy_terms`. ``phase_step_mm`` is the world vector of one voxel in the
     phase-encoding direction, zero if that is not known. ``gain`` multiplies the intensities,
     which may be stored as integers.
+
+    ``slice_motion`` has the volumes within which the head moved. For each of their slices, a
+    transform (4, 4) takes a point of the head to where the volume's own ``motion`` shows it.
+    The last three fields are as in ``DwiSeries``.
     """
 
     name: str
@@ -33,7 +61,12 @@ class Series:
     readout_s: float
     motion: Array
     eddy_mm: Array
+    repairs: Repairs
     gain: float = 1.0
+    slice_motion: Mapping[int, Array] = field(default_factory=dict)
+    slice_times_s: Array | None = None
+    partial_fourier: float = 1.0
+    phase: Image | None = None
 
     @classmethod
     def create(
@@ -45,20 +78,26 @@ class Series:
         phase_axis: int | None = None,
         phase_sign: int = 1,
         readout_s: float = NOMINAL_READOUT_S,
+        slice_times_s: Array | None = None,
     ) -> Series:
         """A series at rest; the axes are those of ``image`` as stored."""
         data = image.data.reshape(*image.grid.shape, -1)
         canonical = image.with_data(data).canonical()
         normal = np.linalg.solve(canonical.affine[:3, :3], image.affine[:3, slice_axis])
+        axis = int(np.abs(normal).argmax())
+        if slice_times_s is not None and normal[axis] < 0:
+            slice_times_s = slice_times_s[::-1]
         return cls(
             name,
             canonical,
             gradients,
-            int(np.abs(normal).argmax()),
+            axis,
             np.zeros(3) if phase_axis is None else phase_sign * image.affine[:3, phase_axis],
             readout_s,
             np.tile(np.eye(4), (len(gradients), 1, 1)),
             np.zeros((len(gradients), EDDY_TERMS)),
+            Repairs.none(len(gradients), canonical.grid.shape[axis]),
+            slice_times_s=slice_times_s,
         )
 
     @classmethod
@@ -92,13 +131,24 @@ class Series:
 
     @property
     def least_weighted(self) -> Array:
-        """The b=0 volumes, or else those of the lowest shell."""
-        if self.gradients.is_b0.any():
-            return np.flatnonzero(self.gradients.is_b0)
-        return min(self.gradients.shells(), key=lambda shell: shell.bval).volumes
+        """The b=0 volumes, or else those of the lowest shell; if it can, without spoilt ones."""
+        volumes = np.flatnonzero(self.gradients.is_b0)
+        if not volumes.size:
+            volumes = min(self.gradients.shells(), key=lambda shell: shell.bval).volumes
+        sound = volumes[~self.repairs.lost[volumes].any(axis=1)]
+        return sound if sound.size else volumes
 
-    def volume(self, index: int) -> Array:
-        return np.ascontiguousarray(self.image.data[..., index], dtype=np.float32)
+    @property
+    def phase_axis(self) -> int:
+        return int(np.abs(np.linalg.solve(self.grid.affine[:3, :3], self.phase_step_mm)).argmax())
+
+    def volume(self, index: int, window: tuple[slice, ...] = (slice(None),) * 3) -> Array:
+        """With its repairs, but without the series' ``gain``."""
+        data = np.ascontiguousarray(self.image.data[..., index][window], dtype=np.float32)
+        gains = self.repairs.gains(index)[window[self.slice_axis]]
+        if (gains == 1).all():
+            return data
+        return data * np.expand_dims(gains, [axis for axis in range(3) if axis != self.slice_axis])
 
     def is_like(self, other: Series) -> bool:
         """Whether both are distorted alike and have one echo time, or both an unknown one."""

@@ -1,4 +1,4 @@
-"""Whether the gradient table fits the data: fibres must continue along their own direction."""
+"""Whether the gradient table fits the data, in its axes and in its order."""
 
 from __future__ import annotations
 
@@ -21,6 +21,9 @@ _STEP_VOXELS = 2.0
 _CLEAR_GAIN = 0.02
 # Of the mean difference; generous, since neighbouring seeds are not independent.
 _CLEAR_STANDARD_ERRORS = 6.0
+_FEWEST_TO_ORDER = 10
+_LEAST_ANISOTROPY = 0.1
+_LEAST_EXPLAINED = 0.6
 _ROWS, _COLUMNS = np.triu_indices(3)
 
 
@@ -112,3 +115,26 @@ def check_gradient_table(series: Series, bvec_axes: Array) -> BetterReading | No
     # Where fibres run only one way, as in a phantom, several readings tie and none is right.
     is_clear = min(lead_over("x y z"), lead_over(second)) > _CLEAR_GAIN
     return BetterReading(best, lead_over("x y z")) if is_clear else None
+
+
+def follows_directions(directions: Array, signals: Array) -> bool:
+    """False if the aligned signals (volumes, points) of a shell belong to other directions.
+
+    In white matter, five patterns across the volumes hold most of the variance, and they are the
+    harmonics of degree 2 of the table. Where no patterns stand out, nothing can be said.
+    """
+    if (count := len(signals)) < _FEWEST_TO_ORDER:
+        return True
+    departures = signals - signals.mean(axis=0)
+    variance = departures.var(axis=0)
+    chosen = variance >= np.quantile(variance, 0.9)
+    departures = departures[:, chosen].astype(float)
+    products = departures @ departures.T
+    best = np.linalg.eigvalsh(products)[-5:].sum() / max(np.trace(products), 1e-20)
+    by_chance = 5 / (count - 1)
+    is_anisotropic = np.sqrt(variance[chosen].mean()) > _LEAST_ANISOTROPY * signals.mean()
+    if not is_anisotropic or best < (1 + by_chance) / 2:
+        return True
+    dyads = _dyads(directions)
+    explained = np.trace(dyads @ np.linalg.pinv(dyads) @ products) / np.trace(products)
+    return bool(explained - by_chance > _LEAST_EXPLAINED * (best - by_chance))

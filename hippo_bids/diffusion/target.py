@@ -27,6 +27,7 @@ class Target:
     ``stand_in`` is an anatomical image with which another tool has aligned the series; it is
     registered in their place. ``is_elsewhere`` says that the headers need not agree at all, as
     between sessions, and ``is_warped_by_coil`` that the reference too has gradient non-linearity.
+    ``is_brain`` is False where the object may be a phantom or a specimen.
     """
 
     anatomy: Anatomy
@@ -35,6 +36,7 @@ class Target:
     stand_in: Image | None = None
     is_elsewhere: bool = False
     is_warped_by_coil: bool = False
+    is_brain: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Means of maps over regions, without resampling either."""
+"""Means and medians of maps over regions, without resampling either."""
 
 from __future__ import annotations
 
@@ -7,21 +7,35 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from hippo_bids.core.image import Array, Grid, transform_points
+from hippo_bids.core.image import Array, Grid, Image, transform_points
 from hippo_bids.core.maps import RegionValue, ScalarMap
 from hippo_bids.core.regions import Segmentation
 
 _POINTS_PER_MAP_VOXEL_EDGE = 2
+_CORE_SHARE = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
 class _Overlap:
-    """The map voxels (flat indices) that a region touches, and how much of each it fills."""
+    """The map voxels (flat indices) that a region touches, and how much of each it fills.
+
+    ``depths_mm`` is how far the region's part of each lies inside the labels' outer surface.
+    """
 
     voxels: Array
     shares: Array
     region_size_voxels: float
+    depths_mm: Array
+
+
+def _depths_mm(extent: Image) -> Array:
+    """Smoothed, so that it does not rise in steps of a voxel. An image's edge is a surface too."""
+    box = ndimage.find_objects(extent.data.astype(np.uint8))[0]
+    inside, voxel_mm = np.pad(extent.data[box] > 0, 1), extent.grid.voxel_size_mm
+    depths = ndimage.gaussian_filter(ndimage.distance_transform_edt(inside, voxel_mm), 0.7)
+    return depths[inside]
 
 
 def _overlaps(segmentation: Segmentation, grid: Grid) -> dict[str, _Overlap]:
@@ -41,32 +55,61 @@ def _overlaps(segmentation: Segmentation, grid: Grid) -> dict[str, _Overlap]:
         inside = np.all((indices >= 0) & (indices < grid.shape), axis=1)
         hits[row] = np.where(inside, np.ravel_multi_index(indices.T, grid.shape, mode="clip"), -1)
 
-    overlaps = {}
+    overlaps, depths_mm = {}, _depths_mm(segmentation.extent)
     for name, region in segmentation.regions().items():
         points = hits[:, region[labelled]]
         counts = np.bincount(points[points >= 0])
         voxels = np.flatnonzero(counts)
-        overlaps[name] = _Overlap(voxels, counts[voxels] * share, points.size * share)
+        own_mm = np.broadcast_to(depths_mm[region[labelled]], points.shape)[points >= 0]
+        mean_mm = np.bincount(points[points >= 0], own_mm)[voxels] / counts[voxels]
+        overlaps[name] = _Overlap(voxels, counts[voxels] * share, points.size * share, mean_mm)
     return overlaps
 
 
-def _summarise(scalar_map: ScalarMap, region: str, values: Array, overlap: _Overlap) -> RegionValue:
-    known = np.isfinite(values)
+def weighted_median(values: Array, weights: Array) -> float:
+    order = np.argsort(values[weights > 0])
+    values, weights = values[weights > 0][order], weights[weights > 0][order]
+    return float(np.interp(weights.sum() / 2, np.cumsum(weights) - weights / 2, values))
+
+
+def _core_weights(shares: Array, depths_mm: Array) -> Array:
+    """The shares of the deepest voxels, fading out round the depth that leaves a third."""
+    order = np.argsort(-depths_mm)
+    passed = np.cumsum(shares[order]) - shares[order] / 2
+    limit_mm = np.interp(_CORE_SHARE * shares.sum(), passed, depths_mm[order])
+    return shares * np.clip(0.5 + (depths_mm - limit_mm) / (0.1 * limit_mm), 0, 1)
+
+
+def _summarise(
+    scalar_map: ScalarMap,
+    region: str,
+    values: Array,
+    overlap: _Overlap,
+    fractions: Array | None = None,
+) -> RegionValue:
+    """With the voxels' tissue ``fractions``, the row of the tissue-weighted metric."""
+    known = np.isfinite(values) & (True if fractions is None else fractions > 0)
     values, shares = values[known].astype(float), overlap.shares[known]
-    mean = sd = math.nan
+    weights = shares if fractions is None else shares * fractions[known]
+    mean = sd = median = core = math.nan
     if known.any():
-        mean = float(np.average(values, weights=shares))
-        sd = math.sqrt(np.average((values - mean) ** 2, weights=shares))
+        mean = float(np.average(values, weights=weights))
+        sd = math.sqrt(np.average((values - mean) ** 2, weights=weights))
+    if known.any() and scalar_map.surface_image is None:  # a mask's median says nothing
+        median = weighted_median(values, weights)
+        core = weighted_median(values, _core_weights(weights, overlap.depths_mm[known]))
     return RegionValue(
         scalar_map.hemi,
         region,
-        scalar_map.metric,
+        (fractions is not None and scalar_map.weighted_metric) or scalar_map.metric,
         scalar_map.unit,
         mean,
         scalar_map.acq,
         sd,
         n=max(round(float(shares.sum())), int(known.any())),
         coverage=round(float(shares.sum() / overlap.region_size_voxels), 6),
+        median=median,
+        core=core,
     )
 
 
@@ -74,7 +117,8 @@ def summarise_maps(maps: Iterable[ScalarMap], segmentation: Segmentation) -> lis
     """A row for each region and each map of the segmentation's side.
 
     A voxel counts by the share of it that lies in the region. NaN voxels, and whatever lies
-    outside the map, lower ``coverage`` and never enter the mean.
+    outside the map, lower ``coverage`` and never enter the mean. ``core`` is the median of the
+    region's deepest third, which the fluid and white matter outside the labels hardly reach.
     """
     overlaps_by_grid: dict[tuple[object, ...], dict[str, _Overlap]] = {}
     rows = []
@@ -90,4 +134,12 @@ def summarise_maps(maps: Iterable[ScalarMap], segmentation: Segmentation) -> lis
             _summarise(scalar_map, region, flat[overlap.voxels], overlap)
             for region, overlap in overlaps_by_grid[key].items()
         ]
+        if scalar_map.tissue_fraction:
+            fractions = scalar_map.tissue_fraction.canonical().data.ravel()
+            rows += [
+                _summarise(
+                    scalar_map, region, flat[overlap.voxels], overlap, fractions[overlap.voxels]
+                )
+                for region, overlap in overlaps_by_grid[key].items()
+            ]
     return rows

@@ -10,8 +10,10 @@ from hippo_bids.core.gradients import echo_time_groups
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.products import DiffusionBox
 from hippo_bids.imaging.resample import sample
+from hippo_bids.microstructure.model import Model
 from hippo_bids.microstructure.neighbourhood import Neighbourhood
 from hippo_bids.microstructure.relaxation import each_echo_time_has_b0, echo_time_factors
+from hippo_bids.microstructure.rician import rician_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,20 @@ class BoxVoxels:
     noise_sd: Array | None
     imaged: Array
     echo_time_compensation: str
+
+    def for_model(self, model: Model, removes_floor: bool) -> tuple[Array, Array | None]:
+        """The signals and the noise level, such that the model treats the floor rightly."""
+        if not model.holds_noise_floor:
+            return (
+                self.signals,
+                self.noise_sd if removes_floor and self.box.has_noise_floor else None,
+            )
+        if self.box.has_noise_floor or self.noise_sd is None:
+            return self.signals, self.noise_sd
+        # The model expects a floor, so signals that have none are given it.
+        noise_sd = self.noise_sd.reshape(len(self.signals), -1)
+        floored = noise_sd * rician_mean(np.abs(np.nan_to_num(self.signals)) / noise_sd)
+        return np.where(self.imaged[:, None], floored, np.nan), self.noise_sd
 
 
 def _interpolate(image: Image, points_mm: Array) -> Array:

@@ -49,6 +49,10 @@ _PLAUSIBLE_MD_MM2_S = {False: (0.25e-3, 2.0e-3), True: (0.03e-3, 1.2e-3)}
 
 _WARN_UNFITTED_SHARE = 0.05
 _FLAG_UNFITTED_SHARE = 0.5
+_MOST_RESIDUAL_OVER_NOISE = 2.5
+# Shares of the b=0 signal: what any model misses of a noiseless one, and the limit if the noise
+# is not known.
+_HARMLESS_RESIDUAL, _MOST_RESIDUAL = 0.02, 0.1
 
 
 def _judge_diffusivity(md: Array, ex_vivo: bool) -> list[Note]:
@@ -63,6 +67,35 @@ def _judge_diffusivity(md: Array, ex_vivo: bool) -> list[Note]:
     return [Note("warning", text, code="diffusivity-implausible")]
 
 
+def residual_over_noise(model: Model, voxels: BoxVoxels, residual: Array) -> float | None:
+    """The median over the labelled voxels of the fit's RMS residual, in units of the raw noise."""
+    inside = voxels.place.labelled & np.isfinite(residual)
+    if voxels.noise_sd is None or not inside.any():
+        return None
+    gradients = voxels.box.gradients
+    volumes = model.select(gradients).volumes
+    least = volumes[gradients.bvals[volumes] == gradients.bvals[volumes].min()]
+    signal = voxels.signals[:, least].mean(axis=1)
+    noise_sd = voxels.noise_sd.reshape(len(signal), -1).mean(axis=1)
+    return float(np.median((residual * signal / noise_sd)[inside]))
+
+
+def _judge_residual(model: Model, voxels: BoxVoxels, residual: Array) -> list[Note]:
+    ratio = residual_over_noise(model, voxels, residual)
+    share = float(np.nanmedian(residual[voxels.place.labelled]))
+    if ratio is None:
+        is_poor, noise = share > _MOST_RESIDUAL, ""
+    else:
+        is_poor = ratio > _MOST_RESIDUAL_OVER_NOISE and share > _HARMLESS_RESIDUAL
+        noise = f" and {ratio:.1f} times the noise"
+    text = (
+        f"{model.title} does not fit the data: its residual is {share:.1%} of the b=0 "
+        f"signal{noise}. Check that the gradient table is in the order of the volumes, and look at "
+        "the series."
+    )
+    return [Note("flag", text, code="model-misfit", model=model.name)] if is_poor else []
+
+
 def judge_fit(
     model: Model, voxels: BoxVoxels, maps: Mapping[str, ParameterMap], ex_vivo: bool
 ) -> list[Note]:
@@ -72,6 +105,7 @@ def judge_fit(
         return []
     labelled = {name: replace(item, values=item.values[inside]) for name, item in maps.items()}
     notes = model.remarks(labelled, voxels.noise_sd is not None)
+    notes += _judge_residual(model, voxels, maps["residual"].values)
     if model.name == "tensor":
         notes += _judge_diffusivity(labelled["md"].values, ex_vivo)
     return notes

@@ -15,11 +15,16 @@ import numpy as np
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
+from hippo_bids.microstructure.rician import rician_mean
 
 _RANK_TOLERANCE = 1e-4
 _DETERMINED_TOLERANCE = 0.02
 # Keeps the normal equations positive definite where the signal has all but vanished.
 _LEAST_WEIGHT = 1e-10
+# Above this SNR, the noise floor adds under 0.2% to a signal.
+_CLEAR_OF_FLOOR = 16.0
+_FLOOR_ROUNDS = 3
+_LEAST_SNR = 0.2
 
 
 def cumulant_rows(btensors: Array, order: int) -> Array:
@@ -90,6 +95,23 @@ class CumulantDesign:
         normal = np.take(weights @ self._products, self._unpack, axis=1)
         moments = (weights * log_signals) @ self.basis
         return np.linalg.solve(normal, moments[:, :, None])[:, :, 0], normal
+
+    def without_floor(self, signals: Array, noise_sd: Array) -> Array:
+        """The signals less the Rician bias that the fit itself predicts for them.
+
+        Inverting each sample would fail for those that noise has put below the floor.
+        """
+        low = np.flatnonzero((signals < _CLEAR_OF_FLOOR * noise_sd).any(axis=1))
+        low = low[(noise_sd[low] > 0).all(axis=1)]
+        measured, noise_sd, corrected = signals[low], noise_sd[low], signals.copy()
+        for _ in range(_FLOOR_ROUNDS * bool(low.size)):
+            snr = np.nan_to_num(np.exp(self.solve(corrected[low])[0] @ self.basis.T) / noise_sd)
+            snr = np.minimum(snr, _CLEAR_OF_FLOOR)
+            bias = noise_sd * (rician_mean(snr) - snr)
+            corrected[low] = np.maximum(
+                measured - bias, np.minimum(measured, _LEAST_SNR * noise_sd)
+            )
+        return corrected
 
     def evaluate(self, signals: Array, coefficients: Array) -> CumulantFit:
         cumulants = coefficients @ self.to_cumulants

@@ -15,6 +15,7 @@ from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
 from hippo_bids.core.notes import Note
 from hippo_bids.core.threads import ordered_map
+from hippo_bids.microstructure.cumulants import CumulantDesign
 from hippo_bids.settings import Settings
 
 DIFFUSIVITY = "mm^2/s"
@@ -44,13 +45,17 @@ class Selection:
 
 @dataclass(frozen=True, eq=False)
 class ParameterMap:
-    """One value or one vector a voxel. ``is_metric`` marks tissue properties to summarise."""
+    """One value or one vector a voxel. ``is_metric`` marks tissue properties to summarise.
+
+    A property of the tissue alone has the ``tissue_fraction`` of each voxel as a second weight.
+    """
 
     values: Array
     unit: str
     description: str
     is_metric: bool = True
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    tissue_fraction: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +66,16 @@ class Voxels:
     gradients: GradientTable
     noise_sd: Array | None = None
     threads: int = 1
+
+    def without_floor(self, design: CumulantDesign) -> Voxels:
+        """For a model that is fitted to logarithms, and cannot hold the noise floor itself."""
+        if self.noise_sd is None:
+            return self
+
+        def correct(signals: Array, noise_sd: Array) -> dict[str, Array]:
+            return {"signals": design.without_floor(signals, noise_sd)}
+
+        return replace(self, signals=self.in_chunks(correct, self.noise_sd)["signals"])
 
     def in_chunks(
         self, work: Callable[..., Mapping[str, Array]], *per_voxel: Array
@@ -84,6 +99,8 @@ class Model(ABC):
     name: ClassVar[str]
     title: ClassVar[str]
     references: ClassVar[tuple[str, ...]]
+    # Whether the noise floor is part of its signal, and not removed before the fit.
+    holds_noise_floor: ClassVar[bool] = True
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
@@ -141,11 +158,16 @@ class Model(ABC):
 
         fitted = np.isfinite(maps["residual"].values)
         places = np.flatnonzero(usable)[fitted]
-        for name, item in maps.items():
-            values = np.full((len(rows), *item.values.shape[1:]), np.nan)
-            values[places] = item.values[fitted]
+
+        def in_place(own: Array) -> Array:
+            values = np.full((len(rows), *own.shape[1:]), np.nan)
+            values[places] = own[fitted]
             values[np.isinf(values)] = np.nan
-            maps[name] = replace(item, values=values.reshape(signals.shape[:-1] + values.shape[1:]))
+            return values.reshape(signals.shape[:-1] + values.shape[1:])
+
+        for name, item in maps.items():
+            fraction = None if item.tissue_fraction is None else in_place(item.tissue_fraction)
+            maps[name] = replace(item, values=in_place(item.values), tissue_fraction=fraction)
         return maps
 
 

@@ -9,16 +9,11 @@ from pathlib import Path
 
 from hippo_bids.settings.option import option, positive_float, positive_int, whole_number
 
-SKIPPABLE_STEPS = (
-    "denoise",
-    "unring",
-    "distortion",
-    "motion",
-    "super-resolution",
-    "shape",
-    "tractography",
-    "vessels",
+DIFFUSION_STEPS = (
+    *("denoise", "complex", "unring", "partial-fourier", "drift", "outliers"),
+    *("distortion", "motion", "slice-motion", "moving-field", "super-resolution"),
 )
+SKIPPABLE_STEPS = (*DIFFUSION_STEPS, "noise-floor", "shape", "tractography", "vessels")
 LABEL_KINDS = ("labels", "hippunfold", "freesurfer", "ashs")
 DERIVATIVE_KINDS = (*LABEL_KINDS, "qsiprep", "maps")
 

@@ -6,6 +6,8 @@ import importlib
 from dataclasses import dataclass
 from types import ModuleType
 
+from hippo_bids.settings.general import DIFFUSION_STEPS
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -53,7 +55,7 @@ _DIFFUSION_PARTS = (
         "diffusion_geometry",
         "Field, motion and coregistration",
         reads=_DIFFUSION_INPUTS,
-        steps=("distortion", "motion"),
+        steps=("drift", "outliers", "distortion", "motion", "slice-motion", "moving-field"),
         section="diffusion",
         ignores=("output_resolution",),
     ),
@@ -77,7 +79,7 @@ STAGES = (
         "Diffusion correction",
         needs=("anatomy", "diffusion_geometry"),
         reads=_DIFFUSION_INPUTS,
-        steps=("denoise", "unring", "distortion", "motion", "super-resolution"),
+        steps=DIFFUSION_STEPS,
         section="diffusion",
         parts=_DIFFUSION_PARTS,
     ),
@@ -87,6 +89,7 @@ STAGES = (
         uses=("diffusion",),
         optional_reads=("mese",),
         section="microstructure",
+        steps=("noise-floor",),
         demanded_by="models",
     ),
     Stage("tractography", "Connectivity", needs=("anatomy", "diffusion"), section="tractography"),

@@ -12,9 +12,13 @@ from hippo_bids.core import Image
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.diffusion import denoise, super_resolve, unring
 from hippo_bids.diffusion.geometry import Distortion, corrected_mean
-from hippo_bids.diffusion.kernels.denoising import gaussian_noise_sd
+from hippo_bids.diffusion.kernels.denoising import denoise_complex, gaussian_noise_sd
 from hippo_bids.diffusion.series import Series
-from hippo_bids.imaging.interpolation import evaluate_spline, spline_coefficients
+from hippo_bids.imaging.interpolation import (
+    evaluate_spline,
+    sample_band_limited,
+    spline_coefficients,
+)
 from hippo_bids.imaging.resample import resample
 
 
@@ -162,3 +166,54 @@ def test_the_mean_of_many_volumes_at_rest_is_their_plain_mean():
     series = Series.create("rest", Image(data, np.diag([2.0, 2, 2, 1])), table)
     mean = corrected_mean(series, np.arange(1, 19), Distortion(), series.grid, threads=2)
     np.testing.assert_allclose(mean.data, data[..., 1:].mean(axis=-1), rtol=1e-3)
+
+
+def test_super_resolution_makes_no_anisotropy_from_noise():
+    truth, guide = tissues()
+    low, rng = halved(truth), np.random.default_rng(5)
+    shell = low.with_data(0.4 * low.data[..., None] + rng.normal(0, 4, (*low.data.shape, 24)))
+    series = low.with_data(np.concatenate([low.data[..., None], shell.data], axis=3))
+    guide = Image(guide, np.eye(4))
+
+    sharp = super_resolve(series, guide).data[..., 1:]
+
+    volumes = [resample(low.with_data(shell.data[..., v]), guide.grid, order=3) for v in range(24)]
+    cubic = np.stack([volume.data for volume in volumes], axis=-1)
+    assert sharp.std(axis=3).mean() < 1.1 * cubic.std(axis=3).mean()
+    errors = [np.std(each.mean(axis=3) - 0.4 * truth) for each in (sharp, cubic)]
+    assert errors[0] < 0.7 * errors[1]
+
+
+def test_noise_between_voxels_is_as_strong_as_on_them():
+    noise = np.random.default_rng(0).normal(size=(30, 30, 30))
+    between = np.argwhere(np.ones((20, 20, 20))) + 5.4
+    assert sample_band_limited(noise, between).std() == pytest.approx(1, abs=0.07)
+    assert evaluate_spline(spline_coefficients(noise), between).std() < 0.75
+
+
+@pytest.mark.parametrize("fraction", [7 / 8, 6 / 8, 5 / 8])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_ringing_of_partial_fourier_is_removed(fraction, axis):
+    frequencies = np.fft.fftfreq(96)
+    spectrum = 40.3 * np.sinc(40.3 * frequencies) * np.exp(-2j * np.pi * 48 * frequencies)
+    line = np.abs(np.fft.ifft(spectrum * (frequencies < fraction - 0.5)))
+    ringing = np.moveaxis(np.tile(line[:, None, None], (1, 12, 1)), 0, axis)
+
+    def ripple(image):
+        return np.moveaxis(image, axis, 0)[33:64].std()
+
+    assert ripple(unring(ringing, None, fraction, axis)) < 0.7 * ripple(unring(ringing))
+
+
+def test_complex_denoising_leaves_no_noise_floor():
+    truth, rng = np.tile(decays(64), (2, 2, 1, 1)), np.random.default_rng(6)
+    ramps = np.tensordot(np.indices((24, 24)).T, rng.normal(0, 0.1, (2, 12, 64)), 1)
+    signal = truth * np.exp(1j * (ramps + rng.uniform(0, 7, (12, 64))))
+    signal += rng.normal(0, 4, truth.shape) + 1j * rng.normal(0, 4, truth.shape)
+
+    denoised, noise_sd = denoise_complex(np.abs(signal), np.angle(signal), 2)
+
+    faint = (truth > 2) & (truth < 5)
+    floor = (denoise(np.abs(signal))[0] - truth)[faint].mean()
+    assert abs((denoised - truth)[faint].mean()) < 0.25 * floor
+    assert np.median(noise_sd) == pytest.approx(4, rel=0.06)

@@ -101,7 +101,7 @@ def test_a_restless_participant_is_corrected_in_any_storage_orientation(brain, t
     )
     confounds = next(job.outputs.root.rglob("*confounds_timeseries.tsv")).read_text().splitlines()
     assert len(confounds) == 1 + len(table)
-    assert confounds[6].endswith("\t1")
+    assert confounds[6].split("\t")[confounds[0].split("\t").index("dropout_slices")] == "1"
 
     stored = read_image(root / "sub-01/dwi/sub-01_dwi.nii.gz")
     to_stored = np.array([[0, 0, 1, 0], [-1, 0, 0, 51], [0, 1, 0, 0], [0, 0, 0, 1]])
@@ -169,14 +169,14 @@ def test_a_missing_or_rounded_echo_time_keeps_no_gain_apart(brain, tmp_path, tim
 
 
 @pytest.mark.parametrize("offset", [0, -150])
-def test_real_valued_data_get_a_warning(brain, tmp_path, offset):
+def test_real_valued_data_are_known_to_have_no_floor(brain, tmp_path, offset):
     root, table = tmp_path / "bids", multi_shell({3000.0: 8})
     write_participant(root, brain, still(table, field_scale=0), None)
     image = read_image(root / "sub-01/dwi/sub-01_dwi.nii.gz")
     write_dwi(root, VISIT, image.with_data(image.data + offset), table)
     job = job_for(root, *QUICK, "--ex-vivo", "--skip", "unring", "super-resolution")
-    run_stage(job)
-    assert said(job, "not a plain magnitude") == bool(offset)
+    _, (left, _) = run_stage(job)
+    assert said(job, "not a plain magnitude") == (not left.has_noise_floor) == bool(offset)
 
 
 def test_threads_change_no_value_and_no_order_in_the_report(brain, tmp_path, monkeypatch):

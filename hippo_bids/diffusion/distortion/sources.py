@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from hippo_bids.diffusion.distortion import field_maps, susceptibility
 from hippo_bids.diffusion.distortion.field_fit import View
 from hippo_bids.diffusion.series import is_same_shift
 from hippo_bids.diffusion.target import Coregistration
+from hippo_bids.imaging.masks import brain_mask
 from hippo_bids.imaging.registration.coregister import CONVINCING_INFORMATION
 from hippo_bids.imaging.resample import resample
 
@@ -26,18 +28,22 @@ _WORTH_A_FIELD = 1.05
 _LEAST_INFORMATION = 0.1
 _SAME_CONTRAST_S = 0.001
 _DARKEST_B0 = 0.8
+# A head is distorted by more than this, in voxels, somewhere near its sinuses and ears.
+_LEAST_DISTORTION = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
     """The field, each series' pose, and the b=0 images that it came from or was tried on.
 
-    ``to_reference`` is the coregistration, where one was found along the way.
+    ``to_reference`` is the coregistration, where one was found along the way. ``method`` is what
+    the field came from.
     """
 
     hz: Image
     poses: list[Array]
     views: tuple[View, ...]
+    method: Literal["reverse-polarity", "field map", "registration to the anatomy"]
     to_reference: Array | None = None
 
 
@@ -80,7 +86,7 @@ def field_of_pair(
         else view.pose
         for view in views
     ]
-    return Field(hz, poses, (first, replace(second, pose=pose)))
+    return Field(hz, poses, (first, replace(second, pose=pose)), "reverse-polarity")
 
 
 def _in_hertz(measured: MeasuredField, b0: Image, notes: list[Note]) -> tuple[Image, Image]:
@@ -141,7 +147,7 @@ def field_of_map(
         )
         notes.append(Note("warning", text, code="distortion-uncorrected"))
         return None
-    return Field(hz, [other.pose for other in views], (view,))
+    return Field(hz, [other.pose for other in views], (view,), "field map")
 
 
 def field_of_anatomy(
@@ -161,6 +167,54 @@ def field_of_anatomy(
     anatomy = View(coregistration.fine_reference(), rough.transform, np.zeros(3))
     hz, pose = susceptibility.field_from_anatomy(view, anatomy, threads)
     if _agreement(view, hz, coregistration, pose) > _WORTH_A_FIELD * rough.information:
-        return Field(hz, [other.pose for other in views], (view,), pose)
+        return Field(
+            hz, [other.pose for other in views], (view,), "registration to the anatomy", pose
+        )
     notes.append(Note("info", f"{start}: no smooth displacement makes them agree clearly better."))
     return None
+
+
+def _largest_shift_voxels(hz: Image, view: View) -> float:
+    values = resample(hz, view.image.grid, fill=0.0).data[brain_mask(view.image).data]
+    voxels = np.linalg.solve(view.image.affine[:3, :3], view.shift_mm_per_hz)
+    return (
+        float(np.ptp(np.percentile(values, [1, 99])) * np.linalg.norm(voxels)) if values.size else 0
+    )
+
+
+def checked_pair(
+    field: Field,
+    views: Sequence[View],
+    name: str,
+    spare: MeasuredField | None,
+    coregistration: Coregistration,
+    notes: list[Note],
+    threads: int,
+) -> Field | None:
+    """The field of a pair of polarities, or the next best if the anatomy contradicts it."""
+    view = field.views[0]
+    rough = coregistration.register(view.image)
+    if rough.information < _LEAST_INFORMATION or rough.outcome == "unverified":
+        return field
+    corrected = susceptibility.unwarped(view, field.hz, view.image.grid)
+    after = coregistration.register(corrected, rough.transform)
+    is_harmful = rough.information > max(_CLEARLY_WORSE * after.information, CONVINCING_INFORMATION)
+    if not is_harmful and _largest_shift_voxels(field.hz, view) > _LEAST_DISTORTION:
+        return replace(field, to_reference=after.transform)
+    said: list[Note] = []
+    other = spare and field_of_map(views, view, name, spare, coregistration, said, threads)
+    other = other or field_of_anatomy(views, view, coregistration, said, threads)
+    gained = other and _agreement(view, other.hz, coregistration, rough.transform)
+    if is_harmful:
+        cause = "the DWI fits the anatomy worse with its field than without"
+    elif gained and gained > _WORTH_A_FIELD * after.information:
+        cause = "it is distorted like the DWI, so it seems not to be reversed"
+    else:  # the scan truly has next to no distortion
+        return replace(field, to_reference=after.transform)
+    instead = f"The next source was used ({other.method})" if other else "No field is applied"
+    text = (
+        f"{name} was not used for the distortion: {cause}. {instead}. Check how it was acquired, "
+        "and its PhaseEncodingDirection."
+    )
+    notes += [Note("warning", text, code="reverse-polarity-doubtful"), *said]
+    return other

@@ -9,10 +9,15 @@ from scipy import ndimage
 
 from hippo_bids.core.image import Array
 from hippo_bids.core.threads import ordered_map
+from hippo_bids.imaging.filters import along_axes
+from hippo_bids.imaging.interpolation import sinc_matrix
+from hippo_bids.imaging.resample import filled
 from hippo_bids.imaging.rician import mean_magnitude
 
 FEWEST_VOLUMES = 7
 _RICIAN_VOLUMES = 64
+_LEAST_OFFSET_VOXELS = 0.05
+_PHASE_SIGMA_VOXELS = 3.0
 
 
 def patch_size(volume_count: int) -> int:
@@ -30,7 +35,7 @@ def denoise(data: Array, threads: int = 1) -> tuple[Array, Array]:
     """
     if data.ndim != 4 or data.shape[3] < FEWEST_VOLUMES:
         raise ValueError(f"MP-PCA needs a 4D array of at least {FEWEST_VOLUMES} volumes")
-    data = np.ascontiguousarray(data, dtype=np.float32)
+    data = np.ascontiguousarray(data, dtype=np.complex64 if np.iscomplexobj(data) else np.float32)
     measured = np.asarray(data.any(axis=3))
     sizes = np.minimum(patch_size(data.shape[3]), data.shape[:3])
     along_axes = [
@@ -59,16 +64,63 @@ def denoise(data: Array, threads: int = 1) -> tuple[Array, Array]:
     return denoised, noise / weight
 
 
+def denoise_moving(data: Array, offsets_voxels: Array, threads: int = 1) -> tuple[Array, Array]:
+    """As :func:`denoise`, for volumes in which the tissue lies at ``offsets_voxels`` (volumes, 3).
+
+    Misalignment passes for noise, and true anisotropy is then removed with it. So the noise is
+    found after a sinc shift, which leaves it white, and is shifted back to be subtracted.
+    """
+    moved = np.flatnonzero(np.abs(offsets_voxels).max(axis=1) > _LEAST_OFFSET_VOXELS)
+    if not moved.size:
+        return denoise(data, threads)
+
+    def shifted(volume: Array, offsets: Array) -> Array:
+        pairs = zip(volume.shape, offsets, strict=True)
+        matrices = [sinc_matrix(size, np.arange(size) + offset) for size, offset in pairs]
+        return along_axes(matrices, np.ascontiguousarray(volume))
+
+    measured = np.asarray(data.any(axis=3))
+    aligned = np.array(filled(data, measured))
+    for volume in moved:
+        aligned[..., volume] = shifted(aligned[..., volume], offsets_voxels[volume])
+    aligned[~measured] = 0
+    denoised, noise_sd = denoise(aligned, threads)
+    noise = aligned - denoised
+    for volume in moved:
+        noise[..., volume] = shifted(noise[..., volume], -offsets_voxels[volume]) * measured
+    return data - noise, noise_sd
+
+
+def denoise_complex(
+    magnitude: Array, phase: Array, slice_axis: int, threads: int = 1
+) -> tuple[Array, Array]:
+    """The magnitude of the denoised complex series, and the noise's SD in each of its two parts.
+
+    Every shot has a smooth phase of its own, which is removed first so that the signal has few
+    components (Cordero-Grande et al. 2019). The magnitude is taken last, so it has no noise floor.
+    """
+    signal = magnitude * np.exp(1j * phase.astype(np.float32))
+    sigma = [0 if axis in (slice_axis, 3) else _PHASE_SIGMA_VOXELS for axis in range(4)]
+    smooth = ndimage.gaussian_filter(signal, sigma)
+    denoised, noise_sd = denoise(signal * np.exp(-1j * np.angle(smooth)), threads)
+    return np.abs(denoised), noise_sd / np.float32(np.sqrt(2))
+
+
 def _starts(length: int, size: int) -> Array:
     count = int(np.ceil((length - size) / ((size + 1) // 2))) + 1
     return np.linspace(0, length - size, count).round().astype(int)
 
 
 def _low_rank(matrix: Array) -> tuple[Array, float]:
+    if not (has_signal := np.asarray(matrix.any(axis=0))).all():
+        # A blank volume has no noise, and would make the others' seem to vanish too.
+        kept = np.zeros_like(matrix)
+        kept[:, has_signal], noise_sd = _low_rank(matrix[:, has_signal])
+        return kept, noise_sd
     transposed = matrix.shape[0] < matrix.shape[1]
-    tall = (matrix.T if transposed else matrix).astype(np.float64)
+    tall = (matrix.T if transposed else matrix).astype(np.result_type(matrix, np.float64))
     rows, columns = tall.shape
-    eigenvalues, vectors = np.linalg.eigh(tall.T @ tall)
+    eigenvalues, vectors = np.linalg.eigh(tall.conj().T @ tall)
     eigenvalues = np.maximum(eigenvalues, 0)
     # For each possible number of noise components, their mean and their spread both give the
     # variance. The spread gives more once a signal component is among them.
@@ -78,7 +130,7 @@ def _low_rank(matrix: Array) -> tuple[Array, float]:
     by_spread = (eigenvalues - eigenvalues[0]) / (4 * np.sqrt(counts / free_rows))
     last = np.flatnonzero(by_spread <= by_mean)[-1]
     signal = vectors[:, min(last + 1, columns - 1) :]
-    kept = (tall @ signal) @ signal.T
+    kept = (tall @ signal) @ signal.conj().T
     return (kept.T if transposed else kept), float(np.sqrt(by_mean[last] / free_rows[last]))
 
 

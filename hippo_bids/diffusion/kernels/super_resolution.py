@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import product
 
 import numba
@@ -10,6 +11,7 @@ import numpy as np
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.kernels.footprints import Footprints
+from hippo_bids.imaging.interpolation import interpolate_volumes
 from hippo_bids.imaging.resample import filled
 
 SHARPNESS = (1, 2, 4, 6, 8, 16)
@@ -18,9 +20,12 @@ _PADDING = ((2, 4), (1, 1), (1, 1))
 _INTERIOR = tuple(slice(before, -after) for before, after in _PADDING)
 _UNLIKE_ANY_TISSUE = 1e3
 _VOXELS_IN_CACHE = 16_000
+_LIKE_VOLUMES = 0.45
 
 
-def super_resolve(image: Image, guide: Image, threads: int = 1) -> Image:
+def super_resolve(
+    image: Image, guide: Image, threads: int = 1, shells: Sequence[Array] | None = None
+) -> Image:
     """A 3D or 4D image on the finer grid of ``guide``; NaN where the image is NaN or absent.
 
     Each pass replaces a voxel by the mean of its 5³ neighbourhood, weighted by
@@ -30,8 +35,44 @@ def super_resolve(image: Image, guide: Image, threads: int = 1) -> Image:
     and then restores the mean of each measured voxel's children. k is the mean square of each
     volume, and p runs through 1, 2, 4, 6, 8, 16 (Ma et al. 2025, Aging Cell, whose text divides by
     p² where their software multiplies). The two grids may have any orientation and voxel shape.
+
+    Restoring the means amplifies noise, which in single diffusion volumes would pass for
+    anisotropy. So only the mean of each shell is super-resolved, and each volume's departure from
+    it is interpolated. ``shells`` lists the volumes of each; by default, those that look alike.
     """
-    volumes = image.data.reshape(*image.grid.shape, -1)
+    if image.data.ndim == 3:
+        sharp = _sharpen(image.with_data(image.data[..., None]), guide, threads)
+        return Image(sharp[..., 0], guide.affine)
+    known = np.isfinite(image.data.sum(axis=3))
+    signals = image.data[known].T
+    shells = _like_volumes(signals) if shells is None else shells
+    means = image.with_data(np.stack([image.data[..., s].mean(axis=3) for s in shells], axis=3))
+    detail = _sharpen(means, guide, threads) - interpolate_volumes(means, guide.grid).data
+    result = interpolate_volumes(image, guide.grid, threads)
+    for number, shell in enumerate(shells):
+        levels = signals[shell].sum(axis=1, dtype=float)
+        shares = levels / levels.mean() if levels.min() > 0 else np.ones(len(shell))
+        added = np.ascontiguousarray(detail[..., number])
+        for volume, share in zip(shell, shares.tolist(), strict=True):
+            result.data[..., volume] += share * added
+    return result
+
+
+def _like_volumes(signals: Array) -> list[Array]:
+    """Groups of the rows that differ from their group's first by little more than noise does."""
+    groups: list[list[int]] = []
+    for row, signal in enumerate(signals):
+        distances = [np.linalg.norm(signal - signals[group[0]]) for group in groups]
+        if distances and min(distances) <= _LIKE_VOLUMES * np.linalg.norm(signal):
+            groups[int(np.argmin(distances))].append(row)
+        else:
+            groups.append([row])
+    return [np.array(group) for group in groups]
+
+
+def _sharpen(image: Image, guide: Image, threads: int) -> Array:
+    """Each volume of a 4D image, super-resolved by itself."""
+    volumes = image.data
     footprints = Footprints(image.grid, np.isfinite(volumes.sum(axis=3)), guide.grid)
     covered = footprints.covered
     result = np.full((volumes.shape[3], *covered.shape), np.nan, np.float32)
@@ -67,8 +108,7 @@ def super_resolve(image: Image, guide: Image, threads: int = 1) -> Image:
         np.multiply(fine, scale, out=result[index], where=covered)
 
     list(ordered_map(work, range(len(result)), threads))
-    data = np.moveaxis(result, 0, -1)
-    return Image(data if image.data.ndim == 4 else data[..., 0], guide.affine)
+    return np.moveaxis(result, 0, -1)
 
 
 def _root_mean_square(values: Array) -> float:

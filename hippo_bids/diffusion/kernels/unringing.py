@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from fractions import Fraction
 from functools import lru_cache
 
 import numba
@@ -13,15 +14,28 @@ from hippo_bids.core.image import Array
 _SHIFTS = np.concatenate([[0], np.arange(1, 21), -np.arange(1, 21)]) / 40
 # Oscillation is measured over the differences that lie 1 to 3 voxels to one side.
 _REACH = 4
+_FULL_FOURIER = 0.93
 
 
-def unring(slices: Array, window: tuple[slice, slice] | None = None) -> Array:
+def unring(
+    slices: Array,
+    window: tuple[slice, slice] | None = None,
+    partial_fourier: float = 1.0,
+    phase_axis: int = 1,
+) -> Array:
     """A stack of whole acquired slices (x, y, slices) without ringing, within an x–y window.
 
     Each voxel is sampled at the sub-voxel shift that meets the ringing at its zero crossings
     (Kellner et al. 2016, Magn Reson Med 76:1574). The shifts need whole lines, but are computed
-    only for the window. Partial Fourier is not allowed for.
+    only for the window.
+
+    ``partial_fourier`` is the share of k-space that was acquired along ``phase_axis`` (0 or 1), if
+    the rest was filled with zeros. That adds wider ringing, which is removed in the same way from
+    interleaved subsets of each line (Lee et al. 2021, Magn Reson Med 86:2733).
     """
+    if partial_fourier < _FULL_FOURIER and phase_axis == 0:
+        turned = window and (window[1], window[0])
+        return unring(slices.swapaxes(0, 1), turned, partial_fourier).swapaxes(0, 1)
     size_x, size_y = slices.shape[:2]
     window_x, window_y = window or (slice(0, size_x), slice(0, size_y))
     slices = np.ascontiguousarray(slices, dtype=np.float32)
@@ -29,8 +43,22 @@ def unring(slices: Array, window: tuple[slice, slice] | None = None) -> Array:
     ringing_in_x = fft.irfft2(spectrum, (size_x, size_y), axes=(0, 1))
     ringing_in_y = slices[window_x] - ringing_in_x[window_x]
     along_x = _unring_lines(ringing_in_x[:, window_y], window_x)
-    along_y = _unring_lines(ringing_in_y.swapaxes(0, 1), window_y)
+    lines = ringing_in_y.swapaxes(0, 1)
+    if partial_fourier < _FULL_FOURIER:
+        along_y = _unring_wider(_unring_lines(lines, slice(0, size_y)), partial_fourier)[window_y]
+    else:
+        along_y = _unring_lines(lines, window_y)
     return along_x + along_y.swapaxes(0, 1)
+
+
+def _unring_wider(lines: Array, partial_fourier: float) -> Array:
+    """Zero crossings lie 1 / (2 f − 1) voxels apart: 4/3, 2 and 4 for f of 7/8, 6/8 and 5/8."""
+    spacing = Fraction(min(1 / max(2 * partial_fourier - 1, 1e-3), 4)).limit_denominator(3)
+    repeated = np.repeat(lines, spacing.denominator, axis=0)
+    for first in range(spacing.numerator):
+        subset = repeated[first :: spacing.numerator]
+        subset[:] = _unring_lines(subset, slice(0, len(subset)))
+    return repeated.reshape(len(lines), spacing.denominator, *lines.shape[1:]).mean(axis=1)
 
 
 @lru_cache(maxsize=4)

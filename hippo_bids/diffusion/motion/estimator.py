@@ -14,6 +14,7 @@ from hippo_bids.diffusion.distortion.field_fit import View
 from hippo_bids.diffusion.geometry import Distortion, Sampler
 from hippo_bids.diffusion.motion import shell_offsets
 from hippo_bids.diffusion.motion.coarse_volumes import WORKING_VOXEL_MM, CoarseVolumes
+from hippo_bids.diffusion.motion.dropouts import known_dropouts
 from hippo_bids.diffusion.motion.fit import PARAMETERS, Lattice, Samples, align_within
 from hippo_bids.diffusion.motion.shells import VolumeSet, volume_sets
 from hippo_bids.diffusion.series import Series
@@ -27,6 +28,7 @@ _FEWEST_POINTS = 500
 _MOST_ITERATIONS = 15
 _SETTLED_MM = 0.05
 _FD_RADIUS_MM = 50.0
+_MOSTLY_LOST = 0.6
 
 
 class MotionEstimator:
@@ -55,7 +57,7 @@ class MotionEstimator:
 
     def align_b0(self) -> list[Series]:
         """Align only the volumes of the lowest set with each other."""
-        self._align_set(self._sets[0], ())
+        self._align_set(self._sets[0], known_dropouts(self._start))
         return self._placed(self._sets[:1])
 
     def align(self, dropouts: Collection[tuple[int, int, int]] = ()) -> list[Series]:
@@ -91,11 +93,22 @@ class MotionEstimator:
                 placed[number].eddy_mm[volume, :-1] = parameters[row, 6:]
         return placed
 
+    def _splines(self, volumes: VolumeSet, dropouts: Collection[tuple[int, ...]]) -> list[Array]:
+        """A volume that is mostly lost takes the voxels, and so the pose, of the nearest one."""
+        lost = {m: [each[2] for each in dropouts if each[:2] == m] for m in volumes.members}
+        splines = []
+        for number, volume in volumes.members:
+            series = self._start[number]
+            most = _MOSTLY_LOST * series.grid.shape[series.slice_axis]
+            sound = np.array([v for n, v in lost if n == number and len(lost[n, v]) < most])
+            nearest = int(sound[np.abs(sound - volume).argmin()]) if sound.size else volume
+            splines.append(
+                self._coarse.spline(number, nearest, lost[number, nearest] if sound.size else ())
+            )
+        return splines
+
     def _align_set(self, volumes: VolumeSet, dropouts: Collection[tuple[int, ...]]) -> None:
-        splines = [
-            self._coarse.spline(*member, [lost[2] for lost in dropouts if lost[:2] == member])
-            for member in volumes.members
-        ]
+        splines = self._splines(volumes, dropouts)
         samplers = {
             number: Sampler(self._start[number], self._distortion, self._lattice.points_mm)
             for number in dict(volumes.members)

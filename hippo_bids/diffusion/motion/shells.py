@@ -12,6 +12,9 @@ from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array
 from hippo_bids.diffusion.series import Series, group_numbers
 
+# In a smaller set, a volume cannot be judged by the others.
+FEWEST_TO_COMPARE = 4
+
 
 @dataclass(frozen=True, eq=False)
 class VolumeSet:
@@ -31,6 +34,11 @@ class VolumeSet:
     @property
     def is_isotropic(self) -> bool:
         return self.bval == 0 or self.bdelta == 0
+
+    def rows(self, series: Sequence[Series]) -> Array:
+        """The members' places among the volumes of all series, in order."""
+        starts = np.cumsum([0, *map(len, series)])
+        return np.array([starts[number] + volume for number, volume in self.members])
 
     def covariance(self, concentration: float = 2.0) -> Array:
         """Of a Gaussian process over directions: exp(−κ sin² of the angle between two)."""
@@ -76,8 +84,12 @@ class Predictor:
         ]
         self._covariance = min(candidates, key=error)
 
-    def each_from_the_rest(self, signals: Array) -> Array:
-        return _leave_one_out(self._covariance).astype(np.float32) @ signals
+    def each_from(self, donors: Array, signals: Array) -> Array:
+        """Every volume of the set from the donors' signals; a donor from those of the others."""
+        among_donors = self._covariance[np.ix_(donors, donors)]
+        weights = np.linalg.solve(among_donors, self._covariance[donors]).T
+        weights[donors] = _leave_one_out(among_donors)
+        return weights.astype(np.float32) @ signals
 
     def weights(self, target: int, donors: Array) -> Array:
         among_donors = self._covariance[np.ix_(donors, donors)]

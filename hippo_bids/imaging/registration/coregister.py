@@ -23,6 +23,7 @@ _FEWEST_POINTS = 300
 _MOST_POINTS = 30_000
 _MOST_STEPS = 25
 _DETAIL_VOXELS = 3.0
+_WIDEST_DETAIL_MM = 12.0
 # The scalp, and the fluid and distortion at the surface, pull a registration off.
 _DEPTH_MM = 18.0
 # Aligned heads share 0.3 nat or more, and about a quarter of that when four voxels apart.
@@ -32,6 +33,10 @@ _LEAST_PEAK_RATIO = 1.6
 _PEAK_VOXELS = 4.0
 _NEAR_VOXELS = 3.0
 _WORTHWHILE_GAIN = 0.015
+# Beyond a small movement, the further a result lies from the start, the more it must gain.
+_SMALL_MOVEMENT_MM, _GAIN_PER_MM, _LARGEST_GAIN = 4.0, 0.03, 0.6
+# Few points agree by chance, so a pose that drops many of them from the overlap does not count.
+_LEAST_KEPT_OVERLAP = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +54,9 @@ class Alignment:
 
 def _fine_detail(image: Image, like: Image) -> Image:
     """What registration goes by: the image's local contrast at the scale of ``like``'s voxels."""
-    return detail(image, _DETAIL_VOXELS * like.grid.voxel_volume_mm3 ** (1 / 3))
+    return detail(
+        image, min(_DETAIL_VOXELS * like.grid.voxel_volume_mm3 ** (1 / 3), _WIDEST_DETAIL_MM)
+    )
 
 
 def _information(first: Array, second: Array) -> float:
@@ -67,7 +74,7 @@ def _binned(values: Array) -> Array:
 class _Similarity:
     """Mutual information, in nats above chance, of two detail images within a mask of the first."""
 
-    def __init__(self, fixed: Image, mask: Array, moving: Image) -> None:
+    def __init__(self, fixed: Image, mask: Array, moving: Image, start: Array) -> None:
         indices = spread_subset(mask, _MOST_POINTS)
         # Off the voxel centres, both images are smoothed alike under every transform.
         jitter = np.modf(indices @ np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]]))[0] - 0.5
@@ -75,11 +82,15 @@ class _Similarity:
         self._values = evaluate_spline(spline_coefficients(fixed.data, False), indices + jitter)
         self._grid, self._spline = moving.grid, spline_coefficients(moving.data, False)
         self._step_mm = _PEAK_VOXELS * fixed.grid.voxel_volume_mm3 ** (1 / 3)
+        self._fewest = max(_FEWEST_POINTS, _LEAST_KEPT_OVERLAP * self._overlap(start)[1].sum())
 
-    def __call__(self, transform: Array) -> float:
+    def _overlap(self, transform: Array) -> tuple[Array, Array]:
         indices = self._grid.to_voxel(transform_points(transform, self._points_mm))
-        inside = is_inside(indices, self._grid.shape)
-        if np.count_nonzero(inside) < _FEWEST_POINTS:
+        return indices, is_inside(indices, self._grid.shape)
+
+    def __call__(self, transform: Array, is_candidate: bool = True) -> float:
+        indices, inside = self._overlap(transform)
+        if np.count_nonzero(inside) < (self._fewest if is_candidate else _FEWEST_POINTS):
             return 0.0
         fixed = _binned(self._values[inside])
         moving = _binned(evaluate_spline(self._spline, indices[inside]))
@@ -90,7 +101,7 @@ class _Similarity:
         """Whether the images agree far better here than a few voxels away."""
         shifts = np.tile(np.eye(4), (6, 1, 1))
         shifts[:, :3, 3] = self._step_mm * np.concatenate([np.eye(3), -np.eye(3)])
-        around = np.mean([self(transform @ shift) for shift in shifts])
+        around = np.mean([self(transform @ shift, is_candidate=False) for shift in shifts])
         return bool(self(transform) > max(_LEAST_INFORMATION, _LEAST_PEAK_RATIO * around))
 
     def convinces(self, transform: Array) -> bool:
@@ -195,7 +206,7 @@ def coregister(
     for region in (interior(mask, _DEPTH_MM) & known, ndimage.binary_dilation(mask.data) & known):
         if np.count_nonzero(region) < _FEWEST_POINTS:
             continue
-        similarity = _Similarity(fixed_detail, region, moving_detail)
+        similarity = _Similarity(fixed_detail, region, moving_detail, start)
         information = similarity(start)
         coarse, middle, fine = (
             _Descent(fixed_detail, region, moving_detail, blur) for blur in (2.0, 1.0, 0.0)
@@ -212,8 +223,12 @@ def coregister(
                 found = max([found, fine(max(map(middle, rough), key=similarity))], key=similarity)
                 if similarity.convinces(found):
                     break
-        if similarity.is_peak(found):
-            if similarity(found) < (1 + _WORTHWHILE_GAIN) * information:
+        moved_mm = np.linalg.norm(transform_points(found - start, centre_mm))
+        is_small = moved_mm < _SMALL_MOVEMENT_MM
+        gain = _WORTHWHILE_GAIN if is_small else min(_GAIN_PER_MM * moved_mm, _LARGEST_GAIN)
+        is_better = similarity(found) >= (1 + gain) * information
+        if similarity.is_peak(found if is_better or is_small else start):
+            if not is_better:
                 return Alignment(start, information, "kept")
             return Alignment(found, similarity(found), "registered")
     return Alignment(start, information, "unverified")

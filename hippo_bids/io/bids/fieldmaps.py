@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 from typing import Literal
 
@@ -34,12 +34,14 @@ class FieldMap:
     """``scans`` are the reverse-polarity series, the phase difference, both phases, or the map.
 
     ``scale`` is the time between the echoes in seconds, or for a map the Hz in one of its units.
+    A reverse polarity has as its ``spare`` the best measured map, in case it proves faulty.
     """
 
     kind: Literal["reverse-polarity", "phasediff", "two-phase", "fieldmap"]
     scans: tuple[Scan, ...]
     magnitude: Scan | None = None
     scale: float = 1.0
+    spare: FieldMap | None = None
 
     @property
     def name(self) -> str:
@@ -255,4 +257,5 @@ def choose_field_map(
         if other_pairing != _OWN_POLARITIES
     ]
     _note_mismatches(best, scans, notes)
-    return best
+    spares = [other for *_, other in others if other.kind != "reverse-polarity"]
+    return replace(best, spare=spares[0]) if spares and best.kind == "reverse-polarity" else best

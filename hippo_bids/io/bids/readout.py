@@ -29,6 +29,10 @@ class Readout:
     slice_axis: int
     direction: Array
     """The world unit vector of phase encoding; zero unless both axis and sign are known."""
+    slice_times_s: Array | None
+    partial_fourier: float
+    """The share of k-space that was acquired, if the rest is known to be filled with zeros."""
+    interpolation_factor: float
 
 
 def _axis(scan: Scan, key: str) -> tuple[int, int] | None:
@@ -98,6 +102,50 @@ def _slice_axis(scan: Scan, phase_axis: int | None) -> int:
     return max((axis for axis in range(3) if axis != phase_axis), key=likeness)
 
 
+def _positive(scan: Scan, key: str) -> float | None:
+    """These keys only refine a correction, so one that is no plain number is passed over."""
+    value = scan.sidecar.get(key)
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return float(value) if is_number and value and 0 < value < 1e6 else None
+
+
+def _slice_times(scan: Scan, slice_axis: int, notes: list[Note]) -> Array | None:
+    """In the order of the stored slices. With only a multiband factor, their order is a guess."""
+    count, stated = scan.grid.shape[slice_axis], scan.sidecar.get("SliceTiming")
+    if stated is not None:
+        is_numbers = isinstance(stated, list) and all(type(t) in (int, float) for t in stated)
+        if is_numbers and len(stated) == count and np.isfinite(stated).all() and np.ptp(stated):
+            direction = _axis(scan, "SliceEncodingDirection")
+            return np.array(stated, float)[:: direction[1] if direction else 1]
+        text = f"SliceTiming of {scan.path.name} does not give the times of its {count} slices."
+        notes.append(Note("assumed", f"{text} They are taken to be interleaved."))
+    bands = round(_positive(scan, "MultibandAccelerationFactor") or 1)
+    if not 1 < bands < count or count % bands:
+        return None
+    within = np.arange(count) % (count // bands)
+    return 0.01 * (within + count * (within % 2))
+
+
+def _zero_filled_fraction(scan: Scan) -> float:
+    """Siemens leaves the missing lines at zero. GE and Philips estimate them."""
+    fraction, maker = _positive(scan, "PartialFourier") or 1.0, scan.sidecar.get("Manufacturer")
+    is_estimated = str(maker).casefold().startswith(("ge", "philips"))
+    return fraction if 0.5 < fraction < 0.93 and not is_estimated else 1.0
+
+
+def _interpolation_factor(scan: Scan, slice_axis: int) -> float:
+    """The least that the sidecar's matrices allow; partial Fourier alone can shorten one."""
+    sizes = [size for axis, size in enumerate(scan.grid.shape) if axis != slice_axis]
+    if base := _positive(scan, "BaseResolution"):
+        return 1.0 if base in sizes else max(1.0, max(sizes) / base)
+    acquired, stored = _positive(scan, "AcquisitionMatrixPE"), _positive(scan, "ReconMatrixPE")
+    if not acquired or not stored or stored not in sizes:
+        return 1.0
+    shares = [_positive(scan, "PartialFourier"), (_positive(scan, "PercentSampling") or 100) / 100]
+    is_explained = any(share and abs(acquired / stored - share) < 0.03 for share in shares)
+    return 1.0 if is_explained else max(1.0, stored / acquired)
+
+
 def read_readout(scan: Scan, notes: list[Note]) -> Readout:
     stated, unsigned = _axis(scan, "PhaseEncodingDirection"), _axis(scan, "PhaseEncodingAxis")
     axis = stated[0] if stated else unsigned[0] if unsigned else None
@@ -110,12 +158,16 @@ def read_readout(scan: Scan, notes: list[Note]) -> Readout:
     direction = np.zeros(3)
     if stated:
         direction = stated[1] * scan.grid.affine[:3, axis] / scan.grid.voxel_size_mm[axis]
+    slice_axis = _slice_axis(scan, axis)
     return Readout(
         axis,
         stated[1] if stated else None,
         None if axis is None else _readout_time(scan, axis, notes),
-        _slice_axis(scan, axis),
+        slice_axis,
         direction,
+        _slice_times(scan, slice_axis, notes),
+        _zero_filled_fraction(scan),
+        _interpolation_factor(scan, slice_axis),
     )
 
 

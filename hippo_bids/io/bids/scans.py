@@ -41,6 +41,11 @@ def is_magnitude(name: BidsName | Scan) -> bool:
     return name.entities.get("part", "mag") == "mag"
 
 
+def _phase_of(path: Path) -> Path | None:
+    name = path.name.replace("_part-mag_", "_part-phase_")
+    return None if name == path.name else path.with_name(name)
+
+
 def _protocol(scan: Scan) -> tuple[str | None, ...]:
     return tuple(scan.entities.get(key) for key in ("acq", "ce", "rec"))
 
@@ -167,13 +172,25 @@ class ScanReader:
             )
         return tuple(scan for scan in runs if scan.volume_count == 1)
 
+    def _image_type(self, name: BidsName) -> list[str]:
+        with suppress(InputError):  # reported when the series itself is read
+            return list(strings(self.inheritance.sidecar(name.path, []), "ImageType", name.path))
+        return []
+
+    def _is_not_phase(self, name: BidsName) -> bool:
+        return not {"p", "phase"}.intersection(map(str.casefold, self._image_type(name)))
+
+    def _with_phase(self, scan: DiffusionScan, path: Path | None) -> DiffusionScan:
+        for phase in self.plain("dwi", [path] if path else []):
+            if phase.grid.matches(scan.grid) and phase.volume_count == scan.volume_count:
+                return replace(scan, phase=phase)
+            text = f"{phase.path.name} is not used: its voxels are not those of {scan.path.name}."
+            self.findings.note("warning", text, code="input-unusable")
+        return scan
+
     def _is_acquired(self, name: BidsName) -> bool:
         """False for a scanner's ADC, FA or trace map that was given the suffix dwi."""
-        image_type = []
-        with suppress(InputError):  # reported when the series itself is read
-            sidecar = self.inheritance.sidecar(name.path, [])
-            image_type = strings(sidecar, "ImageType", name.path)
-        words = [*image_type, name.entities.get("rec", "")]
+        words = [*self._image_type(name), name.entities.get("rec", "")]
         if not self.inheritance.files(name.path, ".bvec"):
             words.append(name.entities.get("acq", ""))
         return not DERIVED_MAPS.intersection(map(str.casefold, words))
@@ -202,7 +219,10 @@ class ScanReader:
         self, paths: Sequence[Path], defaults: Mapping[str, Any] | None = None
     ) -> tuple[DiffusionScan, ...]:
         """The diffusion series; ``defaults`` stand in for keys that a sidecar lacks."""
+        phases = {path: phase for path in paths if (phase := _phase_of(path)) in paths}
+        paths = [path for path in paths if path not in phases.values()]
         paths = self._keep(paths, is_magnitude, "being no magnitude image")
+        paths = self._keep(paths, self._is_not_phase, "being a phase image by its ImageType")
         paths = self._keep(paths, self._is_acquired, "being a map computed by the scanner")
         notes, encodings, scans = self.findings.notes, [], []
         series = self.plain("dwi", paths)
@@ -220,7 +240,7 @@ class ScanReader:
         for stored in encodings:
             with self.findings.reading("dwi"):
                 scans.append(diffusion_scan(stored, self.options, has_b0, notes))
-        scans = [scan for scan in scans if len(scan.gradients)]
+        scans = [self._with_phase(s, phases.get(s.path)) for s in scans if len(s.gradients)]
         is_unweighted = all(scan.gradients.is_b0.all() for scan in scans)
         if encodings and is_unweighted and not self.findings.has_problem("dwi"):
             highest = max(stored.bvals.max() for stored in encodings)
@@ -236,7 +256,7 @@ class ScanReader:
         """An EPI series with a .bval becomes a DiffusionScan that keeps its b=0 volumes."""
         paths = self._keep(
             paths,
-            lambda name: name.suffix != "epi" or is_magnitude(name),
+            lambda name: name.suffix != "epi" or (is_magnitude(name) and self._is_not_phase(name)),
             "being no magnitude image",
         )
         scans = []

@@ -38,6 +38,7 @@ class DiffusionScan(Scan):
 
     gradients: GradientTable
     kept_volumes: Array
+    phase: Scan | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

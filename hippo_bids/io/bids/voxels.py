@@ -28,6 +28,18 @@ def read_dwi(
     return read_image(scan.path, notes, scan.kept_volumes, threads, compact)
 
 
+def read_dwi_phase(scan: DiffusionScan, threads: int = 1) -> Image | None:
+    """In radians, for the volumes of :func:`read_dwi`."""
+    if scan.phase is None:
+        return None
+    image = read_image(scan.phase.path, None, scan.kept_volumes, threads)
+    sample = [image.data[..., 0], image.data[..., -1]]
+    scale = find_phase_scale(sample, scan.phase.path, scan.phase.sidecar.get("Units"))
+    for index in range(image.data.shape[3]):
+        image.data[..., index] = scale.to_radians(image.data[..., index])
+    return image
+
+
 def read_reference(scan: Scan, notes: list[Note] | None = None) -> Image:
     """One 3D image of any scan: the first volume, or of a diffusion series the least weighted."""
     if isinstance(scan, ComputedPart):
@@ -55,7 +67,8 @@ def read_series(scan: Scan, notes: list[Note], threads: int = 1) -> DwiSeries:
         )
     readout = read_readout(scan, [])
     geometry = (readout.phase_axis, readout.phase_sign, readout.time_s, readout.slice_axis)
-    return DwiSeries(image, gradients, *geometry, name=scan.path.name)
+    reconstruction = (readout.slice_times_s, readout.partial_fourier, readout.interpolation_factor)
+    return DwiSeries(image, gradients, *geometry, scan.path.name, *reconstruction)
 
 
 def read_acquisition(

@@ -18,11 +18,13 @@ _COLUMNS = {
     "region": "The whole hippocampus, a subfield, a part, or a region of the user's labels.",
     "metric": "What was measured.",
     "acq": "The acquisition's label, where a visit has several.",
-    "unit": "The unit of value and sd; 1 for a pure number.",
+    "unit": "The unit of value, sd, median and core; 1 for a pure number.",
     "value": "The measure; for a map, its mean weighted by each voxel's share in the region.",
     "sd": "The standard deviation within the region.",
     "n": "The number of voxels or vertices behind the value.",
     "coverage": "The fraction of the region, 0 to 1, in which the measure is known.",
+    "median": "For a map, its median with the same weights as the mean.",
+    "core": "For a map, its median in the third of the region that is deepest in the labels.",
 }
 
 
@@ -30,6 +32,7 @@ def _sidecar(record: VisitRecord, values: Mapping[str, Sequence[RegionValue]]) -
     def notes(level: str) -> list[dict[str, str | None]]:
         return [
             {"stage": s.name, "hemi": n.hemi, "code": n.code, "text": n.text}
+            | ({"model": n.model} if n.model else {})
             for s, n in record.notes(level)
         ]
 

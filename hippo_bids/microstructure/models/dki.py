@@ -113,6 +113,7 @@ class Dki(Model):
 
     name = "dki"
     title = "Diffusion kurtosis"
+    holds_noise_floor = False
     references = (cite("jensen2005"),)
 
     @classmethod
@@ -148,6 +149,7 @@ class Dki(Model):
 
     def estimate(self, voxels: Voxels) -> dict[str, ParameterMap]:
         design = _design(voxels.gradients)
+        voxels = voxels.without_floor(design)
         constraints = design.to_cumulants @ constraint_rows().T
         constraints /= np.linalg.norm(constraints, axis=0)
 

@@ -126,6 +126,7 @@ class Qti(Model):
 
     name = "qti"
     title = "Q-space trajectory imaging"
+    holds_noise_floor = False
     references = (cite("westin2016"),)
 
     @classmethod
@@ -163,6 +164,7 @@ class Qti(Model):
 
     def estimate(self, voxels: Voxels) -> dict[str, ParameterMap]:
         design = CumulantDesign(voxels.gradients, 2)
+        voxels = voxels.without_floor(design)
 
         def fit_chunk(signals: Array) -> dict[str, Array]:
             fit = design.fit(signals)

@@ -76,6 +76,7 @@ class Tensor(Model):
 
     name = "tensor"
     title = "Diffusion tensor"
+    holds_noise_floor = False
     references = (cite("basser1994"),)
 
     @classmethod
@@ -115,6 +116,7 @@ class Tensor(Model):
 
     def estimate(self, voxels: Voxels) -> dict[str, ParameterMap]:
         design = CumulantDesign(voxels.gradients, 1)
+        voxels = voxels.without_floor(design)
 
         def fit_chunk(signals: Array) -> dict[str, Array]:
             fit = design.fit(signals)

@@ -130,7 +130,9 @@ class RunStage:
         shutil.rmtree(folder.files)
         folder.save(RECORD, job.record)
         folder.save(VALUES, job.values)
-        folder.save(MAP_METRICS, {scalar_map.metric for scalar_map in job.maps})
+        folder.save(
+            MAP_METRICS, {name for m in job.maps for name in (m.metric, m.weighted_metric) if name}
+        )
         if job.record.failed and not job.record.ran:
             (folder.path / FAILED_MARKER).touch()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from hippo_bids.core.bibliography import cite
 from hippo_bids.core.notes import Note
 from hippo_bids.core.regions import WHOLE
 from hippo_bids.io.bids.visit import Visit
@@ -43,5 +44,10 @@ def run(job: Job) -> None:
     if maps:
         job.methods(
             "Maps were averaged within each region, weighting every voxel by its share in the "
-            "region and leaving out voxels without a value."
+            "region and leaving out voxels without a value. The core value is the median of the "
+            "third of a region that lies deepest in the hippocampus."
+        )
+    if any(scalar_map.tissue_fraction for scalar_map in maps):
+        job.methods(
+            "NODDI's indices were also weighted by the tissue fraction.", cite("parker2021")
         )

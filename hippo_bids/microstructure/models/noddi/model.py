@@ -9,7 +9,7 @@ A_ic is dispersed sticks, A_ec the Watson average of a tensor whose radial diffu
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -173,4 +173,6 @@ class Noddi(Model):
         values = voxels.in_chunks(
             fit_chunk, no_floor if voxels.noise_sd is None else voxels.noise_sd
         )
-        return named_maps(values, _METRICS | (_STATIONARY_METRIC if self.ex_vivo else {}))
+        maps = named_maps(values, _METRICS | (_STATIONARY_METRIC if self.ex_vivo else {}))
+        tissue = 1 - values["isovf"]
+        return maps | {name: replace(maps[name], tissue_fraction=tissue) for name in ("icvf", "od")}

@@ -9,9 +9,10 @@ import numpy as np
 
 from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.diffusion.boxes import BoxSteps, b0_snr, correct_box
+from hippo_bids.diffusion.crops import Cleaning
 from hippo_bids.diffusion.head import HeadGeometry
 from hippo_bids.io.bids.gradients import write_gradients
-from hippo_bids.io.bids.voxels import read_dwi
+from hippo_bids.io.bids.voxels import read_dwi, read_dwi_phase
 from hippo_bids.io.derivatives.names import sidecar_name
 from hippo_bids.reports.participant.diffusion import box_figure
 from hippo_bids.workflows.job import Job
@@ -30,7 +31,7 @@ def _write(job: Job, recipe: Recipe, head: HeadGeometry, box: DiffusionBox) -> N
         "Units": "arbitrary",
         "SkullStripped": False,
         "Steps": sorted(recipe.active),
-        "DistortionCorrection": recipe.distortion_method if head.field else "none",
+        "DistortionCorrection": recipe.method_used(head.field.method if head.field else None),
         "NonlinearGradientCorrection": recipe.coil is not None,
         "AcquisitionVoxelSize": box.native_voxel_size_mm.round(4).tolist(),
     } | {
@@ -60,13 +61,8 @@ def _finish_side(
 ) -> DiffusionBox | None:
     job.progress(recipe.titled(f"box {hemi}"))
     side = anatomy.segmentations[hemi]
-    steps = BoxSteps(
-        recipe.voxel_mm,
-        denoise="denoise" in recipe.active,
-        unring="unring" in recipe.active,
-        super_resolve="super-resolution" in recipe.active,
-        estimate_noise=not job.visit.dwi_is_preprocessed,
-    )
+    cleaning = Cleaning.of(recipe.active, estimate_noise=not job.visit.dwi_is_preprocessed)
+    steps = BoxSteps(recipe.voxel_mm, cleaning, "super-resolution" in recipe.active)
     with recipe.noting(job) as notes:
         box = correct_box(head, side, anatomy.reference, steps, notes, job.threads)
     if box is not None:
@@ -78,7 +74,10 @@ def _finish_side(
 
 def make_boxes(job: Job, recipe: Recipe, head: HeadGeometry) -> list[DiffusionBox]:
     anatomy = job.product(ANATOMY)
-    head = head.with_voxels([read_dwi(s, None, job.threads, compact=True) for s in recipe.scans])
+    head = head.with_voxels(
+        [read_dwi(scan, None, job.threads, compact=True) for scan in recipe.scans],
+        [read_dwi_phase(scan, job.threads) for scan in recipe.scans if "complex" in recipe.active],
+    )
     sides = (
         partial(_finish_side, recipe=recipe, head=head, anatomy=anatomy, hemi=hemi)
         for hemi in anatomy.segmentations

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 from hippo_bids.core.dwi import DwiSeries, MeasuredField
+from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
 from hippo_bids.diffusion.distortion.coil import Coil
 from hippo_bids.diffusion.head import HeadGeometry, HeadSteps, estimate_head
@@ -48,6 +51,7 @@ def _target(job: Job, recipe: Recipe, notes: list[Note]) -> Target:
         stand_in=read_reference(visit.dwi_reference, notes) if visit.dwi_reference else None,
         is_elsewhere=visit.dwi_is_preprocessed or visit.borrows_t1w,
         is_warped_by_coil=is_warped,
+        is_brain=job.product(ANATOMY).brain_mask is not None,
     )
 
 
@@ -55,14 +59,16 @@ def _estimate(job: Job, recipe: Recipe) -> HeadGeometry:
     job.progress(recipe.titled(f"reading {recipe.volume_count} volumes"))
     with recipe.noting(job) as notes:
         series, coil = read_acquisition(recipe.scans, notes, job.threads), recipe.coil
-        steps = HeadSteps(
+        steps = HeadSteps.of(
+            recipe.active,
             recipe.anchor,
-            distortion="distortion" in recipe.active,
-            motion="motion" in recipe.active,
-            bias="bias" in recipe.active,
-            field_source=_field_source(recipe, series, notes),
-            coil=Coil(coil.terms, coil.radius_mm, [s.image.grid for s in series]) if coil else None,
+            _field_source(recipe, series, notes),
+            Coil(coil.terms, coil.radius_mm, [s.image.grid for s in series]) if coil else None,
+            is_raw=not job.visit.dwi_is_preprocessed,
         )
+        if spare := recipe.field_map and recipe.field_map.spare:
+            with suppress(InputError):  # it is seldom needed, and the anatomy comes after it
+                steps = replace(steps, spare_field=read_measured_field(spare, []))
         target = _target(job, recipe, notes)
         return estimate_head(series, target, steps, notes, job.threads, job.progress)
 

@@ -24,8 +24,20 @@ _STEP_NAMES = {
     "denoise": "Denoising",
     "unring": "Unringing",
     "distortion": "Susceptibility correction",
-    "motion": "Correction of motion, eddy currents and dropouts",
+    "motion": "Correction of motion and eddy currents",
     "super-resolution": "Super-resolution",
+    "complex": "Denoising with the phase",
+    "partial-fourier": "Unringing under partial Fourier",
+    "drift": "Correction of signal drift",
+    "outliers": "Repair of outlier volumes and slices",
+    "slice-motion": "Correction of motion between slices",
+    "moving-field": "The change of the field with the head's pose",
+}
+_NEEDED_STEPS = {
+    "complex": {"denoise"},
+    "partial-fourier": {"unring"},
+    "slice-motion": {"motion"},
+    "moving-field": {"motion", "distortion"},
 }
 _TYPICAL_BOX_MM3 = 110_000
 _COARSE_VALUES_PER_VOLUME = 250_000
@@ -51,7 +63,8 @@ class Recipe:
     @property
     def sources(self) -> list[Path]:
         extra = self.field_map.scans if self.field_map else ()
-        return list(dict.fromkeys(scan.path for scan in (*self.scans, *extra)))
+        phases = [scan.phase for scan in self.scans if scan.phase and "complex" in self.active]
+        return list(dict.fromkeys(scan.path for scan in (*self.scans, *phases, *extra)))
 
     @property
     def volume_count(self) -> int:
@@ -59,9 +72,15 @@ class Recipe:
 
     @property
     def distortion_method(self) -> str:
+        """As planned."""
         if "distortion" not in self.active:
             return "none"
         return self.field_map.kind if self.field_map else "registration to the anatomy"
+
+    def method_used(self, found: str | None) -> str:
+        """From what the field came in the end, with the kind of a measured map."""
+        measured = self.field_map and (self.field_map.spare or self.field_map)
+        return measured.kind if measured and found == "field map" else found or "none"
 
     def number_of(self, scan: Scan) -> int | None:
         """Its place among the series, if it is one of them."""
@@ -92,9 +111,12 @@ class Recipe:
             "merge": f"take {self.volume_count} volumes from {names}",
             "coil": "correct gradient non-linearity",
             "distortion": f"correct susceptibility distortion ({self.distortion_method})",
-            "motion": "correct motion, eddy currents and dropouts",
-            "denoise": "denoise",
-            "unring": "unring",
+            "drift": "correct signal drift",
+            "outliers": "repair outlier volumes and slices",
+            "motion": "correct motion and eddy currents",
+            "slice-motion": "correct motion between slices",
+            "denoise": "denoise" + " with the phase" * ("complex" in self.active),
+            "unring": "unring" + " under partial Fourier" * ("partial-fourier" in self.active),
             "bias": "correct receive bias",
             "resample": f"coregister and resample once into {self.voxel_mm:.3g} mm boxes",
             "super-resolution": "super-resolve",
@@ -120,8 +142,8 @@ def _active_steps(visit: Visit, settings: Settings, notes: list[Note]) -> set[st
         text = "QSIPrep's series are taken as corrected: only coregistered and upsampled."
         notes.append(Note("info", text))
     elif settings.steps.ex_vivo:
-        active -= {"distortion", "motion"}
-        text = "With --ex-vivo, susceptibility, motion and eddy currents are not corrected."
+        active -= {"distortion", "motion", "outliers"}
+        text = "With --ex-vivo, susceptibility, motion, eddy currents and outliers are left alone."
         notes.append(Note("skipped", text))
     for step, name in _STEP_NAMES.items():
         if step in active and step in settings.steps.skip:
@@ -229,12 +251,23 @@ def _note_limits(recipe: Recipe, notes: list[Note]) -> None:
                 f"{scan.path.name} has no PhaseEncodingDirection: eddy currents are not corrected."
             )
             notes.append(Note("warning", text, code="eddy-uncorrected"))
-        if "unring" in recipe.active and uses_partial_fourier(scan):
+        is_unknown = uses_partial_fourier(scan) and readout.partial_fourier == 1
+        if "unring" in recipe.active and is_unknown:
             text = (
-                f"{scan.path.name} was acquired with partial Fourier, which the unringing does not "
-                "allow for: some wider ringing remains along the phase-encoding axis."
+                f"{scan.path.name} was acquired with partial Fourier, but nothing says that the "
+                "rest of k-space was filled with zeros, so only the usual ringing is removed."
             )
             notes.append(Note("info", text))
+
+
+def _without_idle_steps(recipe: Recipe) -> Recipe:
+    """Those that lack their data, or the step that they refine."""
+    idle = {step for step, needed in _NEEDED_STEPS.items() if not needed <= recipe.active}
+    if not any(scan.phase for scan in recipe.scans):
+        idle.add("complex")
+    if all(readout.partial_fourier == 1 for readout in recipe.readouts):
+        idle.add("partial-fourier")
+    return replace(recipe, active=recipe.active - idle)
 
 
 def make_recipes(visit: Visit, settings: Settings, notes: list[Note]) -> list[Recipe]:
@@ -257,7 +290,7 @@ def make_recipes(visit: Visit, settings: Settings, notes: list[Note]) -> list[Re
         if "super-resolution" in active:
             recipe = _plan_upsampling(visit, recipe, notes)
         _note_limits(recipe, notes)
-        recipes.append(recipe)
+        recipes.append(_without_idle_steps(recipe))
     is_uncorrected = "distortion" not in active or isinstance(visit.reference, DiffusionScan)
     if is_uncorrected and visit.fieldmaps:
         names = listing([scan.path.name for scan in visit.fieldmaps])

@@ -30,7 +30,12 @@ _COLUMNS = {
     **{f"rot_{axis}": (f"Rotation about the world's {axis} axis", "rad") for axis in "xyz"},
     "framewise_displacement": ("Summed change from the volume before, at 50 mm", "mm"),
     "eddy_displacement": ("Size of the eddy-current terms at 60 mm from the centre", "mm"),
-    "dropout_slices": ("Slices of the whole head that lost signal", None),
+    "dropout_slices": ("Slices of the whole head that are outliers, and are replaced", None),
+    "volume": ("The volume's number among those used from its file, from 0", None),
+    "signal_drift": ("The signal over that at the start of the series, before correction", None),
+    "signal_fault": ("The signal over what the other volumes predict, before correction", None),
+    "rescaled_slices": ("Slices that were too dark or too bright, and were rescaled", None),
+    "slice_displacement": ("RMS motion between the volume's slices, at 60 mm", "mm"),
 }
 
 
@@ -38,13 +43,20 @@ def _report_motion(job: Job, recipe: Recipe, head: HeadGeometry) -> None:
     found = find_confounds(head)
     motion = (found.translations_mm, found.rotations_rad, found.displacement_mm)
     measures = np.column_stack([*motion, found.eddy_mm]).round(6)
+    repairs = (
+        [volume for one in head.series for volume in range(len(one))],
+        found.drift.round(4),
+        found.signal_fault.round(4),
+        found.rescaled_slices,
+        found.slice_motion_mm.round(3),
+    )
     metadata = {
         name: {"Description": text} | ({"Units": unit} if unit else {})
         for name, (text, unit) in _COLUMNS.items()
     }
     job.outputs.table(
         list(_COLUMNS),
-        zip(found.sources, found.bvals, *measures.T, found.dropout_slices, strict=True),
+        zip(found.sources, found.bvals, *measures.T, found.dropout_slices, *repairs, strict=True),
         "dwi",
         "timeseries",
         {"Sources": recipe.sources, **metadata},
@@ -71,7 +83,11 @@ def _report_field(
     placed, grid = head.placement.in_reference, head.b0.grid
     displacement = placed(field_displacement_mm(field))
     if all(readout.time_s and readout.phase_sign for readout in recipe.readouts):
-        metadata = {"Units": "Hz", "Sources": recipe.sources, "Method": recipe.distortion_method}
+        metadata = {
+            "Units": "Hz",
+            "Sources": recipe.sources,
+            "Method": recipe.method_used(field.method),
+        }
         job.outputs.image(
             placed(field.hz), "dwi", "fieldmap", metadata, None, desc="preproc", acq=recipe.acq
         )
@@ -80,7 +96,7 @@ def _report_field(
     )
     job.figure(
         figures.distortion_figure(before, after, displacement, anatomy),
-        recipe.titled(f"Susceptibility distortion: {recipe.distortion_method}"),
+        recipe.titled(f"Susceptibility distortion: {recipe.method_used(field.method)}"),
         "The b=0 image before and after, with the reference's edges in red. Afterwards it should "
         "follow them more closely, and two polarities should look alike.",
         desc="distortion",

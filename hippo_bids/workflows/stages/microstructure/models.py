@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from hippo_bids.core.gradients import echo_time_groups
 from hippo_bids.core.image import Image
 from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.microstructure.box_voxels import BoxVoxels, gather_voxels
-from hippo_bids.microstructure.checks import judge_fit
+from hippo_bids.microstructure.checks import judge_fit, residual_over_noise
 from hippo_bids.microstructure.shells import highest_bval
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.products import (
@@ -44,7 +44,10 @@ def _fit_choice(job: Job, anatomy: Anatomy, choice: Choice, sides: Sequence[BoxV
     job.progress(choice.summary)
     results = Results(job, model.name, model.title, choice.acq)
     for side in sides:
-        maps = model.fit(side.signals, side.box.gradients, side.noise_sd, job.threads)
+        signals, noise_sd = side.for_model(model, "noise-floor" not in job.settings.steps.skip)
+        maps = model.fit(signals, side.box.gradients, noise_sd, job.threads)
+        if noise_sd is not None and not model.holds_noise_floor:
+            job.methods("Before a linear fit, the Rician bias that it predicts was subtracted.")
         metadata = {
             "Model": {"Description": f"{model.describe()}.", "Parameters": _settings_of(model)},
             "Shells": [
@@ -52,11 +55,15 @@ def _fit_choice(job: Job, anatomy: Anatomy, choice: Choice, sides: Sequence[BoxV
                 for shell in choice.gradients.shells()
             ],
             "EchoTimeCompensation": side.echo_time_compensation,
+            "NoiseFloorCorrection": noise_sd is not None,
             "Sources": [scan.path for scan in choice.scans],
         }
         results.add(side.box.hemi, side.place, maps, side.imaged, metadata)
         for note in judge_fit(model, side, maps, job.settings.steps.ex_vivo):
-            job.note(note.level, prefix(choice.acq) + note.text, side.box.hemi, code=note.code)
+            job.add_notes([replace(note, text=prefix(choice.acq) + note.text, hemi=side.box.hemi)])
+        if (ratio := residual_over_noise(model, side, maps["residual"].values)) is not None:
+            parts = [model.name, "residual_over_noise", choice.acq, side.box.hemi]
+            job.record.quality["_".join(filter(None, parts))] = ratio
     results.draw(anatomy)
     job.note("info", f"{choice.summary}.")
     bvals = ", ".join(dict.fromkeys(f"{shell.bval:.0f}" for shell in choice.gradients.shells()))

@@ -53,7 +53,12 @@ class Results:
             self._write(hemi, name, image, {**sidecar, **item.metadata, **metadata})
             if item.is_metric:
                 metric = name if name == self.name else f"{self.name}_{name}"
-                self.job.maps.append(ScalarMap(metric, item.unit, hemi, image, self.acq))
+                fraction = (
+                    None if item.tissue_fraction is None else place.image(item.tissue_fraction)
+                )
+                self.job.maps.append(
+                    ScalarMap(metric, item.unit, hemi, image, self.acq, tissue_fraction=fraction)
+                )
             if name in drawn:
                 self._drawn.setdefault(hemi, {})[name] = image
         self.job.add_notes(

@@ -1,0 +1,208 @@
+"""Judging every aligned volume and slice against what the rest of its shell predicts."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import ndimage
+
+from hippo_bids.core.image import Array, Image
+from hippo_bids.core.threads import ordered_map
+from hippo_bids.diffusion.geometry import Sampler
+from hippo_bids.diffusion.motion.aligned import AlignedSet, SliceReader
+from hippo_bids.diffusion.motion.dropouts import Dropout
+from hippo_bids.diffusion.motion.shells import FEWEST_TO_COMPARE, Predictor, VolumeSet, volume_sets
+from hippo_bids.diffusion.motion.within_volume import SliceFit, fit_slices
+from hippo_bids.diffusion.screening.samples import FEWEST_SLICE_POINTS
+from hippo_bids.diffusion.series import Series
+from hippo_bids.diffusion.table_check import follows_directions
+
+_LEAST_CHANGE = 0.1
+_STANDARD_DEVIATIONS = 5.0
+# A volume's misfit, over that of the better volumes of its set, at which its slices are registered,
+# and at which it is given up.
+_SUSPECT, _HOPELESS = 1.35, 2.5
+_LEAST_BVAL = 500.0
+_LEAST_MISFIT = 0.015
+_WORTHWHILE_FIT = 0.85
+_LEAST_DISPLACEMENT_MM = 0.3
+
+
+@dataclass
+class Misfits:
+    """``slice_motion`` is by the numbers of series and volume.
+
+    ``disordered`` are the sets whose signals do not follow the directions in their table.
+    """
+
+    dropouts: set[Dropout] = field(default_factory=set)
+    slice_motion: dict[tuple[int, int], Array] = field(default_factory=dict)
+    disordered: list[VolumeSet] = field(default_factory=list)
+
+    def placed(self, series: Sequence[Series]) -> list[Series]:
+        """The series with their ``slice_motion``."""
+        return [
+            replace(one, slice_motion={v: m for (n, v), m in self.slice_motion.items() if n == own})
+            for own, one in enumerate(series)
+        ]
+
+
+def _slice_sums(values: Array, slices: Array, count: int) -> Array:
+    cells = slices + count * np.arange(len(slices))[:, None]
+    return np.bincount(cells.ravel(), values.ravel(), count * len(slices)).reshape(-1, count)
+
+
+def _lost_slices(aligned: AlignedSet, lost: Array, unsound: Array) -> tuple[Array, Array]:
+    """Which (volume, slice) is too dark or too bright, and the prediction of every signal.
+
+    ``lost`` has those known already. ``unsound`` volumes take no part in any prediction.
+    """
+    signals, slices, count = aligned.signals, aligned.slices, lost.shape[1]
+    measured = _slice_sums(signals, slices, count)
+    too_small = _slice_sums(np.ones_like(signals), slices, count) < FEWEST_SLICE_POINTS
+
+    def departures(predicted: Array) -> tuple[Array, Array]:
+        expected = np.maximum(_slice_sums(predicted, slices, count), 1e-9)
+        ratios = np.ma.masked_array(measured / expected, too_small)
+        # A volume may be a little off as a whole. More than that is many dark slices.
+        # A volume may be a little off as a whole. More than that is many dark slices.
+        levels = np.ma.filled(np.ma.median(ratios, axis=1), 1)[:, None]
+        levels = np.where(np.abs(levels - 1) < _LEAST_CHANGE / 2, levels, 1)
+        changes = np.ma.abs(ratios / levels - 1)
+        usual = changes[~unsound]
+        # Some slices vary more than most; far more means that many volumes lost that slice.
+        overall = np.ma.median(usual)
+        spread = 1.48 * np.ma.clip(np.ma.median(usual, axis=0), overall, 3 * overall)
+        return changes.filled(0), spread.filled(np.inf)
+
+    # The median makes a first guess that other dropouts cannot spoil.
+    predicted = np.broadcast_to(np.median(signals[~unsound], axis=0), signals.shape)
+    change, spread = departures(predicted)
+    found = change > np.maximum(_LEAST_CHANGE, 3 * spread)
+    sound = np.flatnonzero(~unsound)
+    for _ in range(2):
+        mended = np.where(np.take_along_axis(found | lost, slices, 1), predicted, signals)[sound]
+        predicted = Predictor(aligned.volumes, mended, sound).each_from(sound, mended)
+        change, spread = departures(predicted)
+        found = change > np.maximum(_LEAST_CHANGE, _STANDARD_DEVIATIONS * spread)
+    return found | lost, predicted
+
+
+def _misfit(signals: Array, predicted: Array, counted: Array) -> Array:
+    """Each volume's mean absolute residual over the mean signal, whatever its own gain."""
+    totals = np.maximum((predicted * counted).sum(axis=-1, keepdims=True), 1e-20)
+    gains = np.maximum((signals * counted).sum(axis=-1, keepdims=True) / totals, 1e-3)
+    return (np.abs(signals / gains - predicted) * counted).sum(axis=-1) / totals[..., 0]
+
+
+class _SetJudge:
+    def __init__(self, reader: SliceReader, volumes: VolumeSet, known: Collection[Dropout]) -> None:
+        self.reader, self.volumes, self.aligned = reader, volumes, reader.read_set(volumes)
+        series = [reader.series[number] for number, _ in volumes.members]
+        self.slice_counts = [one.grid.shape[one.slice_axis] for one in series]
+        self.known = np.zeros((len(volumes), max(self.slice_counts)), bool)
+        rows = {member: row for row, member in enumerate(volumes.members)}
+        for number, volume, index in known:
+            if (number, volume) in rows:
+                self.known[rows[number, volume], index] = True
+
+    def _compare(self) -> tuple[Array, Array, Array, float]:
+        """The lost slices, the volumes that fit badly, every misfit, and the usual one."""
+        aligned, unsound = self.aligned, self.known.mean(axis=1) > 0.5
+        blank = unsound.copy()
+        for _ in range(3):
+            lost, predicted = _lost_slices(aligned, self.known, unsound)
+            counted = ~np.take_along_axis(lost, aligned.slices, 1)
+            misfits = _misfit(aligned.signals, predicted, counted)
+            misfits[counted.mean(axis=1) < 0.25] = np.inf
+            usual = max(float(np.quantile(misfits, 0.3, method="lower")), _LEAST_MISFIT)
+            worse = blank | (misfits > _SUSPECT * usual)
+            if (worse == unsound).all() or np.count_nonzero(~worse) < FEWEST_TO_COMPARE - 1:
+                break
+            unsound = worse
+        return lost, unsound & ~blank, misfits, usual
+
+    def _predictions(self, targets: Array, donors: Array) -> list[Image]:
+        """On the whole grid, since a moved slice reaches beyond the points that were compared."""
+        reader, signals = self.reader, self.aligned.signals[donors]
+        predictor = Predictor(self.volumes, signals, donors)
+        weights = np.array([predictor.weights(target, donors) for target in targets], np.float32)
+        near = ndimage.binary_dilation(reader.brain, iterations=4)
+        points_mm = reader.grid.to_world(np.argwhere(near))
+        samplers = [Sampler(one, reader.distortion, points_mm) for one in reader.series]
+        images = np.zeros((len(targets), *near.shape), np.float32)
+        values = np.zeros((len(targets), len(points_mm)), np.float32)
+        for weight, row in zip(weights.T, donors, strict=True):
+            number, volume = self.volumes.members[row]
+            grid, data = reader.coarse.in_plane_reducers[number].grid, reader.coarse.in_plane
+            indices = samplers[number].indices(volume, grid).T
+            signal = ndimage.map_coordinates(data[number, volume], indices, order=1, mode="nearest")
+            values += np.outer(weight, signal * samplers[number].scale(volume))
+        images[:, near] = values
+        return [Image(image, reader.grid.affine) for image in images]
+
+    @staticmethod
+    def _after_fit(fit: SliceFit, known: Array) -> tuple[Array, float]:
+        """The slices that are still lost, and the misfit of the others."""
+        measured, expected, counts = (
+            np.bincount(fit.slices, values, len(known))
+            for values in (fit.measured, fit.predicted, None)
+        )
+        is_changed = np.abs(measured - expected) > 1.5 * _LEAST_CHANGE * expected
+        lost = known | (is_changed & (counts >= FEWEST_SLICE_POINTS))
+        return lost, float(_misfit(fit.measured, fit.predicted, ~lost[fit.slices]))
+
+    def judge(self, within_volumes: bool) -> Misfits:
+        found = Misfits()
+        too_few = np.count_nonzero(self.known.mean(axis=1) <= 0.5) < FEWEST_TO_COMPARE - 1
+        if self.aligned.seen.sum() < 3 * FEWEST_SLICE_POINTS or too_few:
+            return found
+        lost, is_suspect, misfits, usual = self._compare()
+        suspects = np.flatnonzero(is_suspect)
+        donors = np.flatnonzero(~is_suspect & (lost.mean(axis=1) < 0.1))
+        if within_volumes and suspects.size and len(donors) >= 2:
+            for row, image in zip(suspects, self._predictions(suspects, donors), strict=True):
+                fit = fit_slices(self.reader, *self.volumes.members[row], image)
+                still_lost, misfit = self._after_fit(fit, self.known[row])
+                is_moved = np.percentile(fit.displacement_mm, 80) > _LEAST_DISPLACEMENT_MM
+                is_better = misfit < min(_WORTHWHILE_FIT * misfits[row], _HOPELESS * usual)
+                if is_moved and is_better and still_lost.mean() < 0.5:
+                    found.slice_motion[self.volumes.members[row]] = fit.transforms
+                    lost[row], misfits[row] = still_lost, misfit
+        lost[misfits > _HOPELESS * usual] = True
+        whole = np.array([m not in found.slice_motion for m in self.volumes.members]) & (
+            lost.mean(axis=1) == 0
+        )
+        is_directed = abs(self.volumes.bdelta) >= 0.4 and self.volumes.bval >= _LEAST_BVAL
+        if (
+            is_directed
+            and whole.any()
+            and not follows_directions(self.volumes.directions[whole], self.aligned.signals[whole])
+        ):
+            found.disordered.append(self.volumes)
+        found.dropouts = {
+            (*self.volumes.members[row], index)
+            for row, index in np.argwhere(lost).tolist()
+            if index < self.slice_counts[row]
+        }
+        return found
+
+
+def find_misfits(
+    reader: SliceReader, known: Collection[Dropout], within_volumes: bool, threads: int = 1
+) -> Misfits:
+    """The slices to replace, ``known`` included, and the volumes within which the head moved."""
+    sets = [volumes for volumes in volume_sets(reader.series) if len(volumes) >= FEWEST_TO_COMPARE]
+    sets.sort(key=len, reverse=True)  # so that the threads end together
+    total = Misfits(set(known))
+
+    def judge(volumes: VolumeSet) -> Misfits:
+        return _SetJudge(reader, volumes, known).judge(within_volumes)
+
+    for found in ordered_map(judge, sets, threads):
+        total.disordered += found.disordered
+        total.dropouts |= found.dropouts
+        total.slice_motion |= found.slice_motion
+    return total

@@ -1,0 +1,81 @@
+"""Whether a series is what its name and its gradient table say."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.image import Array
+from hippo_bids.core.text import listing
+from hippo_bids.diffusion.screening.samples import RawSamples
+from hippo_bids.diffusion.series import Series
+
+# From here on, free fluid is darker than tissue.
+_STRONG_BVAL = 600.0
+_FLUID_SHARE = 0.03
+_CLEAR_FLUID_CONTRAST = 2.0
+_FEWEST_POINTS = 500
+_WRAP_SHARE = 0.75
+_MOST_WRAPS = 0.004
+
+
+def refuse_phase(series: Series, samples: RawSamples) -> None:
+    """A phase image jumps from one end of its range to the other, which a magnitude never does."""
+    data = series.volume(int(series.gradients.bvals.argmax()))
+    low, high = float(samples.values.min()), float(samples.values.max())
+    measured, wraps = data != 0, 0
+    for axis in range(3):
+        values, known = (np.moveaxis(array, axis, 0) for array in (data, measured))
+        jumps = np.abs(np.diff(values, axis=0)) > _WRAP_SHARE * (high - low)
+        wraps += int(np.sum(jumps & known[1:] & known[:-1]))
+    if wraps > _MOST_WRAPS * 3 * measured.sum():
+        cause = f"its values wrap round between {low:.4g} and {high:.4g}, as those of a phase do"
+        remedy = "Name it and its magnitude part-phase and part-mag, or leave it out"
+        raise InputError(series.name, cause, remedy)
+
+
+def fluid_brightness(samples: RawSamples, is_strong: Array, candidates: Array) -> Array | None:
+    """Each volume's contrast of fluid with tissue, over that of the strongly weighted ones.
+
+    The fluid is where one of the ``candidates`` for a b=0 image most outshines them.
+    """
+    step = max(1, len(samples.mask) // 24)
+    mask = ndimage.binary_erosion(samples.mask, border_value=1)[::step]
+    if mask.sum() < _FEWEST_POINTS or not candidates.any():
+        return None
+    signals = ndimage.uniform_filter(samples.values[:, ::step], (1, 1, 2, 2))[:, mask]
+    signals /= np.maximum(np.median(signals, axis=1, keepdims=True), 1e-20)
+    ratios = signals / np.maximum(np.median(signals[is_strong], axis=0), 0.3)
+    levels = np.quantile(ratios[candidates], 1 - _FLUID_SHARE, axis=1)
+    return ratios[:, ratios[candidates][levels.argmax()] >= levels.max()].mean(axis=1)
+
+
+def _named(volumes: Array) -> str:
+    return f"volume{'s' * (len(volumes) > 1)} {listing([str(volume) for volume in volumes], 8)}"
+
+
+def check_order(series: Series, samples: RawSamples) -> Array:
+    """Refuse a table whose b=0 volumes lie elsewhere; returns those that merely lack the fluid."""
+    bvals, none = series.gradients.bvals, np.zeros(0, int)
+    is_strong = bvals >= _STRONG_BVAL
+    if is_strong.sum() < 3 or not samples.mask.any():
+        return none
+    levels = samples.values[:, samples.mask].mean(axis=1)
+    is_bright = levels > 1.3 * np.median(levels[is_strong])
+    fluid = fluid_brightness(samples, is_strong, is_bright | series.gradients.is_b0)
+    if fluid is None or fluid.max() < _CLEAR_FLUID_CONTRAST:
+        return none
+    has_fluid = fluid > np.sqrt(fluid.max() * np.median(fluid[is_strong]))
+    unweighted = np.flatnonzero(is_strong & has_fluid & is_bright)
+    dark = np.flatnonzero(series.gradients.is_b0 & ~has_fluid)
+    if not unweighted.size:
+        return dark
+    cause = f"the table weights {_named(unweighted)}, where the fluid is as bright as at b=0"
+    if dark.size:
+        cause += f", and gives b=0 to {_named(dark)}, where it is dark"
+    raise InputError(
+        series.name,
+        f"its gradient table is not in the order of its volumes (counted from 0): {cause}",
+        "Convert the series again, or put the .bval and .bvec in the order of the image",
+    )
