@@ -22,6 +22,7 @@ class StageNote:
     hemi: str | None
     text: str
     code: str | None = None
+    model: str | None = None
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class Cohort:
     """``values`` and ``coverage`` are (visits, cells), NaN where a table has none.
 
     ``cells`` has the columns metric, region, hemi, acq and unit. ``unfinished`` says why other
-    visits in the folder have no table.
+    visits in the folder have no table. ``statistics`` has the maps' ``median`` and ``core``, each
+    like ``values``.
     """
 
     visits: Sequence[VisitFacts]
@@ -62,6 +64,7 @@ class Cohort:
     coverage: Array
     unfinished: Mapping[VisitId, str]
     source: Path | str = "the cohort"
+    statistics: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

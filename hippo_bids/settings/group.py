@@ -180,3 +180,8 @@ class GroupOptions:
     harmonise: bool = option(
         False, "also write the regional values harmonised over sites by ComBat", "--harmonize"
     )
+    statistic: str = option(
+        "mean",
+        "the summary of each map in a region; core resists partial volume (default: mean)",
+        choices=("mean", "median", "core"),
+    )

@@ -14,8 +14,10 @@ from hippo_bids.core.timeline import place_visits
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.settings.group import GroupOptions
 from hippo_bids.stats import regional, reliability
+from hippo_bids.stats.cells import CELL, Regional
 from hippo_bids.stats.effects import CellFit, fit_cells
 from hippo_bids.stats.hypotheses import parse_contrast
+from hippo_bids.stats.partial_volume import SIGNIFICANCE, absent_from_core
 from hippo_bids.stats.regional import control_fdr, in_cell_order
 from hippo_bids.stats.sample import Sample, prepare_sample
 from hippo_bids.stats.sides import paired_table
@@ -59,10 +61,11 @@ class RegionalModel:
     means: pd.DataFrame | None
     contrasts: pd.DataFrame | None
     sides: pd.DataFrame | None
+    warnings: list[str]
 
 
-def _fit_each_model(sample: Sample, options: GroupOptions) -> Iterator[CellFit]:
-    data, models = sample.without_outliers, sample.models
+def _fit_each_model(data: Regional, sample: Sample, options: GroupOptions) -> Iterator[CellFit]:
+    models = sample.models
     if "icv" in models.full.design.table:
         data = data.of_cells(np.flatnonzero(data.cells.metric != "icv"))
     for text in options.contrast:
@@ -74,8 +77,24 @@ def _fit_each_model(sample: Sample, options: GroupOptions) -> Iterator[CellFit]:
             yield fit_cells(cells, values, model, models.effect_variables, options.contrast)
 
 
+def _core_warnings(table: pd.DataFrame | None, sample: Sample, options: GroupOptions) -> list[str]:
+    if table is None or sample.core is None:
+        return []
+    findings, cells = table[table.p_fdr < SIGNIFICANCE], sample.core.cells
+    is_found = pd.MultiIndex.from_frame(cells[CELL]).isin(pd.MultiIndex.from_frame(findings[CELL]))
+    core = sample.core.of_cells(
+        np.flatnonzero(is_found & np.isfinite(sample.core.values).any(axis=0))
+    )
+    if core.cells.empty:
+        return []
+    fits = _fit_each_model(core, sample, options)
+    rows = in_cell_order(part for fit in fits for part in fit.coefficient_rows())
+    return [] if rows is None else absent_from_core(findings, rows)
+
+
 def fit_regions(sample: Sample, options: GroupOptions) -> RegionalModel:
-    fits, by_metric = list(_fit_each_model(sample, options)), options.fdr_family == "metric"
+    fits = list(_fit_each_model(sample.without_outliers, sample, options))
+    by_metric = options.fdr_family == "metric"
 
     def corrected(parts: Iterator[pd.DataFrame | None]) -> pd.DataFrame | None:
         table = in_cell_order(parts)
@@ -98,6 +117,7 @@ def fit_regions(sample: Sample, options: GroupOptions) -> RegionalModel:
         means=in_cell_order(part for fit in fits for part in fit.mean_rows()),
         contrasts=corrected(part for fit in fits for part in fit.contrast_rows()),
         sides=sides,
+        warnings=_core_warnings(table, sample, options),
     )
 
 
@@ -154,6 +174,7 @@ def analyse_cohort(
     regions: Sequence[str] = (),
     contrast: Sequence[str] = (),
     robust: bool = False,
+    statistic: str = GroupOptions.statistic,
 ) -> CohortStatistics:
     """Screen a cohort's regional measures and fit one model to each, as the group level does.
 
@@ -169,7 +190,7 @@ def analyse_cohort(
         The terms, as in ``diagnosis * center(age) + C(site) + icv``.
     effect, fdr_family, outlier_mads, min_coverage, keep_flagged, rescan_years
         As the command's flags of these names.
-    metrics, regions, contrast, robust
+    metrics, regions, contrast, robust, statistic
         Likewise; the first three are lists.
     """
     if fdr_family not in ("all", "metric"):
@@ -186,6 +207,7 @@ def analyse_cohort(
         regions=tuple(regions),
         contrast=tuple(contrast),
         robust=robust,
+        statistic=statistic,
     )
     if isinstance(covariates, pd.DataFrame):
         covariates = _as_covariates(covariates, [visit.id for visit in cohort.visits])
@@ -199,7 +221,7 @@ def analyse_cohort(
         regional.tukey_table(sample.without_outliers),
         reliability.reliability_table(sample.used, repeated_pairs(sample, options)),
         sample.exclusions.table(),
-        [*sample.assumptions, *sample.warnings],
+        [*sample.assumptions, *sample.warnings, *model.warnings],
         model.anova,
         model.means,
         model.contrasts,

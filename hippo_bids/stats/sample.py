@@ -24,6 +24,7 @@ from hippo_bids.stats.design import Design
 from hippo_bids.stats.formula import parse_formula
 from hippo_bids.stats.model import Model, build_model
 from hippo_bids.stats.outliers import far_from_model, robust_residuals
+from hippo_bids.stats.partial_volume import with_statistic
 from hippo_bids.stats.predictors import TIMES, Predictors, gather_predictors
 from hippo_bids.stats.screening import Exclusions, pooling_warnings, screen_values
 
@@ -70,7 +71,8 @@ class Sample:
     ``without_outliers`` the outliers too. ``farthest`` has each visit's ``measure`` that lies
     farthest from the model, its ``z``, and whether that ``is_far``. ``lesions`` is the ipsilateral
     side, which was dealt to those not ``affected``.
-    ``years`` is the time since the first visit.
+    ``years`` is the time since the first visit. ``core`` has the core values that go with
+    ``without_outliers``, when those are means.
     """
 
     cohort: Cohort
@@ -78,6 +80,7 @@ class Sample:
     chosen: Regional
     used: Regional
     without_outliers: Regional
+    core: Regional | None
     covariates: pd.DataFrame
     predictors: Predictors
     models: Models
@@ -96,7 +99,11 @@ def _in_order_of_time(cohort: Cohort, read: Covariates) -> Cohort:
     order = np.lexsort([np.where(np.bincount(people, years)[people] >= 0, years, 0), people])
     visits = [cohort.visits[row] for row in order]
     return replace(
-        cohort, visits=visits, values=cohort.values[order], coverage=cohort.coverage[order]
+        cohort,
+        visits=visits,
+        values=cohort.values[order],
+        coverage=cohort.coverage[order],
+        statistics={name: values[order] for name, values in cohort.statistics.items()},
     )
 
 
@@ -251,9 +258,11 @@ def prepare_sample(
     ``mapped`` are the metrics that have maps, which ``options.metrics`` may name too.
     """
     cohort = _in_order_of_time(cohort, read) if by_dates else cohort
+    cohort, lacking = with_statistic(cohort, options.statistic)
     visits, exclusions = [visit.id for visit in cohort.visits], Exclusions()
     data = _screened(cohort, options, exclusions)
-    chosen = data.of_cells(_choose_cells(data.cells, options, mapped))
+    columns = _choose_cells(data.cells, options, mapped)
+    chosen = data.of_cells(columns)
     # A visit with nothing left must not count towards the size or the rank of the design.
     has_values = data.has_values
     predictors = gather_predictors(cohort, read, options.keep_flagged, by_dates)
@@ -278,6 +287,7 @@ def prepare_sample(
     full, rows = models.full, models.full.design.included
     warnings = [
         *read.warnings,
+        *lacking,
         *pooling_warnings(list(compress(cohort.visits, has_values))),
         *cautions.acquisition_warnings(cohort),
         *cautions.column_warnings(full.design, predictors),
@@ -286,6 +296,10 @@ def prepare_sample(
         *cautions.lopsided_outlier_warnings(full, outliers[rows].sum(axis=1) > 0),
         *_far_warnings(farthest, visits),
     ]
+    core = None
+    if options.statistic == "mean" and "core" in cohort.statistics:
+        cores = np.where(np.isnan(kept.values), np.nan, cohort.statistics["core"][:, columns])
+        core = replace(kept, values=cores).with_derived_sides(lesions)
     kept = kept.with_derived_sides(lesions)
     for model, places in models.split(kept.cells):
         warnings += cautions.variance_warnings(
@@ -297,6 +311,7 @@ def prepare_sample(
         chosen=chosen.with_derived_sides(),
         used=used.with_derived_sides(lesions),
         without_outliers=kept,
+        core=core,
         covariates=pd.DataFrame([read.values[v] for v in visits], columns=list(read.columns)),
         predictors=predictors,
         models=models,

@@ -87,6 +87,8 @@ def flag_reason(
     for note in visit.notes:
         if note.code == "icv-doubtful" and metric != "icv":
             continue
+        if note.model and not metric.startswith(f"{note.model}_"):
+            continue
         # Asymmetry needs both sides; the size of the head needs neither.
         same_side = note.hemi in (None, hemi) or (hemi == NONE and metric != "icv")
         is_cut = metric in ("volume", "asymmetry") and note.code == "label-cut"

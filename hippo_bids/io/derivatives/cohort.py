@@ -27,6 +27,7 @@ from hippo_bids.io.formats.tsv import MISSING, plain_columns, plain_numbers, ung
 
 _RERUN = "Run the participant level again for it, or choose others with --participant-label"
 _NOTE_KEYS = {"flag": "Flags", "error": "Errors", "warning": "Warnings"}
+_STATISTICS = ("median", "core")
 _Cell = tuple[str, str, str, str]
 
 
@@ -90,7 +91,12 @@ def _read_facts(visit: VisitId, path: Path) -> VisitFacts:
     try:
         notes = [
             StageNote(
-                level, str(note["stage"]), note.get("hemi"), str(note["text"]), note_code(note)
+                level,
+                str(note["stage"]),
+                note.get("hemi"),
+                str(note["text"]),
+                note_code(note),
+                note.get("model"),
             )
             for level, key in _NOTE_KEYS.items()
             for note in content.get(key, ())
@@ -140,16 +146,23 @@ def _cells(table: Table) -> list[_Cell]:
 
 
 def _read_regions(path: Path, earlier: _Layout | None) -> tuple[_Layout, Array]:
-    """The values and coverage. Most tables have the rows of the one before, which were checked."""
+    """Values, coverage and statistics. Most tables have the checked rows of the one before."""
     columns = plain_columns(path) or {}
     keys = {name: columns.get(name) for name in ("metric", "region", "hemi", "acq", "unit")}
     if earlier and keys == earlier.keys and all(keys.values()):
         with suppress(KeyError, ValueError):
-            numbers = np.array([plain_numbers(columns[name]) for name in ("value", "coverage")])
+            absent = [MISSING] * len(earlier.cells)
+            texts = [
+                columns["value"],
+                columns["coverage"],
+                *(columns.get(n, absent) for n in _STATISTICS),
+            ]
+            numbers = np.array([plain_numbers(cells) for cells in texts])
             return earlier, np.where(np.isfinite(numbers), numbers, np.nan)
     table = read_table(path, ["metric"])
     layout = _Layout(keys, _cells(table), _texts(table, "unit", False))
-    return layout, np.array([_numbers(table, "value"), _numbers(table, "coverage", False)])
+    optional = [_numbers(table, name, False) for name in ("coverage", *_STATISTICS)]
+    return layout, np.array([_numbers(table, "value"), *optional])
 
 
 def read_cohort(output_dir: Path, subjects: Sequence[str], sessions: Sequence[str]) -> Cohort:
@@ -179,9 +192,10 @@ def read_cohort(output_dir: Path, subjects: Sequence[str], sessions: Sequence[st
         cause = "it holds no regions table with results (sub-*/*_desc-regions_stats.tsv)"
         raise InputError(output_dir, cause, "Run the participant level into it first")
 
-    numbers = np.full((2, len(visits), len(columns)), np.nan)
+    numbers = np.full((2 + len(_STATISTICS), len(visits), len(columns)), np.nan)
     for row, (places, values) in enumerate(rows):
         numbers[:, row, places] = values
     frame = pd.DataFrame(list(columns), columns=["metric", "region", "hemi", "acq"])
     frame["unit"] = [units[metric][0] for metric in frame.metric]
-    return Cohort(visits, frame, numbers[0], numbers[1], unfinished, output_dir)
+    statistics = dict(zip(_STATISTICS, numbers[2:], strict=True))
+    return Cohort(visits, frame, numbers[0], numbers[1], unfinished, output_dir, statistics)

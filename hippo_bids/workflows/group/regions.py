@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 from hippo_bids.core.regions import PARTS, WHOLE
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs
 from hippo_bids.reports.group import plots
@@ -14,9 +16,14 @@ from hippo_bids.stats.outcome import outcome_table
 from hippo_bids.stats.sample import Sample
 from hippo_bids.workflows.group.effect_figures import draw_effect, is_leading
 
+logger = logging.getLogger(__name__)
+
 
 def write_regression(outputs: GroupOutputs, sample: Sample, options: GroupOptions) -> None:
     found, scores = fit_regions(sample, options), None
+    for text in found.warnings:
+        logger.warning("%s", text)
+    sample.warnings.extend(found.warnings)
     if options.outcome:
         scores = outcome_table(sample, options.outcome, options.fdr_family == "metric")
     for table, suffix, desc, description in (

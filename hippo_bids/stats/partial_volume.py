@@ -1,0 +1,45 @@
+"""Which summary of a map is analysed, and whether a finding in the mean holds in the core."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hippo_bids.core.cohort import Cohort
+from hippo_bids.core.errors import InputError
+from hippo_bids.core.text import listing
+
+SIGNIFICANCE = 0.05
+_FINDING = ["metric", "region", "hemi", "acq", "term"]
+
+
+def with_statistic(cohort: Cohort, statistic: str) -> tuple[Cohort, list[str]]:
+    """Maps take this statistic as their value. Volumes and other single numbers keep theirs."""
+    if statistic == "mean":
+        return cohort, []
+    values = cohort.statistics.get(statistic)
+    if values is None or np.isnan(values).all():
+        cause = f"no regions table has a {statistic}, which maps have had since format 2"
+        raise InputError(cohort.source, cause, "Run the participant level again, or use the mean")
+    is_map = np.isfinite(values).any(axis=0)
+    lacks = (np.isnan(values) & np.isfinite(cohort.values))[:, is_map].sum(axis=1) > 0
+    names = listing([str(visit.id) for visit, own in zip(cohort.visits, lacks, strict=True) if own])
+    text = f"The tables of {names} have no {statistic}, so their maps are left out. Run them again."
+    return replace(cohort, values=np.where(is_map, values, cohort.values)), [text] * int(
+        lacks.any()
+    )
+
+
+def absent_from_core(findings: pd.DataFrame, core: pd.DataFrame) -> list[str]:
+    """A warning for each term with ``findings`` whose core has another sign, or p ≥ 0.05."""
+    both = findings.merge(core[[*_FINDING, "estimate", "p"]], on=_FINDING, suffixes=("", "_core"))
+    absent = both[(both.p_core >= SIGNIFICANCE) | (both.estimate * both.estimate_core < 0)]
+    return [
+        f"The effect of {term} is in the mean but absent from the core of "
+        + listing([f"{r.metric} in {r.region} ({r.hemi})" for r in rows.itertuples()], 8)
+        + ". It may come from the fluid or white matter beside the hippocampus: compare with "
+        "--statistic core."
+        for term, rows in absent.sort_values("p").groupby("term", sort=False)
+    ]
