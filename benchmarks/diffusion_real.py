@@ -10,13 +10,20 @@ from pathlib import Path
 
 import numpy as np
 from common import real_data, show
-from diffusion_common import diffusion_job, head_of
+from diffusion_common import diffusion_job, head_of, rms
+from diffusion_faults import RealScan
 from scipy import ndimage
 
-from hippo_bids.core.image import Array, Image
+from hippo_bids.core.dwi import DwiSeries
+from hippo_bids.core.image import Array, Image, transform_points, voxel_centres_mm
+from hippo_bids.core.products import Anatomy
 from hippo_bids.diffusion.distortion.susceptibility import unwarped
+from hippo_bids.diffusion.geometry import Sampler
+from hippo_bids.diffusion.head import HeadSteps, estimate_head
+from hippo_bids.diffusion.target import Target
 from hippo_bids.imaging.resample import resample_labels
 from hippo_bids.io.formats.images import read_image, write_nifti
+from hippo_bids.io.readers import read_dwi
 from hippo_bids.workflows.products import (
     ANATOMY,
 )
@@ -62,7 +69,38 @@ def measure(name: str, work: Path) -> None:
     print(f"Coregistration: {head.placement.information:.2f} nat\n")
 
 
+def without_field_map() -> None:
+    """How far each polarity's hippocampi lie from where the pair of polarities puts them."""
+    scan = RealScan(real_data(), "siemens")
+    folder = real_data() / "siemens/sub-01"
+    target = Target(Anatomy(read_image(folder / "anat/sub-01_T1w.nii.gz"), scan.sides))
+    pair = {way: read_dwi(folder / f"dwi/sub-01_dir-{way}_dwi.nii.gz") for way in ("AP", "PA")}
+
+    def places_mm(
+        series: DwiSeries, steps: set[str], reverse: DwiSeries | None = None
+    ) -> list[Array]:
+        b0 = replace(
+            series,
+            image=series.image.with_data(series.image.data[..., :1]),
+            gradients=series.gradients.select(np.arange(1)),
+        )
+        head = estimate_head([b0], target, HeadSteps.of(steps, 0, reverse), [])
+        points = (voxel_centres_mm(side.mask) for side in scan.sides.values())
+        in_head = (transform_points(head.placement.to_head, each) for each in points)
+        (one,) = head.series
+        return [one.grid.to_world(Sampler(one, head.distortion, p).indices(0)) for p in in_head]
+
+    rows: list[list[object]] = [["RMS mm from the pair's answer", "L", "R"]]
+    for (way, series), reverse in zip(pair.items(), reversed(pair.values()), strict=True):
+        truth = places_mm(series, {"distortion", "motion"}, reverse)
+        for title, steps in (("uncorrected", set()), ("registered to the T1w", {"distortion"})):
+            found = zip(places_mm(series, steps), truth, strict=True)
+            rows.append([f"{way}, {title}", *(rms(ours - true) for ours, true in found)])
+    show(rows)
+
+
 if __name__ == "__main__":
     for dataset in ("siemens", "philips"):
         with tempfile.TemporaryDirectory() as folder:
             measure(dataset, Path(folder))
+    without_field_map()
