@@ -21,6 +21,7 @@ from hippo_bids.diffusion.table_check import follows_directions
 
 _LEAST_CHANGE = 0.1
 _STANDARD_DEVIATIONS = 5.0
+_WIDEST_SPREAD = 0.05
 # A volume's misfit, over that of the better volumes of its set, at which its slices are registered,
 # and at which it is given up.
 _SUSPECT, _HOPELESS = 1.35, 2.5
@@ -74,7 +75,9 @@ def _lost_slices(aligned: AlignedSet, lost: Array, unsound: Array) -> tuple[Arra
         usual = changes[~unsound]
         # Some slices vary more than most; far more means that many volumes lost that slice.
         overall = np.ma.median(usual)
-        spread = 1.48 * np.ma.clip(np.ma.median(usual, axis=0), overall, 3 * overall)
+        spread = 1.48 * np.ma.clip(
+            np.ma.median(usual, axis=0), overall, max(3 * overall, _WIDEST_SPREAD)
+        )
         return changes.filled(0), spread.filled(np.inf)
 
     # The median makes a first guess that other dropouts cannot spoil.

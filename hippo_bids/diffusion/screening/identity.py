@@ -66,7 +66,7 @@ def check_order(series: Series, samples: RawSamples) -> Array:
     fluid = fluid_brightness(samples, is_strong, is_bright | series.gradients.is_b0)
     if fluid is None or fluid.max() < _CLEAR_FLUID_CONTRAST:
         return none
-    has_fluid = fluid > np.sqrt(fluid.max() * np.median(fluid[is_strong]))
+    has_fluid = fluid > np.sqrt(fluid.max() * max(np.median(fluid[is_strong]), 1.0))
     unweighted = np.flatnonzero(is_strong & has_fluid & is_bright)
     dark = np.flatnonzero(series.gradients.is_b0 & ~has_fluid)
     if not unweighted.size:
