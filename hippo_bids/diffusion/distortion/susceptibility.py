@@ -81,12 +81,12 @@ def field_from_anatomy(view: View, anatomy: View, threads: int = 1) -> tuple[Ima
         for index in range(_TISSUE_CLASSES)
     ]
     field, pose = Image(np.zeros(grid.shape, np.float32), grid.affine), anatomy.pose
-    # Stiff, since a looser field also bends a real head to fit the flaws of the imitation.
+    # Stiff at first: a loose coarse field bends a real head to fit the flaws of the imitation.
     for level in (
         Level(6.0, 30.0, 0.1, 4, True),
         Level(4.0, 16.0, 0.1, 4, True),
-        Level(3.0, 10.0, 0.04, 3, True),
-        Level(0.0, 8.0, 0.02, 4, True),
+        Level(3.0, 10.0, 0.012, 3, True),
+        Level(0.0, 8.0, 0.002, 4, True),
     ):
         corrected = unwarped(view, field, grid)
         fractions = np.stack([resample(c, grid, pose, fill=0.0).data for c in classes], axis=-1)
