@@ -27,8 +27,8 @@ _WIDEST_SPREAD = 0.05
 _SUSPECT, _HOPELESS = 1.35, 2.5
 _LEAST_BVAL = 500.0
 _LEAST_MISFIT = 0.015
-_WORTHWHILE_FIT = 0.85
-_LEAST_DISPLACEMENT_MM = 0.3
+_WORTHWHILE_FIT = 0.8
+_LEAST_DISPLACEMENT_MM = 0.5
 
 
 @dataclass
@@ -78,7 +78,8 @@ def _lost_slices(aligned: AlignedSet, lost: Array, unsound: Array) -> tuple[Arra
         spread = 1.48 * np.ma.clip(
             np.ma.median(usual, axis=0), overall, max(3 * overall, _WIDEST_SPREAD)
         )
-        return changes.filled(0), spread.filled(np.inf)
+        # Anisotropy makes slices bright more often than a fault does, so an excess counts half.
+        return (changes / np.where(ratios > levels, 2, 1)).filled(0), spread.filled(np.inf)
 
     # The median makes a first guess that other dropouts cannot spoil.
     predicted = np.broadcast_to(np.median(signals[~unsound], axis=0), signals.shape)
