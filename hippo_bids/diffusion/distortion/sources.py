@@ -200,7 +200,7 @@ def checked_pair(
     after = coregistration.register(corrected, rough.transform)
     is_harmful = rough.information > max(_CLEARLY_WORSE * after.information, CONVINCING_INFORMATION)
     if not is_harmful and _largest_shift_voxels(field.hz, view) > _LEAST_DISTORTION:
-        return replace(field, to_reference=after.transform)
+        return field
     said: list[Note] = []
     other = spare and field_of_map(views, view, name, spare, coregistration, said, threads)
     other = other or field_of_anatomy(views, view, coregistration, said, threads)
@@ -210,7 +210,7 @@ def checked_pair(
     elif gained and gained > _WORTH_A_FIELD * after.information:
         cause = "it is distorted like the DWI, so it seems not to be reversed"
     else:  # the scan truly has next to no distortion
-        return replace(field, to_reference=after.transform)
+        return field
     instead = f"The next source was used ({other.method})" if other else "No field is applied"
     text = (
         f"{name} was not used for the distortion: {cause}. {instead}. Check how it was acquired, "

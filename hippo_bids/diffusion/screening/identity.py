@@ -15,6 +15,7 @@ from hippo_bids.diffusion.series import Series
 _STRONG_BVAL = 600.0
 _FLUID_SHARE = 0.03
 _CLEAR_FLUID_CONTRAST = 2.0
+_CLEARLY_BRIGHTER = 1.4
 _FEWEST_POINTS = 500
 _WRAP_SHARE = 0.75
 _MOST_WRAPS = 0.004
@@ -35,8 +36,8 @@ def refuse_phase(series: Series, samples: RawSamples) -> None:
         raise InputError(series.name, cause, remedy)
 
 
-def fluid_brightness(samples: RawSamples, is_strong: Array, candidates: Array) -> Array | None:
-    """Each volume's contrast of fluid with tissue, over that of the strongly weighted ones.
+def fluid_brightness(samples: RawSamples, shell: Array, candidates: Array) -> Array | None:
+    """Each volume's contrast of fluid with tissue, over that of the ``shell``'s volumes.
 
     The fluid is where one of the ``candidates`` for a b=0 image most outshines them.
     """
@@ -46,7 +47,7 @@ def fluid_brightness(samples: RawSamples, is_strong: Array, candidates: Array) -
         return None
     signals = ndimage.uniform_filter(samples.values[:, ::step], (1, 1, 2, 2))[:, mask]
     signals /= np.maximum(np.median(signals, axis=1, keepdims=True), 1e-20)
-    ratios = signals / np.maximum(np.median(signals[is_strong], axis=0), 0.3)
+    ratios = signals / np.maximum(np.median(signals[shell], axis=0), 0.3)
     levels = np.quantile(ratios[candidates], 1 - _FLUID_SHARE, axis=1)
     return ratios[:, ratios[candidates][levels.argmax()] >= levels.max()].mean(axis=1)
 
@@ -57,18 +58,28 @@ def _named(volumes: Array) -> str:
 
 def check_order(series: Series, samples: RawSamples) -> Array:
     """Refuse a table whose b=0 volumes lie elsewhere; returns those that merely lack the fluid."""
-    bvals, none = series.gradients.bvals, np.zeros(0, int)
-    is_strong = bvals >= _STRONG_BVAL
-    if is_strong.sum() < 3 or not samples.mask.any():
+    none, signals = np.zeros(0, int), samples.values[:, samples.mask]
+    # Ratios mean nothing in a real-valued volume whose signal is down in the noise.
+    is_positive = (signals > 0).sum(axis=1) > 0.9 * signals.shape[1]
+    levels, is_b0 = signals.mean(axis=1), series.gradients.is_b0
+    strong = [
+        s.volumes[is_positive[s.volumes]]
+        for s in series.gradients.shells()
+        if s.bval >= _STRONG_BVAL
+    ]
+    if not (strong := [volumes for volumes in strong if len(volumes) >= 3]):
         return none
-    levels = samples.values[:, samples.mask].mean(axis=1)
-    is_bright = levels > 1.3 * np.median(levels[is_strong])
-    fluid = fluid_brightness(samples, is_strong, is_bright | series.gradients.is_b0)
-    if fluid is None or fluid.max() < _CLEAR_FLUID_CONTRAST:
+    # Shells differ in contrast too, so the brightest of them is the one to compare with.
+    shell = max(strong, key=lambda volumes: float(np.median(levels[volumes])))
+    is_bright = is_positive & (levels > _CLEARLY_BRIGHTER * np.median(levels[shell]))
+    is_suspect = is_bright & (series.gradients.bvals >= _STRONG_BVAL)
+    candidates = is_suspect | (is_b0 & is_positive)
+    fluid = fluid_brightness(samples, shell, candidates)
+    if fluid is None or fluid[candidates].max() < _CLEAR_FLUID_CONTRAST:
         return none
-    has_fluid = fluid > np.sqrt(fluid.max() * max(np.median(fluid[is_strong]), 1.0))
-    unweighted = np.flatnonzero(is_strong & has_fluid & is_bright)
-    dark = np.flatnonzero(series.gradients.is_b0 & ~has_fluid)
+    has_fluid = fluid > np.sqrt(fluid[candidates].max())
+    unweighted = np.flatnonzero(is_suspect & has_fluid)
+    dark = np.flatnonzero(is_b0 & ~has_fluid)
     if not unweighted.size:
         return dark
     cause = f"the table weights {_named(unweighted)}, where the fluid is as bright as at b=0"
