@@ -19,6 +19,7 @@ from benchmarks.diffusion_common import (
 from hippo_bids.core import GradientTable, Image
 from hippo_bids.core.gradients import bvecs_to_world
 from hippo_bids.core.visit_id import VisitId
+from hippo_bids.diffusion.screening.series_check import screen_series
 from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.table_check import check_gradient_table
 from hippo_bids.imaging.downsample import reduced
@@ -177,6 +178,18 @@ def test_real_valued_data_are_known_to_have_no_floor(brain, tmp_path, offset):
     job = job_for(root, *QUICK, "--ex-vivo", "--skip", "unring", "super-resolution")
     _, (left, _) = run_stage(job)
     assert said(job, "not a plain magnitude") == (not left.has_noise_floor) == bool(offset)
+
+
+def test_shells_of_very_different_contrast_are_not_taken_for_faults(brain):
+    table = multi_shell({350.0: 6, 800.0: 6, 2400.0: 12, 6000.0: 24}, 3)
+    pairs = zip(table.bvals, table.directions, strict=True)
+    volumes = [brain.signal(bval, 1, direction) for bval, direction in pairs]
+    data = np.stack([volume.data for volume in volumes], axis=-1)
+    noisy = np.abs(np.random.default_rng(0).normal(data, 8)).astype(np.float32)
+    series, notes = Series.create("", volumes[0].with_data(noisy), table), []
+    (found,) = screen_series([series], drift=True, outliers=True, is_brain=True, notes=notes)
+    assert notes == [] and not found.repairs.lost.any()
+    assert set(found.repairs.volume_faults) == {1}
 
 
 def test_threads_change_no_value_and_no_order_in_the_report(brain, tmp_path, monkeypatch):

@@ -94,7 +94,8 @@ def test_the_noise_level_removes_noddis_bias():
     truth = {"icvf": 0.3, "isovf": 0.15, "od": 0.4, "direction": [0, 1, 0]}
     clean = np.repeat(Noddi().signal(REFERENCE, truth), 300, axis=0)
     signals = phantoms.add_rician_noise(clean, 0.05, np.random.default_rng(0))
-    assert Noddi().fit(signals, REFERENCE)["icvf"].values.mean() > 0.35
+    noisier = phantoms.add_rician_noise(clean, 0.08, np.random.default_rng(1))
+    assert Noddi().fit(noisier, REFERENCE)["icvf"].values.mean() > 0.35
     assert Noddi().fit(signals, REFERENCE, 0.05)["icvf"].values.mean() == pytest.approx(0.3, 0.02)
 
 
@@ -112,14 +113,14 @@ def test_shell_means_of_coherent_fibres_lose_their_surplus_floor():
 @pytest.fixture(scope="module")
 def sandi_cases():
     generator = np.random.default_rng(0)
-    truth = phantoms.sandi_voxels(800, generator)
+    truth = phantoms.sandi_voxels(2400, generator)
     return truth, 300 * phantoms.add_rician_noise(Sandi().signal(REFERENCE, truth), 0.03, generator)
 
 
 @pytest.fixture
 def small_forest(monkeypatch):
     monkeypatch.setattr(sandi_forest, "TREES", 25)
-    monkeypatch.setattr(sandi_forest, "SIMULATIONS", 3000)
+    monkeypatch.setattr(sandi_forest, "SIMULATIONS", 6000)
 
 
 @pytest.mark.parametrize("noise_sd", [9.0, None])

@@ -37,7 +37,7 @@ def test_voxels_that_cannot_be_fitted_are_nan(model):
     signals[1], signals[2], signals[3] = 0, 1, -signals[3]
     signals[4, 0] = np.nan
     signals[5] = np.exp(MIXED.bvals * 2e-4)
-    signals[6, np.flatnonzero(MIXED.bvals == 1500)[:2]] = 0, -0.01
+    signals[6, np.flatnonzero(MIXED.bvals == 1500)[:6]] = (0, -0.01) * 3
     maps = model.fit(signals, MIXED, 0.005)
     assert "residual" in maps
     for name, item in maps.items():

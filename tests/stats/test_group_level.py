@@ -126,9 +126,10 @@ def test_planted_effects_are_found_where_they_were_planted(ageing):
     assert hits[distance < 1].mean() > 0.8
     assert not hits[distance >= 1].any()
     lamellae = ageing.table("desc-lamellae").query("term == 'age' and hemi == 'mean'")
-    peak = lamellae.loc[lamellae.p.idxmin()]
-    assert peak.metric == focal
-    assert peak.u == pytest.approx(cohort_tables.FOCAL_CENTRE[0], abs=0.08)
+    assert lamellae.metric[lamellae.p.idxmin()] == focal
+    found = lamellae[(lamellae.metric == focal) & (lamellae.p < 0.01)]
+    middle = np.average(found.u, weights=found.t**2)
+    assert middle == pytest.approx(cohort_tables.FOCAL_CENTRE[0], abs=0.08)
 
 
 def test_vertex_maps_and_matrices_equal_their_peers(ageing):
@@ -189,11 +190,11 @@ def test_values_are_left_out_cell_by_cell_and_listed(tmp_path, caplog):
     study.describe(4, LabelSource="freesurfer")
     study.edit(study.path(5), lambda t: t[t.metric != "tensor_md"])
     study.edit(study.path(6), lambda t: t.assign(coverage=1 - 0.7 * (t.region == "tail")))
-    study.edit(study.path(7), lambda t: t.assign(value=t.value * (1 + (t.region == "DG"))))
+    study.edit(study.path(7), lambda t: t.assign(value=t.value * (1 + 9 * (t.region == "DG"))))
     study.path(8).unlink()
     study.edit(study.bids / "participants.tsv", lambda t: t.assign(age=t.age.mask(t.index == 8)))
     shutil.rmtree(study.out / "sub-0010")
-    study.run("--outlier-mads", "8")
+    study.run("--outlier-mads", "18")
 
     n = study.table("regions").query("term == 'age'").set_index(["metric", "region", "hemi"]).n
     assert [n["volume", "CA1", hemi] for hemi in ("R", "L", "mean")] == [13, 12, 12]

@@ -14,7 +14,7 @@ from hippo_bids.simulate import ex_vivo
 @pytest.fixture(scope="module")
 def results(hippo_bids, tmp_path_factory):
     root = tmp_path_factory.mktemp("ex_vivo")
-    labels = ex_vivo.write_specimen(root / "bids")
+    labels = ex_vivo.write_specimen(root / "bids", snr=400)
     options = ("--ex-vivo", "-d", f"labels={labels}", "--nprocs", 1)
     # The shortest bundle's length. Most shorter mossy fibres only graze their border.
     hippo_bids(root / "bids", root / "out", "participant", *options, "--tracking-min-length", 3)

@@ -37,7 +37,11 @@ PATHWAYS = {
 def out(hippo_bids, phantom, tmp_path_factory):
     """The oblique phantom through the real command."""
     root = tmp_path_factory.mktemp("phantom")
-    oblique = bundle_phantom(phantom.gradients, phantom_grid("oblique"))
+    oblique = bundle_phantom(
+        replace(phantom.gradients, bvals=1.3 * phantom.gradients.bvals),
+        phantom_grid("oblique"),
+        snr=40,
+    )
     labels = write_phantom(root / "bids", VisitId("01"), oblique)
     (root / "pathways.json").write_text(json.dumps(PATHWAYS))
     hippo_bids(
