@@ -67,3 +67,11 @@ def test_the_methods_cite_only_what_the_bibliography_holds(demo):
     assert set(re.findall(r"@(\w+)", text)) == set(entries)
     assert "Marchenko–Pastur PCA [@veraart2016]." in text
     assert {"palombo2020", "buch2022", "gao"} <= set(entries)
+
+
+def test_the_sound_multi_shell_series_are_neither_flagged_nor_repaired(demo):
+    sidecars = [json.loads(p.read_text()) for p in demo.glob("derivatives/sub-*/*stats.json")]
+    assert len(sidecars) == 6
+    assert [flag for sidecar in sidecars for flag in sidecar["Flags"]] == []
+    codes = {warning["code"] for sidecar in sidecars for warning in sidecar["Warnings"]}
+    assert "dwi-repaired" not in codes

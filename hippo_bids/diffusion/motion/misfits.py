@@ -25,8 +25,12 @@ _WIDEST_SPREAD = 0.05
 # A volume's misfit, over that of the better volumes of its set, at which its slices are registered,
 # and at which it is given up.
 _SUSPECT, _HOPELESS = 1.35, 2.5
-_LEAST_BVAL = 500.0
+# Outside these b-values anisotropy is too weak, or too sharp, to vouch for the directions' order.
+_ORDERED_BVALS = (500.0, 3100.0)
+# Where directions are few, some are predicted far worse than others, but not as badly as this.
+_HOPELESS_MISFIT = 0.16
 _LEAST_MISFIT = 0.015
+# Leaving slices out lowers a misfit too, so a fit that needs that must gain this twice over.
 _WORTHWHILE_FIT = 0.8
 _LEAST_DISPLACEMENT_MM = 0.5
 
@@ -171,15 +175,17 @@ class _SetJudge:
                 fit = fit_slices(self.reader, *self.volumes.members[row], image)
                 still_lost, misfit = self._after_fit(fit, self.known[row])
                 is_moved = np.percentile(fit.displacement_mm, 80) > _LEAST_DISPLACEMENT_MM
-                is_better = misfit < min(_WORTHWHILE_FIT * misfits[row], _HOPELESS * usual)
+                needed = _WORTHWHILE_FIT ** (2 if (still_lost & ~self.known[row]).any() else 1)
+                is_better = misfit < min(needed * misfits[row], _HOPELESS * usual)
                 if is_moved and is_better and still_lost.mean() < 0.5:
                     found.slice_motion[self.volumes.members[row]] = fit.transforms
                     lost[row], misfits[row] = still_lost, misfit
-        lost[misfits > _HOPELESS * usual] = True
+        lost[misfits > max(_HOPELESS * usual, _HOPELESS_MISFIT)] = True
         whole = np.array([m not in found.slice_motion for m in self.volumes.members]) & (
             lost.mean(axis=1) == 0
         )
-        is_directed = abs(self.volumes.bdelta) >= 0.4 and self.volumes.bval >= _LEAST_BVAL
+        lowest, highest = _ORDERED_BVALS
+        is_directed = abs(self.volumes.bdelta) >= 0.4 and lowest <= self.volumes.bval <= highest
         if (
             is_directed
             and whole.any()
