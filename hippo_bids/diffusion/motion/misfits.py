@@ -30,8 +30,8 @@ _ORDERED_BVALS = (500.0, 3100.0)
 # Where directions are few, some are predicted far worse than others, but not as badly as this.
 _HOPELESS_MISFIT = 0.16
 _LEAST_MISFIT = 0.015
-# Leaving slices out lowers a misfit too, so a fit that needs that must gain this twice over.
-_WORTHWHILE_FIT = 0.8
+# Registering the slices halves the misfit of a nod, and takes a tenth off that of anisotropy.
+_WORTHWHILE_FIT = 0.75
 _LEAST_DISPLACEMENT_MM = 0.5
 
 
@@ -152,15 +152,15 @@ class _SetJudge:
         return [Image(image, reader.grid.affine) for image in images]
 
     @staticmethod
-    def _after_fit(fit: SliceFit, known: Array) -> tuple[Array, float]:
-        """The slices that are still lost, and the misfit of the others."""
+    def _after_fit(fit: SliceFit, known: Array, before: Array) -> tuple[Array, float]:
+        """The slices that are lost now, and the misfit without those that were ``before`` too."""
         measured, expected, counts = (
             np.bincount(fit.slices, values, len(known))
             for values in (fit.measured, fit.predicted, None)
         )
         is_changed = np.abs(measured - expected) > 1.5 * _LEAST_CHANGE * expected
         lost = known | (is_changed & (counts >= FEWEST_SLICE_POINTS))
-        return lost, float(_misfit(fit.measured, fit.predicted, ~lost[fit.slices]))
+        return lost, float(_misfit(fit.measured, fit.predicted, ~(lost & before)[fit.slices]))
 
     def judge(self, within_volumes: bool) -> Misfits:
         found = Misfits()
@@ -173,10 +173,9 @@ class _SetJudge:
         if within_volumes and suspects.size and len(donors) >= 2:
             for row, image in zip(suspects, self._predictions(suspects, donors), strict=True):
                 fit = fit_slices(self.reader, *self.volumes.members[row], image)
-                still_lost, misfit = self._after_fit(fit, self.known[row])
+                still_lost, misfit = self._after_fit(fit, self.known[row], lost[row])
                 is_moved = np.percentile(fit.displacement_mm, 80) > _LEAST_DISPLACEMENT_MM
-                needed = _WORTHWHILE_FIT ** (2 if (still_lost & ~self.known[row]).any() else 1)
-                is_better = misfit < min(needed * misfits[row], _HOPELESS * usual)
+                is_better = misfit < min(_WORTHWHILE_FIT * misfits[row], _HOPELESS * usual)
                 if is_moved and is_better and still_lost.mean() < 0.5:
                     found.slice_motion[self.volumes.members[row]] = fit.transforms
                     lost[row], misfits[row] = still_lost, misfit
