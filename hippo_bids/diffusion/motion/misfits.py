@@ -72,7 +72,6 @@ def _lost_slices(aligned: AlignedSet, lost: Array, unsound: Array) -> tuple[Arra
         expected = np.maximum(_slice_sums(predicted, slices, count), 1e-9)
         ratios = np.ma.masked_array(measured / expected, too_small)
         # A volume may be a little off as a whole. More than that is many dark slices.
-        # A volume may be a little off as a whole. More than that is many dark slices.
         levels = np.ma.filled(np.ma.median(ratios, axis=1), 1)[:, None]
         levels = np.where(np.abs(levels - 1) < _LEAST_CHANGE / 2, levels, 1)
         changes = np.ma.abs(ratios / levels - 1)
