@@ -45,7 +45,7 @@ def main() -> None:
         points_mm = voxel_centres_mm(labels)
         error_mm = np.linalg.norm(warp.to_scan(warp.to_template(points_mm)) - points_mm, axis=1)
         rows.append((found.affine_match, found.match, warp.least_jacobian, error_mm.max(), seconds))
-    names = ("affine match", "match", "least Jacobian", "worst round trip (mm)", "CPU seconds")
+    names = ("affine match", "match", "minimum Jacobian", "worst round trip (mm)", "CPU seconds")
     columns = zip(names, np.transpose(rows), strict=True)
     show(
         [

@@ -37,7 +37,7 @@ def collect_garbage_seldom() -> None:
 
 
 def _cache_choices(settings: Settings) -> Iterator[Path]:
-    """Best first. Each outlives the run; the work folder may be one participant's scratch."""
+    """Cache folders in order of preference. The work folder is last, since it may be temporary."""
     if chosen := os.environ.get("HIPPO_BIDS_CACHE"):
         yield settings.output_dir / chosen
     if cache := home_cache():

@@ -39,7 +39,7 @@ def _build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="hippo-bids-slurm",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR [options] [options of hippo-bids]",
-        description="Write a SLURM job array with one participant a task, the group level as a "
+        description="Write a SLURM job array with one participant per task, the group level as a "
         "job that waits for it, and submit.sh, which submits both.",
         epilog=f"Every other option goes to hippo-bids. --nprocs (default: {_DEFAULT_CPUS}) and "
         "--mem (default: from the size of the scans) are what each task asks SLURM for.",
@@ -61,8 +61,18 @@ def _build_parser() -> ArgumentParser:
         type=absolute_path,
         help="run this image with Apptainer or Singularity (default: this installation)",
     )
-    add("--time", type=_time_limit, default="2:00:00", help="limit of a task (default: 2:00:00)")
-    add("--max-running", metavar="N", type=positive_int, help="tasks at once (default: any)")
+    add(
+        "--time",
+        type=_time_limit,
+        default="2:00:00",
+        help="time limit of a task (default: 2:00:00)",
+    )
+    add(
+        "--max-running",
+        metavar="N",
+        type=positive_int,
+        help="most tasks that run at once (default: no limit)",
+    )
     add(
         "--sbatch",
         metavar="OPTION",
@@ -83,7 +93,7 @@ def _build_parser() -> ArgumentParser:
 
 
 def _plan(settings: Settings) -> tuple[list[str], float]:
-    """The participants and their largest step's memory; faults show before the queue's wait."""
+    """The participants and the largest step's memory in GB. Reports bad input before queueing."""
     from hippo_bids.io.discovery import find_participants
     from hippo_bids.workflows.planning import plan_participant
 

@@ -2,9 +2,9 @@
 
 from hippo_bids.core.dwi import DwiSeries, MeasuredField
 from hippo_bids.core.errors import HippoBidsError, InputError
-from hippo_bids.core.gradients import GradientTable
+from hippo_bids.core.gradients import GradientTable, Shell
 from hippo_bids.core.image import Grid, Image
-from hippo_bids.core.maps import ScalarMap
+from hippo_bids.core.maps import RegionValue, ScalarMap
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import DiffusionBox
 from hippo_bids.core.regions import Segmentation
@@ -19,6 +19,8 @@ __all__ = [
     "InputError",
     "MeasuredField",
     "Note",
+    "RegionValue",
     "ScalarMap",
     "Segmentation",
+    "Shell",
 ]

@@ -1,4 +1,4 @@
-"""Padded boxes round a structure."""
+"""Padded boxes around a structure."""
 
 from __future__ import annotations
 

@@ -51,11 +51,24 @@ class VisitFacts:
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """``values`` and ``coverage`` are (visits, cells), NaN where a table has none.
+    """The regional results of a cohort. A cell is one metric, region, side and acquisition.
 
-    ``cells`` has the columns metric, region, hemi, acq and unit. ``unfinished`` says why other
-    visits in the folder have no table. ``statistics`` has the maps' ``median`` and ``core``, each
-    like ``values``.
+    Attributes
+    ----------
+    visits
+        For each visit, its ``id`` and the parameters, quality measures and notes in its sidecar.
+    cells
+        One row per cell, with the columns metric, region, hemi, acq and unit.
+    values
+        The regional values (visits, cells) in each cell's unit, NaN where missing.
+    coverage
+        The fraction (visits, cells) of each region that had data.
+    unfinished
+        For the other visits in the folder, the reason why they have no table.
+    source
+        The folder that was read, for messages.
+    statistics
+        The regional ``median`` and ``core`` values, each with the shape of ``values``.
     """
 
     visits: Sequence[VisitFacts]
@@ -69,14 +82,32 @@ class Cohort:
 
 @dataclass(frozen=True)
 class Covariates:
-    """``values[visit][column]`` is a float, the name of a category, or None.
+    """The covariates of each visit, joined from a study's tables.
 
-    For each None, ``reasons[visit][column]`` says why. Age is in years under ``age``, and ``sex``
-    is M, F, O or an unexplained code; other columns keep their names. ``subjects`` is everybody
-    who has a row, with or without a visit.
-
-    ``labels[column][code]`` is what a sidecar calls a numeric code. ``as_categories`` reads again,
-    for ``C(column)``, each numeric column that also holds text.
+    Attributes
+    ----------
+    source
+        The table that was read, for messages.
+    columns
+        The names of the columns. Age is in years under ``age``. ``sex`` is M, F, O or a code that
+        no sidecar explains. Other columns keep their names.
+    values
+        ``values[visit][column]`` is a number, the name of a category, or None if missing.
+    reasons
+        ``reasons[visit][column]`` says why a value is missing.
+    notes
+        What was assumed or converted in reading the tables.
+    subjects
+        Every participant who has a row, with or without a visit.
+    timings
+        When each visit took place.
+    labels
+        ``labels[column][code]`` is the name that a sidecar gives to a numeric code.
+    as_categories
+        For ``C(column)`` in a formula, the categorical reading of each numeric column that also
+        contains text.
+    warnings
+        Messages about doubtful entries.
     """
 
     source: Path | str

@@ -6,11 +6,21 @@ from pathlib import Path
 
 
 class HippoBidsError(Exception):
-    """A fault that the user can understand and mend."""
+    """An error that the user can correct, shown as one message without a traceback."""
 
 
 class InputError(HippoBidsError):
-    """Unusable input: which file, why, and what to do about it."""
+    """An input cannot be used.
+
+    Parameters
+    ----------
+    source
+        The file or option concerned.
+    cause
+        What is wrong with it.
+    remedy
+        What the user can do about it.
+    """
 
     def __init__(self, source: Path | str, cause: str, remedy: str) -> None:
         super().__init__(source, cause, remedy)

@@ -11,10 +11,24 @@ from hippo_bids.core.image import Array, Grid, Image, nearest_rotation
 
 @dataclass(frozen=True, eq=False)
 class GradientEcho:
-    """The echoes of one scan, shortest first, as arrays of shape (x, y, z, echo).
+    """One gradient-echo scan, with its echoes in order of increasing echo time.
 
-    ``affine`` is the scanner's, so B0 lies along world z. ``phase_rad`` may be wrapped and must
-    rise with the field; :func:`hippo_bids.vessels.phase_sign.sign_evidence` tells whether it does.
+    Attributes
+    ----------
+    magnitude
+        The magnitudes (x, y, z, echoes), in any unit.
+    affine
+        The transform (4, 4) from voxels to the scanner's RAS coordinates in mm. B0 is assumed to
+        lie along z.
+    phase_rad
+        The phase (x, y, z, echoes) in radians, or None. It may be wrapped, and must rise with the
+        field; use ``with_opposite_phase`` if it falls. An echo without phase is NaN.
+    echo_times_s
+        The time of each echo, in seconds.
+    field_strength_t
+        The strength of the main field, in tesla.
+    has_contrast
+        Whether the scan was acquired after a contrast agent was given.
     """
 
     magnitude: Array
@@ -26,14 +40,17 @@ class GradientEcho:
 
     @property
     def grid(self) -> Grid:
+        """The voxel grid of the scan."""
         return Grid(self.magnitude.shape[:3], self.affine)
 
     @property
     def echo_count(self) -> int:
+        """The number of echoes."""
         return self.magnitude.shape[3]
 
     @property
     def short_echo(self) -> Image:
+        """The magnitude image of the first echo."""
         return Image(self.magnitude[..., 0], self.affine)
 
     @property
@@ -48,7 +65,18 @@ class GradientEcho:
         return int(np.argmax((sizes > 0.9 * sizes.max()) + 0.5 * np.abs(self.b0_direction)))
 
     def signal(self, echo: int) -> Array:
-        """One echo as complex numbers of up to 1, zero where it is not known."""
+        """Combine the magnitude and phase of one echo.
+
+        Parameters
+        ----------
+        echo
+            The index of the echo.
+
+        Returns
+        -------
+        Array
+            The complex signal (x, y, z), scaled to a maximum magnitude of 1, and 0 where unknown.
+        """
         if self.phase_rad is None:
             raise ValueError("the scan has no phase")
         magnitude = np.nan_to_num(self.magnitude[..., echo])
@@ -68,4 +96,5 @@ class GradientEcho:
         return replace(self, magnitude=magnitude, phase_rad=phase_rad, echo_times_s=times)
 
     def with_opposite_phase(self) -> GradientEcho:
+        """The scan with the sign of its phase reversed."""
         return self if self.phase_rad is None else replace(self, phase_rad=-self.phase_rad)

@@ -17,7 +17,17 @@ _SHELL_GAP_FRACTION = 0.04
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """Volumes of one b-value (s/mm²) and one b-tensor shape."""
+    """The volumes that share a b-value and a b-tensor shape.
+
+    Attributes
+    ----------
+    bval
+        Their mean b-value, in s/mm².
+    bdelta
+        The b-tensor shape: 1 for linear, 0 for spherical and −0.5 for planar encoding.
+    volumes
+        Their indices (n,) in the gradient table.
+    """
 
     bval: float
     bdelta: float
@@ -26,12 +36,23 @@ class Shell:
 
 @dataclass(frozen=True, eq=False)
 class GradientTable:
-    """One row a volume.
+    """The diffusion encoding of n volumes. Use ``create`` to build one.
 
-    ``bvals`` are in s/mm² and exactly 0 for the volumes that count as b=0. ``directions`` (n, 3)
-    are unit vectors in world RAS, zero at b=0, and the plane's normal for planar encoding.
-    ``bdeltas`` are 1 for linear, 0 for spherical and −0.5 for planar encoding. Times are NaN where
-    they are not known.
+    Attributes
+    ----------
+    bvals
+        The b-values (n,) in s/mm², exactly 0 for the volumes that count as b=0.
+    directions
+        Unit vectors (n, 3) in world RAS axes, and zero at b=0. For planar encoding, the normal of
+        the plane.
+    bdeltas
+        The b-tensor shapes (n,): 1 for linear, 0 for spherical and −0.5 for planar encoding.
+    big_delta_s
+        The pulse separations Δ (n,) in seconds, NaN if unknown.
+    small_delta_s
+        The pulse durations δ (n,) in seconds, NaN if unknown.
+    echo_time_s
+        The echo times (n,) in seconds, NaN if unknown.
     """
 
     bvals: Array
@@ -51,7 +72,28 @@ class GradientTable:
         small_delta_s: Array | float = np.nan,
         echo_time_s: Array | float = np.nan,
     ) -> GradientTable:
-        """Build a table, normalising the directions and repeating scalars for every volume."""
+        """Build a table, normalising the directions and repeating scalars for every volume.
+
+        Parameters
+        ----------
+        bvals
+            The b-values (n,), in s/mm².
+        directions
+            Vectors (n, 3) in world RAS axes. Convert BIDS bvecs with `bvecs_to_world`.
+        bdeltas
+            The b-tensor shape, as a scalar or (n,).
+        big_delta_s
+            The pulse separation Δ in seconds, as a scalar or (n,).
+        small_delta_s
+            The pulse duration δ in seconds, as a scalar or (n,).
+        echo_time_s
+            The echo time in seconds, as a scalar or (n,).
+
+        Returns
+        -------
+        GradientTable
+            The table.
+        """
         bvals = np.asarray(bvals, dtype=float)
         vectors = np.where(bvals[:, None] > 0, np.nan_to_num(np.asarray(directions, float)), 0.0)
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
@@ -64,16 +106,41 @@ class GradientTable:
 
     @classmethod
     def concatenate(cls, tables: Sequence[GradientTable]) -> GradientTable:
+        """Join the tables of several series.
+
+        Parameters
+        ----------
+        tables
+            The tables, in the order of their volumes.
+
+        Returns
+        -------
+        GradientTable
+            One table of all volumes.
+        """
         return cls(*(np.concatenate([getattr(t, f.name) for t in tables]) for f in fields(cls)))
 
     def __len__(self) -> int:
         return len(self.bvals)
 
     def select(self, volumes: Array) -> GradientTable:
+        """Select volumes.
+
+        Parameters
+        ----------
+        volumes
+            A Boolean mask (n,) or indices.
+
+        Returns
+        -------
+        GradientTable
+            The table of those volumes.
+        """
         return GradientTable(*(getattr(self, f.name)[volumes] for f in fields(self)))
 
     @property
     def is_b0(self) -> Array:
+        """A Boolean mask (n,) of the b=0 volumes."""
         return self.bvals == 0
 
     @property
@@ -88,7 +155,18 @@ class GradientTable:
         return self.bvals[:, None, None] * ((1 - shape) / 3 * np.eye(3) + shape * outer)
 
     def rotated(self, rotations: Array) -> GradientTable:
-        """Directions turned by one rotation (3, 3) or by one a volume (n, 3, 3)."""
+        """Rotate the gradient directions.
+
+        Parameters
+        ----------
+        rotations
+            One rotation matrix (3, 3), or one per volume (n, 3, 3).
+
+        Returns
+        -------
+        GradientTable
+            The table with rotated directions.
+        """
         return replace(self, directions=(rotations @ self.directions[:, :, None])[:, :, 0])
 
     def shells(self) -> list[Shell]:
@@ -108,7 +186,18 @@ class GradientTable:
 
 
 def echo_time_groups(gradients: GradientTable) -> list[Array]:
-    """The volumes of each known echo time, shortest first."""
+    """Group volumes by echo time, starting a new group at each gap of more than 0.5 ms.
+
+    Parameters
+    ----------
+    gradients
+        The gradient table. Volumes of unknown echo time are left out.
+
+    Returns
+    -------
+    list[Array]
+        The volume indices of each group, shortest echo time first.
+    """
     known = np.flatnonzero(np.isfinite(gradients.echo_time_s))
     ordered = known[np.argsort(gradients.echo_time_s[known], kind="stable")]
     steps = np.diff(gradients.echo_time_s[ordered]) > SAME_ECHO_TIME_S
@@ -122,10 +211,39 @@ def _bvec_axes(affine: Array) -> Array:
 
 
 def bvecs_to_world(bvecs: Array, affine: Array) -> Array:
-    """World directions (n, 3) of the BIDS bvecs (n, 3) of an image with this affine."""
+    """Convert BIDS (FSL) bvecs to world directions.
+
+    Bvecs follow the voxel axes, with the first component negated if the determinant of the affine
+    is positive.
+
+    Parameters
+    ----------
+    bvecs
+        The vectors (n, 3).
+    affine
+        The image's voxel-to-world transform (4, 4).
+
+    Returns
+    -------
+    Array
+        The directions (n, 3) in world RAS axes.
+    """
     return bvecs @ _bvec_axes(affine).T
 
 
 def world_to_bvecs(directions: Array, affine: Array) -> Array:
-    """The inverse of :func:`bvecs_to_world`."""
+    """Convert world directions to BIDS (FSL) bvecs; the inverse of `bvecs_to_world`.
+
+    Parameters
+    ----------
+    directions
+        The vectors (n, 3) in world RAS axes.
+    affine
+        The image's voxel-to-world transform (4, 4).
+
+    Returns
+    -------
+    Array
+        The bvecs (n, 3).
+    """
     return directions @ _bvec_axes(affine)

@@ -28,11 +28,25 @@ class Anatomy:
 
 @dataclass(frozen=True, eq=False)
 class DiffusionBox:
-    """The corrected series round one hippocampus: float32, NaN outside the field of view.
+    """The preprocessed diffusion series in a box around one hippocampus.
 
-    ``noise_sd`` is the raw data's Gaussian noise level in the units of ``image``, which sets the
-    Rician floor; None if it could not be estimated. Real-valued data, and those denoised with
-    their phase, have no such floor.
+    Attributes
+    ----------
+    hemi
+        The hemisphere, "L" or "R".
+    acq
+        The label of the acquisition, or None if it needs none.
+    image
+        The series (x, y, z, volumes) as float32, NaN outside the field of view.
+    gradients
+        Its gradient table, with directions in world axes.
+    native_voxel_size_mm
+        The acquired voxel size (3,), in mm.
+    noise_sd
+        A 3D map of the raw data's Gaussian noise SD in the units of ``image``, which sets the
+        Rician noise floor. None if it could not be estimated.
+    has_noise_floor
+        False for real-valued data, and for data that were denoised as complex numbers.
     """
 
     hemi: str

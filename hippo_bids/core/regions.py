@@ -16,8 +16,8 @@ WHOLE = "hippocampus"
 SUBFIELDS = {1: "Sub", 2: "CA1", 3: "CA2", 4: "CA3", 5: "CA4", 6: "DG", 7: "SRLM"}
 PARTS = {1: "head", 2: "body", 3: "tail"}
 SUBFIELD_CAVEAT = (
-    "Subfields are model-labelled, learned from HippUnfold's labels of a template. A scan at 1 mm "
-    "barely shows their borders, so they are mostly prior knowledge."
+    "Subfields are model-labelled, learned from HippUnfold's labels of a template. A scan at 1 "
+    "mm barely shows their borders, so they mostly reflect the anatomical prior."
 )
 FREESURFER_CA3_CAVEAT = (
     "FreeSurfer's CA3 includes CA2, in every table and figure: report it as CA2/3, and do not "
@@ -43,10 +43,20 @@ def is_cut_by(label: Image, field_of_view: Grid) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Segmentation:
-    """The labels of one side. All images share one grid, in the reference's world.
+    """The labels of one hippocampus. All images are 3D and share one grid.
 
-    ``labels`` holds the keys of ``names`` and may reach beyond ``mask``, the whole hippocampus.
-    ``names`` is empty when only the whole is known. ``parts`` holds the keys of ``PARTS``.
+    Attributes
+    ----------
+    hemi
+        The hemisphere, "L" or "R".
+    mask
+        The whole hippocampus, in the reference's world coordinates.
+    labels
+        The subfields or other regions, which may extend beyond ``mask``.
+    names
+        The name of each number in ``labels``. It is empty if only the whole hippocampus is known.
+    parts
+        The head (1), body (2) and tail (3), or None.
     """
 
     hemi: str
@@ -69,7 +79,7 @@ class Segmentation:
         return {name: voxels for name, voxels in regions.items() if voxels.any()}
 
     def divisions(self) -> Iterator[tuple[str, Image, Mapping[int, str]]]:
-        """The label images that it has, ``subfields`` and ``parts``, each with its names."""
+        """Yield the name (``subfields``, ``parts``), image and label names of each label image."""
         if self.names:
             yield "subfields", self.labels, self.names
         if self.parts is not None:
@@ -77,5 +87,5 @@ class Segmentation:
 
     @property
     def extent(self) -> Image:
-        """Every voxel that belongs to some region: what a box has to hold."""
+        """The union of ``mask`` and all labels."""
         return self.mask.with_data(self.mask.data.astype(bool) | (self.labels.data > 0))

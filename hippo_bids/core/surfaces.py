@@ -12,7 +12,7 @@ from hippo_bids.core.notes import Note
 
 @dataclass(frozen=True, eq=False)
 class VertexMap:
-    """One value a vertex, NaN where it is not known."""
+    """One value per vertex, NaN where it is not known."""
 
     metric: str
     unit: str
@@ -22,7 +22,7 @@ class VertexMap:
 
 @dataclass(frozen=True, eq=False)
 class VertexLabels:
-    """One key of ``names`` a vertex, or 0 for none."""
+    """One key of ``names`` per vertex, or 0 for none."""
 
     values: Array
     names: Mapping[int, str]
@@ -30,7 +30,7 @@ class VertexLabels:
 
 @dataclass(frozen=True, eq=False)
 class FlatSurface:
-    """``points`` (n, 2) run from anterior to posterior, then ``across`` from first to second."""
+    """A flat mesh. ``points`` (n, 2) run anterior to posterior, then between ``across`` edges."""
 
     points: Array
     triangles: Array

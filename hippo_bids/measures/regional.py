@@ -19,9 +19,10 @@ _CORE_SHARE = 1 / 3
 
 @dataclass(frozen=True, eq=False)
 class _Overlap:
-    """The map voxels (flat indices) that a region touches, and how much of each it fills.
+    """The map voxels (flat indices) that overlap a region, and its partial volume in each.
 
-    ``depths_mm`` is how far the region's part of each lies inside the labels' outer surface.
+    ``depths_mm`` is the mean distance from the region's part of each voxel to the outer surface of
+    the labels.
     """
 
     voxels: Array
@@ -31,7 +32,7 @@ class _Overlap:
 
 
 def _depths_mm(extent: Image) -> Array:
-    """Smoothed, so that it does not rise in steps of a voxel. An image's edge is a surface too."""
+    """Smoothed distance of each labelled voxel from the labels' surface or the image's edge."""
     box = ndimage.find_objects(extent.data.astype(np.uint8))[0]
     inside, voxel_mm = np.pad(extent.data[box] > 0, 1), extent.grid.voxel_size_mm
     depths = ndimage.gaussian_filter(ndimage.distance_transform_edt(inside, voxel_mm), 0.7)
@@ -73,7 +74,7 @@ def weighted_median(values: Array, weights: Array) -> float:
 
 
 def _core_weights(shares: Array, depths_mm: Array) -> Array:
-    """The shares of the deepest voxels, fading out round the depth that leaves a third."""
+    """Weights that select the deepest third of a region, with a soft threshold on depth."""
     order = np.argsort(-depths_mm)
     passed = np.cumsum(shares[order]) - shares[order] / 2
     limit_mm = np.interp(_CORE_SHARE * shares.sum(), passed, depths_mm[order])
@@ -95,7 +96,7 @@ def _summarise(
     if known.any():
         mean = float(np.average(values, weights=weights))
         sd = math.sqrt(np.average((values - mean) ** 2, weights=weights))
-    if known.any() and scalar_map.surface_image is None:  # a mask's median says nothing
+    if known.any() and scalar_map.surface_image is None:  # not for a binary mask
         median = weighted_median(values, weights)
         core = weighted_median(values, _core_weights(weights, overlap.depths_mm[known]))
     return RegionValue(
@@ -114,11 +115,26 @@ def _summarise(
 
 
 def summarise_maps(maps: Iterable[ScalarMap], segmentation: Segmentation) -> list[RegionValue]:
-    """A row for each region and each map of the segmentation's side.
+    """Summarise maps in each region of a segmentation, without resampling either.
 
-    A voxel counts by the share of it that lies in the region. NaN voxels, and whatever lies
-    outside the map, lower ``coverage`` and never enter the mean. ``core`` is the median of the
-    region's deepest third, which the fluid and white matter outside the labels hardly reach.
+    Each voxel is weighted by the fraction of it that lies in the region. NaN voxels, and parts of a
+    region outside the map, lower ``coverage`` and do not enter the statistics. ``core`` is the
+    median of the deepest third of the region, which is least affected by partial volume with CSF
+    and white matter.
+
+    Parameters
+    ----------
+    maps
+        3D maps on any grids, in the world coordinates of the segmentation. Maps of the other
+        hemisphere are ignored.
+    segmentation
+        The regions of one hippocampus.
+
+    Returns
+    -------
+    list[RegionValue]
+        One row per map and region, in the map's unit. A map with a ``tissue_fraction`` gives a
+        second, tissue-weighted row.
     """
     overlaps_by_grid: dict[tuple[object, ...], dict[str, _Overlap]] = {}
     rows = []

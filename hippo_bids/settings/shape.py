@@ -29,5 +29,7 @@ class ShapeOptions:
         type=_lamella_spacing,
     )
     independent_sessions: bool = option(
-        False, "fit each session's shape by itself, not on the first session's medial surface"
+        False,
+        "fit each session's shape independently, instead of keeping the first session's "
+        "medial surface",
     )

@@ -49,8 +49,8 @@ class SpaceOptions:
     )
     templateflow_dir: Path | None = option(
         None,
-        "folder that holds the templates; nothing is ever downloaded "
-        "(default: TEMPLATEFLOW_HOME, else TemplateFlow's own default)",
+        "folder that holds the templates; nothing is ever downloaded (default: "
+        "TEMPLATEFLOW_HOME, or else templateflow in the user's cache folder, ~/.cache on Linux)",
         metavar="DIR",
         type=absolute_path,
     )

@@ -30,7 +30,7 @@ class TractographyOptions:
     """Tractography"""
 
     tracking_model: str = option(
-        "qball", "source of the orientations (default: qball)", choices=("qball", "tensor")
+        "qball", "model of the fibre orientations (default: qball)", choices=("qball", "tensor")
     )
     tracking_algorithm: str = option(
         "probabilistic",
@@ -39,7 +39,8 @@ class TractographyOptions:
     )
     tracking_shell: float | None = option(
         None,
-        "b-value of the shell to track on (default: the best-sampled one)",
+        "b-value of the shell to track on (default: of the best-sampled shells, the nearest to "
+        "3000; to 1000 for the tensor, or 4500 with --ex-vivo)",
         metavar="S/MM2",
         type=positive_float,
     )
@@ -71,7 +72,10 @@ class TractographyOptions:
         choices=("labels", "tissue"),
     )
     tracking_min_fa: float = option(
-        0.2, "lowest FA of such tissue (default: 0.2)", metavar="FA", type=_anisotropy
+        0.2,
+        "lowest FA of the tissue outside the labels that streamlines may cross (default: 0.2)",
+        metavar="FA",
+        type=_anisotropy,
     )
     connectome_nodes: str | None = option(
         None,
@@ -81,7 +85,8 @@ class TractographyOptions:
     )
     connectome_assignment: str = option(
         "ends",
-        "a streamline joins the regions at its two ends (the default), or all it has traversed",
+        "whether a streamline connects the regions at its two ends, or all that it passes "
+        "through (default: ends)",
         choices=("ends", "traversed"),
     )
     pathways: Path | None = option(
@@ -92,7 +97,7 @@ class TractographyOptions:
     )
     save_streamlines: str = option(
         "all",
-        "which streamlines to write beside those of the pathways: all (the default), "
-        "those that connect two nodes, or none",
+        "which streamlines to write beside those of the pathways: all, those that connect two "
+        "nodes, or none (default: all)",
         choices=("all", "connecting", "none"),
     )

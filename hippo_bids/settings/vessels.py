@@ -20,24 +20,27 @@ class VesselOptions:
 
     vessel_constants: str = option(
         "adaptive",
-        "adaptive holds on any scanner; paper takes the constants of Buch et al. 2022, which "
-        "depend on the intensity scale and the voxel size (default: adaptive)",
+        "adaptive sets the filter's constants from the noise level and the voxel size; paper "
+        "uses the constants of Buch et al. 2022, which depend on the intensity scale and the "
+        "voxel size (default: adaptive)",
         choices=("adaptive", "paper"),
     )
     vesselness_threshold: float | None = option(
         None,
-        "vesselness that makes a micro-vessel (default: 0.3, or 0.0002 with the paper's constants)",
+        "Frangi vesselness above which a voxel counts as a micro-vessel (default: 0.3, or 0.0002 "
+        "with the paper's constants)",
         metavar="VALUE",
         type=_vesselness,
     )
     phase_sign: str = option(
         "auto",
         "whether the gradient echo's phase rises (positive) or falls (negative) with the field "
-        "(default: told from the veins)",
+        "(default: auto, which infers it from the veins)",
         choices=("auto", "positive", "negative"),
     )
     gre_alignment: str = option(
         "register",
-        "register the gradient echo to the reference, or trust its header (default: register)",
+        "register the gradient echo to the reference, or align it by its header (default: "
+        "register)",
         choices=("register", "header"),
     )

@@ -12,7 +12,7 @@ from hippo_bids.shape.mesh import Mesh, dot, unit
 
 _ROUNDS = 40
 _MOST_POINTS = 4000
-_SETTLED_MM = 1e-4
+_CONVERGED_MM = 1e-4
 _SMALLEST_SCALE_MM = 0.05
 _FOLLOWING_ROUNDS = 6
 _FOLLOWING_BLUR_MM = 1.0
@@ -23,8 +23,8 @@ _NORMAL_WEIGHT_MM = 0.6
 def align_surfaces(moving: Mesh, fixed: Mesh) -> tuple[Array, float]:
     """The rigid 4 × 4 transform onto ``fixed``, and the median distance that is left, in mm.
 
-    Iterative closest points, point to plane, with Cauchy weights: a patch that has changed then
-    stays where it is instead of dragging the rest along. Both start in their own frames.
+    The method is point-to-plane iterative closest points. Cauchy weights keep a patch of true
+    change from biasing the transform. Each mesh starts in its own hippocampal frame.
     """
     stride = 1 + len(moving.points) // _MOST_POINTS
     source, areas = moving.points[::stride], moving.vertex_areas[::stride]
@@ -41,13 +41,13 @@ def align_surfaces(moving: Mesh, fixed: Mesh) -> tuple[Array, float]:
         motion = np.linalg.lstsq(jacobian * roots[:, None], gaps * roots, rcond=1e-4)[0]
         step = from_matvec(Rotation.from_rotvec(motion[:3]).as_matrix(), motion[3:])
         transform = step @ transform
-        if np.abs(jacobian @ motion).mean() < _SETTLED_MM:
+        if np.abs(jacobian @ motion).mean() < _CONVERGED_MM:
             break
     return transform, float(np.median(distances))
 
 
 class SurfaceGauge:
-    """Measures the way from points of one surface to another surface near it."""
+    """Measures the signed distance from points on one surface to a nearby surface."""
 
     def __init__(self, target: Mesh) -> None:
         self._centres = target.points[target.triangles].mean(axis=1)
@@ -55,9 +55,9 @@ class SurfaceGauge:
         self._tree = KDTree(np.hstack([self._centres, _NORMAL_WEIGHT_MM * self._normals]))
 
     def gaps(self, points: Array, normals: Array) -> tuple[Array, Array]:
-        """The distance outwards, and its direction.
+        """The distance to the target (positive outwards), and the direction of measurement.
 
-        Along the mean of both normals, curvature alone makes no gap.
+        That direction is the mean of both normals, so that curvature alone contributes no distance.
         """
         nearest = self._tree.query(np.hstack([points, _NORMAL_WEIGHT_MM * normals]))[1]
         directions = unit(normals + self._normals[nearest])
@@ -65,7 +65,7 @@ class SurfaceGauge:
 
 
 def follow_surface(mesh: Mesh, target: Mesh) -> Array:
-    """The vertices moved along the normals onto a nearby surface: first together, then singly."""
+    """Move the vertices along their normals onto a nearby surface, from coarse to fine."""
     gauge, smooth = SurfaceGauge(target), mesh.smoother(_FOLLOWING_BLUR_MM)
     points = mesh.points
     for remaining in reversed(range(_FOLLOWING_ROUNDS)):

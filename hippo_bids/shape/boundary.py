@@ -17,13 +17,13 @@ _SPACING_RANGE_MM = (0.2, 0.55)
 _MARGIN_SAMPLES = 5
 _REPAIR_ROUNDS = 14
 _FEWEST_SLICES = 8
-# No sample lies nearer than this to the level, so that no triangle is vanishingly small.
+# Values are kept at least this far from zero, so that no triangle is vanishingly small.
 _LEVEL_GAP = 0.004
 
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """A mesh and the field, positive inside, of which it is the zero level."""
+    """A mesh, and the level-set function (positive inside) whose zero level it is."""
 
     mesh: Mesh
     field: Image
@@ -34,7 +34,7 @@ class Boundary:
         return ndimage.map_coordinates(self.field.data, indices, order=1, mode="nearest")
 
 
-def _repeats(data: Array, axis: int) -> float:
+def _upsampling_factor(data: Array, axis: int) -> float:
     """How often each slice is repeated, in a label that was upsampled by nearest neighbour."""
     others = tuple(other for other in range(3) if other != axis)
     runs = np.diff(np.flatnonzero(np.diff(data, axis=axis).any(axis=others)))
@@ -45,9 +45,9 @@ def _repeats(data: Array, axis: int) -> float:
 
 
 def _smooth_field(mask: Image, to_world: Array) -> Image:
-    """The label without its voxel steps, on an isotropic grid along the frame's axes."""
+    """The smoothed mask as a level-set function, on an isotropic grid along the frame's axes."""
     voxel_mm = mask.grid.voxel_size_mm
-    step_mm = voxel_mm * [_repeats(mask.data, axis) for axis in range(3)]
+    step_mm = voxel_mm * [_upsampling_factor(mask.data, axis) for axis in range(3)]
     sigma = _BLUR_VOXELS * np.maximum(step_mm, _SPACING_RANGE_MM[0]) / voxel_mm
     margin = int(4 * sigma.max())
     blurred = ndimage.gaussian_filter(np.pad(mask.data, margin).astype(np.float32), sigma)
@@ -73,7 +73,7 @@ def _smooth_field(mask: Image, to_world: Array) -> Image:
 
 
 def _outer_surface(field: Image) -> Mesh:
-    """The zero level round the largest volume; islands and cavities are left out."""
+    """The isosurface that encloses the largest volume; other pieces and cavities are left out."""
     data = np.copysign(np.maximum(np.abs(field.data), _LEVEL_GAP), field.data)
     if data.max() < 0:
         raise ShapeError("the label is nowhere thicker than a voxel")
@@ -124,7 +124,8 @@ def _blur_near(field: Image, points: Array, sigma_samples: float) -> Image:
 def extract_boundary(mask: Image, to_world: Array) -> Boundary:
     """The boundary of a label in the frame ``to_world``.
 
-    Handles are blurred away where they are: a tunnel closes and a thin bridge breaks.
+    Topological defects are removed by local smoothing, which closes tunnels and breaks thin
+    bridges.
     """
     field = _smooth_field(mask, to_world)
     most_handles = 0
@@ -135,4 +136,4 @@ def extract_boundary(mask: Image, to_world: Array) -> Boundary:
             return Boundary(mesh, field, most_handles)
         most_handles = max(most_handles, 1 - euler_number // 2)
         field = _blur_near(field, _handles(mesh), 1.2 * 1.17**attempt)
-    raise ShapeError("the label has a hole right through it that is too large to repair")
+    raise ShapeError("the label has a tunnel that is too large to repair")

@@ -45,10 +45,10 @@ def _largest_region(mesh: Mesh, members: Array) -> Array:
 
 
 def cut_at_fold(mesh: Mesh, elevation: Array) -> Faces:
-    """Cut a sphere where the vertex values ``elevation`` change sign.
+    """Cut a closed surface where the vertex values ``elevation`` change sign.
 
-    Islands of one sign join the face round them. Two connected regions that share a sphere are
-    both disks, with one curve between them.
+    Isolated patches of one sign are merged into the face around them. On a surface of spherical
+    topology, this leaves two topological disks with one closed curve between them.
     """
     above = ~_largest_region(mesh, ~_largest_region(mesh, elevation > 0))
     corners_above = above[mesh.triangles].sum(axis=1)

@@ -43,7 +43,7 @@ def sample_on_sheet(
         raise InputError(
             surface.sources[0],
             f"only {inside.mean():.0%} of the surface lies inside the hippocampus",
-            "Give HippUnfold's output for this very scan",
+            "Give HippUnfold's output for this same scan",
         )
     sampled = sample_maps(maps, points[None], segmentation)
     for item in sampled:
@@ -52,7 +52,7 @@ def sample_on_sheet(
 
 
 def sheet_means(surface: HippUnfoldSurface, hemi: str) -> list[RegionValue]:
-    """Every vertex counts alike."""
+    """Unweighted means of HippUnfold's vertex measures in each region."""
     weights = np.ones(len(surface.points))
     regions = {WHOLE: weights > 0} | label_regions(surface.subfields)
     return [row for item in surface.maps for row in vertex_means(hemi, item, regions, weights)]

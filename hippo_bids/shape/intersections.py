@@ -14,7 +14,7 @@ _IN_PLANE_MM = 1e-9
 
 @njit(cache=True, nogil=True)
 def _overlapping_boxes(low: Array, high: Array, pairs: Array) -> int:
-    """Sweep boxes sorted by their first coordinate; counts on when ``pairs`` is full."""
+    """Sweep boxes sorted by their first coordinate; the count may exceed ``len(pairs)``."""
     count = 0
     for first in range(len(low)):
         for second in range(first + 1, len(low)):

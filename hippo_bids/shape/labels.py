@@ -1,4 +1,4 @@
-"""What a label must be for the model to describe it."""
+"""Checks that a label is suitable for the shape model."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ _LEAST_ELONGATION = 1.3
 _LEAST_MAIN_SHARE = 0.6
 _FLAGGED_MAIN_SHARE = 0.95
 _END_DEPTH_MM = 1.0
-# An end slice as a share of the largest. Whole hippocampi reach about 0.5, but are not short.
+# The largest accepted area of an end slice, relative to the largest slice. Complete hippocampi
+# reach about 0.5; the stricter limit applies to short labels.
 _END_SHARE, _SHORT_END_SHARE = 0.6, 0.3
 _SHORT_MM = 29.0
 
@@ -29,7 +30,7 @@ def _cropped(mask: Image) -> Image:
 
 
 def close_gaps(mask: Image, radius_mm: float) -> Image:
-    """Fill cavities, and slits that a ball of this radius cannot enter; 0 changes nothing."""
+    """Fill cavities and apply a morphological closing; a radius of 0 only crops the mask."""
     label = _cropped(mask)
     if radius_mm == 0:
         return label
@@ -48,7 +49,7 @@ def _main_piece(label: Image) -> tuple[Array, float]:
 
 
 def usable_label(mask: Image) -> Image:
-    """The label's main piece, cropped and in RAS order; :class:`ShapeError` if no hippocampus."""
+    """The largest component, cropped and in RAS order. Raises `ShapeError` if it is implausible."""
     label = _cropped(mask)
     main, share = _main_piece(label)
     if share < _LEAST_MAIN_SHARE:
@@ -67,7 +68,7 @@ def usable_label(mask: Image) -> Image:
 
 
 def _ends_bluntly(label: Image) -> bool:
-    """Whether an end slice is too large for a natural end, along a voxel axis near the long one."""
+    """Whether an end slice along the long axis is so large that the label seems truncated."""
     indices = np.argwhere(label.data)
     indices -= indices.min(axis=0)
     voxel_mm = label.grid.voxel_size_mm

@@ -17,7 +17,7 @@ _LEAST_COVERAGE = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Lamellae:
-    """``edges_mm`` are their borders along the long axis. The last one takes what is left."""
+    """``edges_mm`` are the borders along the long axis. The last lamella takes the remainder."""
 
     edges_mm: Array
 
@@ -36,7 +36,7 @@ class Lamellae:
         return self.middles_mm / self.edges_mm[-1]
 
     def at(self, u: Array) -> Array:
-        """The lamella's number at shares ``u`` of the long axis."""
+        """The lamella's number at fractions ``u`` of the long axis."""
         return 1 + np.searchsorted(self.edges_mm[1:-1], u * self.edges_mm[-1], side="right")
 
     def means(self, values: Array, weights: Array | float = 1.0) -> Array:

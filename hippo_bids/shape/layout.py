@@ -1,4 +1,4 @@
-"""Laying another tool's hippocampal sheet out flat, to view its vertex maps on."""
+"""A flat layout of another tool's hippocampal surface, on which to view its vertex maps."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def flatten_by_connectivity(mesh: Mesh) -> Array:
 
 
 def orient_flat(points: Array, posterior: Array, distal: Array) -> Array:
-    """The two long axes of flat ``points``, turned to increase with two vertex values."""
+    """Project ``points`` on their two longest axes, signed to increase posteriorly and distally."""
     flat = points[:, np.argsort(-np.ptp(points, axis=0))[:2]]
     flat = flat - flat.mean(axis=0)
     flat = flat * np.where([flat[:, 0] @ posterior < 0, flat[:, 1] @ distal < 0], -1, 1)

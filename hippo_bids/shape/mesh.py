@@ -38,32 +38,44 @@ def arc_length(curve: Array) -> Array:
 
 
 def on_loop(places: Array, known_places: Array, values: Array, period: float = 1.0) -> Array:
-    """Interpolate the rows of ``values`` round a closed curve."""
+    """Interpolate the rows of ``values`` around a closed curve."""
     return np.column_stack([np.interp(places, known_places, c, period=period) for c in values.T])
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """``points`` (n, 3) in mm and ``triangles`` (m, 3), anticlockwise seen from outside."""
+    """A triangle mesh.
+
+    Attributes
+    ----------
+    points
+        The vertices (n, 3), in mm.
+    triangles
+        The vertex indices (m, 3) of each triangle, anticlockwise when seen from outside.
+    """
 
     points: Array
     triangles: Array
 
     @cached_property
     def area_vectors(self) -> Array:
+        """The normal (m, 3) of each triangle, with a length equal to its area in mm²."""
         first, second, third = self.points[self.triangles.T]
         return np.cross(second - first, third - first) / 2
 
     @cached_property
     def areas(self) -> Array:
+        """The area (m,) of each triangle, in mm²."""
         return length(self.area_vectors)
 
     @cached_property
     def vertex_areas(self) -> Array:
+        """The area (n,) of each vertex in mm²: a third of that of its triangles."""
         return self.to_vertices(self.areas)
 
     @cached_property
     def normals(self) -> Array:
+        """The outward unit normal (n, 3) at each vertex."""
         return unit(self.to_vertices(self.area_vectors))
 
     @cached_property
@@ -73,6 +85,7 @@ class Mesh:
 
     @cached_property
     def adjacency(self) -> sparse.csr_array:
+        """The symmetric matrix (n, n) that is non-zero for vertices joined by an edge."""
         directed = self.edge_matrix(np.ones(len(self.edges)))
         return directed.maximum(directed.T)
 
@@ -86,16 +99,50 @@ class Mesh:
         return np.arctan2(2 * self.areas[:, None], products)
 
     def to_vertices(self, values: Array) -> Array:
-        """Give a third of each triangle's value to each of its corners."""
+        """Give a third of each triangle's value to each of its corners.
+
+        Parameters
+        ----------
+        values
+            Values (m,) or (m, k) of the triangles.
+
+        Returns
+        -------
+        Array
+            The sums (n,) or (n, k) at the vertices.
+        """
         if values.ndim == 2:
             return np.column_stack([self.to_vertices(column) for column in values.T])
         return np.bincount(self.triangles.ravel(), np.repeat(values, 3), len(self.points)) / 3
 
     def edge_matrix(self, weights: Array) -> sparse.csr_array:
+        """Arrange the values of the directed edges as a sparse matrix.
+
+        Parameters
+        ----------
+        weights
+            One value (3m,) for each row of ``edges``.
+
+        Returns
+        -------
+        sparse.csr_array
+            The matrix (n, n), indexed by the start and the end of each edge.
+        """
         return sparse.csr_array((weights, tuple(self.edges.T)), shape=(len(self.points),) * 2)
 
     def laplacian(self, conductivity: Array | None = None) -> sparse.csr_array:
-        """The stiffness matrix of −div(c ∇), with one conductivity c a triangle."""
+        """Build the cotangent Laplacian, the stiffness matrix of −div(c ∇).
+
+        Parameters
+        ----------
+        conductivity
+            The coefficient c (m,) of each triangle. The default is 1.
+
+        Returns
+        -------
+        sparse.csr_array
+            A symmetric matrix (n, n).
+        """
         weights = 0.5 / np.tan(np.clip(self.angles, 1e-5, np.pi - 1e-5))
         if conductivity is not None:
             weights *= conductivity[:, None]
@@ -103,15 +150,38 @@ class Mesh:
         return graph_laplacian(directed + directed.T)
 
     def smoother(self, sigma_mm: float) -> Callable[[Array], Array]:
-        """A function that blurs vertex values along the surface, by one implicit heat step."""
+        """Prepare to smooth vertex values along the surface, by one implicit heat step.
+
+        Parameters
+        ----------
+        sigma_mm
+            The SD of the smoothing kernel, in mm.
+
+        Returns
+        -------
+        Callable[[Array], Array]
+            A function that smooths values of shape (n,) or (n, k).
+        """
         mass = sparse.diags_array(self.vertex_areas + TINY)
         solve = factorise(mass + sigma_mm**2 / 2 * self.laplacian())
         return lambda values: solve(mass @ values)
 
     def low_pass(self, values: Array, scale_mm: float) -> Array:
-        """Multiply each wave number k by 2 g − g², with g = 1 / (1 + (k · scale)⁴).
+        """Low-pass filter vertex values, preserving the amplitude of broad features.
 
-        Unlike a blur, this leaves broad features their full height.
+        The gain at wave number k is 2 g − g², with g = 1 / (1 + (k · scale)⁴).
+
+        Parameters
+        ----------
+        values
+            Values (n,) at the vertices.
+        scale_mm
+            The scale of the filter, in mm.
+
+        Returns
+        -------
+        Array
+            The filtered values (n,).
         """
         mass = sparse.diags_array(self.vertex_areas + TINY)
         solve = factorise(mass + 1j * scale_mm**2 * self.laplacian())
@@ -119,12 +189,25 @@ class Mesh:
         return once + solve(mass @ (values - once) + 0j).real
 
     def select(self, triangles: Array) -> tuple[Mesh, Array]:
-        """The mesh of some triangles, and the former index of each of its vertices."""
+        """Extract a part of the mesh.
+
+        Parameters
+        ----------
+        triangles
+            A Boolean mask (m,) or the indices of the triangles to keep.
+
+        Returns
+        -------
+        mesh : Mesh
+            The selected triangles, with their vertices renumbered.
+        indices : Array
+            The former index of each of its vertices.
+        """
         kept, renumbered = np.unique(self.triangles[triangles], return_inverse=True)
         return Mesh(self.points[kept], renumbered.reshape(-1, 3)), kept
 
     def border(self) -> Array:
-        """The vertices round a disk, anticlockwise."""
+        """The indices of the border vertices of a topological disk, in anticlockwise order."""
         start, end = self.edges.T.astype(np.int64)
         count = len(self.points)
         is_open = ~np.isin(start * count + end, end * count + start)

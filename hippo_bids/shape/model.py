@@ -34,17 +34,35 @@ from hippo_bids.shape.spokes import fit_tips
 
 _LARGEST_VISIT_GAP_MM = 1.5
 _CLOSING_RADII_MM = (0.0, 1.15, 2.15)
-_SOUND_DICE = 0.92
+_GOOD_DICE = 0.92
 _FOLLOWING_DICE_LOSS = 0.012
 LARGEST_CROSSED_SHARE = 0.025
 
 
 @dataclass(frozen=True, eq=False)
 class ShapeModel:
-    """Points are in the frame of ``pose``; the two ``…_surface`` methods give world coordinates.
+    """The fitted shape model of one hippocampus.
 
-    ``medial`` is a grid (rows from anterior to posterior, columns from medial to lateral, 3).
-    ``tips`` are the vertices of the rebuilt boundary.
+    Coordinates are in mm, in the hippocampal frame of ``pose``. Use ``to_world``,
+    ``medial_surface`` or ``boundary_surface`` for world coordinates. The grid has 129 rows, from
+    anterior to posterior, and 49 columns, from medial to lateral.
+
+    Attributes
+    ----------
+    pose
+        The position and orientation of the hippocampus.
+    sheet
+        The spline of the medial surface, which `refit_model` reuses. Its type is internal.
+    rectangle
+        The conformal map of that surface, which `refit_model` reuses. Its type is internal.
+    medial
+        The grid points (129, 49, 3) on the medial surface.
+    tips
+        The spoke tips (12290, 3): all superior ones, then the inferior ones not on the rim.
+    repaired_handles
+        The number of topological defects that were removed from the boundary.
+    closing_mm
+        The radius of the morphological closing that the mask needed, or 0.
     """
 
     pose: Pose
@@ -57,35 +75,61 @@ class ShapeModel:
 
     @property
     def superior(self) -> Array:
+        """The tips (129, 49, 3) of the superior spokes."""
         return self.tips[SUPERIOR]
 
     @property
     def inferior(self) -> Array:
+        """The tips (129, 49, 3) of the inferior spokes."""
         return self.tips[INFERIOR]
 
     @property
     def boundary(self) -> Mesh:
+        """The closed surface through the spoke tips, in the hippocampal frame."""
         return Mesh(self.tips, BOUNDARY_TRIANGLES)
 
     def to_world(self, points: Array) -> Array:
+        """Transform points from the hippocampal frame to world coordinates.
+
+        Parameters
+        ----------
+        points
+            Points (..., 3), in mm.
+
+        Returns
+        -------
+        Array
+            World coordinates (..., 3), in mm.
+        """
         return transform_points(self.pose.to_world, points)
 
     def medial_surface(self) -> Mesh:
-        """The medial surface, facing superior."""
+        """The medial surface in world coordinates, with normals that point superiorly."""
         return self._in_world(grid_mesh(self.medial))
 
     def boundary_surface(self) -> Mesh:
-        """The closed surface through the spoke tips, facing outwards."""
+        """The closed surface through the spoke tips in world coordinates, with outward normals."""
         return self._in_world(self.boundary)
 
     def along_spokes(self, fractions: Array) -> Array:
-        """Points (fractions, rows, columns, 3), from −1 (inferior tips) to 1 (superior tips)."""
+        """Find points along every pair of spokes.
+
+        Parameters
+        ----------
+        fractions
+            Positions (k,), from −1 (inferior tip) through 0 (medial surface) to 1 (superior tip).
+
+        Returns
+        -------
+        Array
+            Points (k, 129, 49, 3) in the hippocampal frame, in mm.
+        """
         share = np.asarray(fractions)[:, None, None, None]
         tips = np.where(share > 0, self.superior, self.inferior)
         return self.medial + np.abs(share) * (tips - self.medial)
 
     def crossed_share(self) -> float:
-        """The share of the volume that the spokes sweep inside out, as they do where they cross."""
+        """The fraction of the volume swept by the spokes in which they cross each other."""
         volumes = []
         for side in (1, -1):
             feet, *middles, tips = self.along_spokes(side * np.array([0, 0.25, 0.75, 1]))
@@ -106,7 +150,7 @@ def _dice(surface: Mesh, label: Image) -> float:
     return dice(voxelise(surface, label.grid).data, label.data)
 
 
-def _is_sound(model: ShapeModel, label: Image, least_dice: float = _SOUND_DICE) -> bool:
+def _fits_well(model: ShapeModel, label: Image, least_dice: float = _GOOD_DICE) -> bool:
     boundary = model.boundary_surface()
     return (
         _dice(boundary, label) >= least_dice
@@ -126,14 +170,35 @@ def _fit(label: Image, hemi: str, world_to_head: Array | None, closing_mm: float
 
 
 def fit_model(mask: Image, hemi: str, world_to_head: Array | None = None) -> ShapeModel:
-    """Fit the model to the non-zero voxels of ``mask``, a left ("L") or right ("R") hippocampus.
+    """Fit the axis-referenced morphometric model (ARMM) to a hippocampal mask.
 
-    The label may lie in any orientation. Inside a head, pass ``world_to_head``, the rotation
-    (3, 3) from the world to the head's RAS axes, to help tell the ends and faces apart.
+    The model describes a solid. If it fits poorly, as when a protocol excludes the dark band
+    (SRLM), narrow gaps in the mask are closed and the fit is repeated.
 
-    The model describes a solid. If it does not fit, as when a protocol leaves out the dark band,
-    the label's slits are closed and ``closing_mm`` says with what radius.
-    Raises :class:`ShapeError` for a label that is empty or cannot be a hippocampus.
+    Parameters
+    ----------
+    mask
+        A 3D image that is non-zero in the hippocampus, in any orientation and at any voxel size.
+    hemi
+        The hemisphere, "L" or "R".
+    world_to_head
+        The rotation (3, 3) from world axes to the head's RAS axes, which helps to identify anterior
+        and superior. Leave it out for a specimen.
+
+    Returns
+    -------
+    ShapeModel
+        The medial surface and its spokes.
+
+    Raises
+    ------
+    ShapeError
+        If the mask is empty or cannot be a hippocampus.
+
+    References
+    ----------
+    Gao et al., Mapping lamellar organization to the MRI-based hippocampal morphology by an
+    axis-referenced morphometric model.
     """
     if hemi not in ("L", "R"):
         raise ValueError(f"hemi must be 'L' or 'R', not {hemi!r}")
@@ -142,7 +207,7 @@ def fit_model(mask: Image, hemi: str, world_to_head: Array | None = None) -> Sha
         solid = close_gaps(label, closing_mm)
         with contextlib.suppress(ShapeError):
             model = _fit(solid, hemi, world_to_head, closing_mm)
-            if _is_sound(model, solid):
+            if _fits_well(model, solid):
                 return model
     closing_mm = _CLOSING_RADII_MM[-1]
     return _fit(close_gaps(label, closing_mm), hemi, world_to_head, closing_mm)
@@ -151,10 +216,30 @@ def fit_model(mask: Image, hemi: str, world_to_head: Array | None = None) -> Sha
 def refit_model(
     baseline: ShapeModel, mask: Image, world_to_head: Array | None = None
 ) -> ShapeModel:
-    """The model of a later visit: the baseline's medial surface, rigidly moved, and new spokes.
+    """Fit a later visit, keeping the baseline's medial surface and refitting only the spokes.
 
-    ``mask`` may lie anywhere in the world, and the result lies there too. Raises
-    :class:`ShapeError` if the label is too unlike the baseline's.
+    Parameters
+    ----------
+    baseline
+        The model of the first visit.
+    mask
+        The later visit's 3D mask. It need not be registered to the baseline.
+    world_to_head
+        The rotation (3, 3) from world axes to the head's RAS axes, as for `fit_model`.
+
+    Returns
+    -------
+    ShapeModel
+        A model in the world coordinates of ``mask``, whose vertices correspond to the baseline's.
+
+    Raises
+    ------
+    ShapeError
+        If the mask differs too much from the baseline's.
+
+    References
+    ----------
+    Gao et al., as for `fit_model`.
     """
     label = close_gaps(usable_label(mask), baseline.closing_mm)
     hemi = "R" if np.linalg.det(baseline.pose.to_world) > 0 else "L"
@@ -169,14 +254,15 @@ def refit_model(
         pose=replace(pose, to_world=pose.to_world @ np.linalg.inv(to_baseline)),
         repaired_handles=boundary.repaired_handles,
     )
-    # Tips that slid along the boundary would show as change, so each first tries to stay in place.
+    # Tips that slid along the boundary would show as change, so first try moving each only along
+    # its normal.
     tips = follow_surface(baseline.boundary, aligned)
     model = replace(moved, tips=rebuild_boundary(tips[SUPERIOR], tips[INFERIOR]).points)
     attainable = _dice(Mesh(moved.to_world(aligned.points), aligned.triangles), label)
-    if _is_sound(model, label, attainable - _FOLLOWING_DICE_LOSS):
+    if _fits_well(model, label, attainable - _FOLLOWING_DICE_LOSS):
         return model
     faces = FoldCutter(aligned).cut(baseline.sheet)
     model = replace(moved, tips=_tips(faces, baseline.sheet, baseline.rectangle))
-    if not _is_sound(model, label):
+    if not _fits_well(model, label):
         raise ShapeError("spokes from the first visit's medial surface do not fit the label")
     return model

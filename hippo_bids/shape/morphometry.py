@@ -32,10 +32,21 @@ VERTEX_UNITS = {
 
 @dataclass(frozen=True, eq=False)
 class Morphometry:
-    """``maps`` holds a grid (rows, columns) for each key of ``VERTEX_UNITS``.
+    """The measures of a shape model, on its grid of 129 rows and 49 columns.
 
-    Widths and the axis's curvature have a value a row, lengths a value a column.
-    ``areas_mm2`` is the medial area that each grid point stands for.
+    Attributes
+    ----------
+    maps
+        Arrays (129, 49) by name: ``thickness``, ``thickness_superior`` and ``thickness_inferior``
+        in mm, ``curvature_superior`` and ``curvature_inferior`` in 1/mm, and ``gyrification``.
+    areas_mm2
+        The area (129, 49) of the medial surface at each grid point, in mm².
+    widths_mm
+        The length (129,) of each row, from the medial to the lateral edge, in mm.
+    lengths_mm
+        The length (49,) of each column, from the anterior to the posterior end, in mm.
+    axis_curvature_per_mm
+        The curvature (129,) of the long axis at each row, in 1/mm.
     """
 
     maps: dict[str, Array]
@@ -46,6 +57,7 @@ class Morphometry:
 
     @property
     def axis_length_mm(self) -> float:
+        """The length of the long axis, in mm."""
         return float(self.lengths_mm[AXIS_COLUMN])
 
 
@@ -62,7 +74,8 @@ def _distance_from_sheet(sheet: Sheet, points: Array) -> Array:
 def _line_lengths(medial: Array, tips: Array) -> Array:
     """Lengths of the grid lines along the first axis, each continued to the fold curve.
 
-    The sheet's edge is smoothed and, in a later visit, the baseline's; the tips there are not.
+    The edge of the medial surface is smoothed, and in a later visit it is the baseline's. The spoke
+    tips at the edge give the true extent.
     """
     lengths = arc_length(medial)[-1]
     for end, inner in ((0, 1), (-1, -2)):
@@ -80,11 +93,26 @@ def _curvature(curve: Array) -> Array:
 
 
 def measure_model(model: ShapeModel) -> Morphometry:
-    """Measure a model.
+    """Measure the thickness, curvature, gyrification, widths and lengths of a model.
 
-    A face's thickness is the distance from its spoke tip to the medial surface, and ``thickness``
-    is the sum of both. Mean curvature is positive where the boundary is convex. Gyrification is
-    the mean area of the two faces over the area of the medial surface between them.
+    Superior and inferior thickness are the distances from the spoke tips to the medial surface, and
+    ``thickness`` is their sum. Mean curvature is positive where the boundary is convex.
+    Gyrification is the mean area of the two faces divided by the area of the medial surface between
+    them.
+
+    Parameters
+    ----------
+    model
+        The result of `fit_model` or `refit_model`.
+
+    Returns
+    -------
+    Morphometry
+        The measures on the model's grid.
+
+    References
+    ----------
+    Gao et al., as for `fit_model`.
     """
     boundary, medial = model.boundary, grid_mesh(model.medial)
     heights = _distance_from_sheet(model.sheet, boundary.points)
@@ -119,7 +147,7 @@ def measure_change(baseline: ShapeModel, later: ShapeModel) -> dict[str, Array]:
     each face has moved outwards, in mm.
     """
     before, after = measure_model(baseline).maps, measure_model(later).maps
-    # Half of there minus back, so that the meshes' own coarseness cancels.
+    # Averaging the distances in both directions cancels the meshes' discretisation error.
     there, back = (
         SurfaceGauge(end.boundary).gaps(start.tips, start.boundary.normals)[0]
         for start, end in ((baseline, later), (later, baseline))

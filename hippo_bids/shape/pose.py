@@ -17,14 +17,29 @@ from hippo_bids.core.image import Array, Image, voxel_centres_mm
 _UPRIGHT_POSTERIOR = np.array([0.0, -0.91, 0.42])
 _UPRIGHT_SUPERIOR = np.array([0.0, 0.42, 0.91])
 _UPRIGHT_COSINE = 0.6
-# Enough to outvote the curve alone, but not a clear head, nor the curve and the cup together.
-_UPRIGHT_VOTES = 1.3
-_CLEAR_MARGIN_VOTES = 0.3
+# The head's orientation outweighs the medial curvature alone, but not a clearly bulkier end, nor
+# the medial curvature and the upturned edges together.
+_UPRIGHT_SCORE = 1.3
+_CLEAR_MARGIN = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Pose:
-    """``bend`` is about 0.4 for a hippocampus, 0 if straight, negative if concave laterally."""
+    """The hippocampal frame, in which x runs posteriorly, y laterally and z superiorly.
+
+    Attributes
+    ----------
+    to_world
+        The transform (4, 4) from that frame to world mm. For a left hippocampus it includes a
+        reflection.
+    bend
+        An index of medial concavity: about 0.4 for a hippocampus, 0 for a straight shape, and
+        negative for one that is concave laterally.
+    is_upright
+        Whether the hippocampus is oriented as it would be in an upright head.
+    is_certain
+        Whether anterior and superior could be identified unambiguously.
+    """
 
     to_world: Array
     bend: float
@@ -44,7 +59,7 @@ def _axes(mask: Image, offsets_mm: Array) -> tuple[Array, Array]:
 
 
 def _landmark_moments(local_mm: Array) -> tuple[float, float, float]:
-    """Third moments, positive in the right pose: a heavy head, a medial curve, upturned edges."""
+    """Third moments, positive in the correct pose: bulky head, medial curve, upturned edges."""
     x, y, z = (local_mm / local_mm.std(axis=0)).T
     y_centred, z_centred = (c - np.polyval(np.polyfit(x, c, 3), x) for c in (y, z))
     return np.mean(x**3), -np.mean(x**2 * y), np.mean(y_centred**2 * z_centred)
@@ -53,8 +68,8 @@ def _landmark_moments(local_mm: Array) -> tuple[float, float, float]:
 def find_pose(mask: Image, hemi: str, world_to_head: Array | None) -> Pose:
     """Choose among the four poses that the side allows.
 
-    The shape decides. ``world_to_head`` (3, 3) turns the world into a head's RAS and settles what
-    the shape leaves open; it is None for a specimen.
+    The choice rests on the shape. ``world_to_head`` (3, 3), the rotation from world axes to the
+    head's RAS axes, resolves ambiguous cases; it is None for a specimen.
     """
     points = voxel_centres_mm(mask)
     centre = points.mean(axis=0)
@@ -71,12 +86,12 @@ def find_pose(mask: Image, hemi: str, world_to_head: Array | None) -> Pose:
         in_head[:, 2] @ _UPRIGHT_SUPERIOR,
     ]
     is_upright = cosines.min(axis=1) > _UPRIGHT_COSINE
-    votes = signs @ evidence + 0.02 * cosines.sum(axis=1)
+    scores = signs @ evidence + 0.02 * cosines.sum(axis=1)
     if world_to_head is not None:
-        votes += _UPRIGHT_VOTES * is_upright
-    second, best = np.argsort(votes)[-2:]
+        scores += _UPRIGHT_SCORE * is_upright
+    second, best = np.argsort(scores)[-2:]
 
     to_world = from_matvec(axes * signs[best], centre)
     agrees_with_head = world_to_head is not None and is_upright[best]
-    is_certain = agrees_with_head or votes[best] - votes[second] > _CLEAR_MARGIN_VOTES
+    is_certain = agrees_with_head or scores[best] - scores[second] > _CLEAR_MARGIN
     return Pose(to_world, moments[1] * signs[best, 1], bool(is_upright[best]), bool(is_certain))

@@ -24,8 +24,10 @@ _LEAST_BEND = 0.1
 
 @dataclass(frozen=True)
 class FitQuality:
-    """The spoke figures are medians: the angle from the boundary's normal, and the difference
-    between the two spokes' lengths over their sum.
+    """Measures of a model's fit.
+
+    ``spoke_angle_degrees`` is the median angle between a spoke and the boundary's normal.
+    ``spoke_imbalance`` is the median of |a − b| / (a + b) for the lengths of paired spokes.
     """
 
     dice: float
@@ -72,7 +74,7 @@ def check_fit(model: ShapeModel, quality: FitQuality, hemi: str, in_head: bool) 
             faults > 0,
             "flag",
             "shape-misfit",
-            f"The shape model has {faults} flipped or intersecting cells. Check the label for "
+            f"The shape model has {faults} flipped or intersecting triangles. Check the label for "
             "slits and thin spurs.",
         ),
         (
@@ -86,7 +88,7 @@ def check_fit(model: ShapeModel, quality: FitQuality, hemi: str, in_head: bool) 
             "flag",
             "shape-misfit",
             f"A long axis of {axis_mm:.0f} mm is not that of a whole human hippocampus. The label "
-            "may be cut off, or hold other tissue.",
+            "may be cut off, or include other tissue.",
         ),
         (
             pose.bend < -_LEAST_BEND,
@@ -99,15 +101,16 @@ def check_fit(model: ShapeModel, quality: FitQuality, hemi: str, in_head: bool) 
             in_head and not pose.is_upright,
             "warning",
             "shape-orientation",
-            "By its shape and side, the hippocampus does not lie as it would in an upright head. "
-            "Directions follow the shape; check the image's orientation and the label's side.",
+            "The orientation inferred from the label's shape and side is not that of a "
+            "hippocampus in an upright head. The inferred orientation was used; check the "
+            "image's orientation and the label's side.",
         ),
         (
             not pose.is_certain,
             "flag",
             "shape-orientation",
             "The shape does not show which end is the head or which face is superior, so the "
-            "unfolded maps may be reversed. Turn the image to anatomical orientation.",
+            "unfolded maps may be reversed. Reorient the image to the anatomical axes.",
         ),
         (
             model.closing_mm > 0,

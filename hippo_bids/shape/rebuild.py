@@ -38,7 +38,7 @@ def faulty_triangles(mesh: Mesh) -> Array:
 
 
 def rebuild_boundary(superior: Array, inferior: Array) -> Mesh:
-    """Join the tips. Where straight edges cut across a fine ridge or slit, relax the tips there."""
+    """Triangulate the tips, and smooth those that form flipped or intersecting triangles."""
     mesh = Mesh(join_faces(superior, inferior), BOUNDARY_TRIANGLES)
     adjacency = mesh.adjacency
     degree = adjacency.sum(axis=1)[:, None]

@@ -1,4 +1,4 @@
-"""The conformal rectangle of the medial surface, and the grid that everyone shares on it."""
+"""The conformal map of the medial surface to a rectangle, and the standard grid on it."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ AXIS_COLUMN = COLUMNS // 2
 _MESH_SPACING_MM = 0.32
 _CORNER_RADII_MM = 0.03 * 1.18 ** np.arange(26)
 _RING_POINTS = 34
-# How far the two ends of the long axis turn towards the concave side, and half of the share
-# of the outline that each end of the rectangle takes.
+# How far the two ends of the long axis turn towards the concave side, and half the fraction of the
+# outline that each short edge of the rectangle covers.
 _END_TURNS_DEGREES = (95.0, 55.0)
 _END_HALF_SHARES = (0.035, 0.03)
 _END_SOFTNESS_MM = 1.5
@@ -71,12 +71,12 @@ class Rectangle:
         return np.degrees(np.abs(grid_mesh(medial).angles - grid_mesh(flat).angles))
 
 
-def _corner_shares(curve: Array, share: Array, bend: float) -> Array:
-    """The four corners as increasing shares of the outline, from the anterior medial one.
+def _corner_positions(curve: Array, share: Array, bend: float) -> Array:
+    """The four corners as increasing fractions of the outline, from the anterior medial one.
 
-    Each end is centred on the outline's farthest stretch in a direction that continues the curve:
-    nearly medial in the head, so that the long axis runs into the uncus. A soft maximum, unlike
-    an extreme point, moves little when the outline does.
+    Each end is centred on the outline's farthest part in a direction that continues the curve:
+    nearly medial in the head, so that the long axis runs into the uncus. A soft maximum, unlike an
+    extreme point, moves little when the outline does.
     """
     middles = []
     for towards_tail, turn_degrees in zip((-1, 1), _END_TURNS_DEGREES, strict=True):
@@ -97,7 +97,7 @@ def _rim(outline: Array, sheet: Sheet, bend: float) -> tuple[Array, Array]:
     """Points of the outline, denser towards the corners, and the corners' indices among them."""
     distance = arc_length(sheet.lift(np.vstack([outline, outline[:1]])))
     perimeter_mm = distance[-1]
-    corners_mm = perimeter_mm * _corner_shares(outline, distance[:-1] / perimeter_mm, bend)
+    corners_mm = perimeter_mm * _corner_positions(outline, distance[:-1] / perimeter_mm, bend)
     sides = []
     for first, last in zip(
         corners_mm, [*corners_mm[1:], corners_mm[0] + perimeter_mm], strict=True
@@ -111,7 +111,7 @@ def _rim(outline: Array, sheet: Sheet, bend: float) -> tuple[Array, Array]:
 
 
 def _inner_points(rim: Array, corners: Array) -> Array:
-    """A triangular lattice, and rings round the corners, where the map is singular."""
+    """A triangular lattice, and rings around the corners, where the map is singular."""
     steps = _MESH_SPACING_MM * np.array([1, np.sqrt(0.75)])
     counts = (np.ptp(rim, axis=0) / steps).astype(int) + 2
     lattice = np.indices(tuple(counts)).reshape(2, -1).T.astype(float)

@@ -1,6 +1,7 @@
 """The inscribed medial surface: a spline through the Voronoi points, out to the fold curve.
 
-The sheet is a height z(x, y) in the hippocampus's frame, so it cannot fold or cross itself.
+In this package, "sheet" means that surface. It is a height function z(x, y) in the hippocampus's
+frame, so it cannot fold or cross itself.
 """
 
 from __future__ import annotations
@@ -76,7 +77,8 @@ def _bins(points: Array, spacing_mm: float) -> Array:
 def _voronoi_points(boundary: Boundary) -> tuple[Array, Array]:
     """Interior Voronoi vertices and the area that each stands for.
 
-    Side branches of the medial axis, whose balls do not touch both above and below, count little.
+    Side branches of the medial axis, whose inscribed spheres do not touch both faces, get low
+    weights.
     """
     sites = np.unique(_bins(boundary.mesh.points, _VORONOI_SPACING_MM), return_index=True)[1]
     vertices = Voronoi(boundary.mesh.points[sites], qhull_options="Qbb QJ").vertices
@@ -91,10 +93,10 @@ def _voronoi_points(boundary: Boundary) -> tuple[Array, Array]:
 
 
 class FoldCutter:
-    """Cuts one boundary where a sheet meets it.
+    """Cuts a boundary along the fold curve, where the medial surface meets it.
 
-    Where the label is thin, a sheet may leave just short of the edge. Adding the direction in
-    which the boundary faces draws the cut to the crest.
+    Where the label is thin, the medial surface may cross the boundary just short of its edge. A
+    term in the boundary's normal moves the cut onto the crest.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -114,22 +116,24 @@ def _footprint(fold: Array, pixel_mm: float, margin_mm: float) -> tuple[Array, A
     return grid_points_in_poly(tuple(shape), (fold[:, :2] - origin) / pixel_mm), origin
 
 
-def _normal_spoke_lengths(face: Face, feet: Array) -> Array:
-    """The shortest spoke ends on the face and is normal to it; negative from outside."""
-    tips = KDTree(face.mesh.points).query(feet)[1]
-    spokes = face.mesh.points[tips] - feet
+def _normal_spoke_lengths(face: Face, origins: Array) -> Array:
+    """The distance from each origin to the face's nearest vertex; negative outside the label."""
+    tips = KDTree(face.mesh.points).query(origins)[1]
+    spokes = face.mesh.points[tips] - origins
     return length(spokes) * np.sign(dot(spokes, face.mesh.normals[tips]))
 
 
 def _equalise(sheet: Sheet, faces: Faces, extent: Array) -> Sheet:
     """Move the sheet so that its superior and inferior normal spokes are equally long."""
     inside, origin = _footprint(faces.fold, _SAMPLE_SPACING_MM, 0)
-    feet = sheet.lift(origin + np.argwhere(inside) * _SAMPLE_SPACING_MM)
-    superior = _normal_spoke_lengths(faces.superior, feet)
-    inferior = _normal_spoke_lengths(faces.inferior, feet)
-    centred = feet + sheet.normals(feet) * ((superior - inferior) / 2)[:, None]
+    origins = sheet.lift(origin + np.argwhere(inside) * _SAMPLE_SPACING_MM)
+    superior = _normal_spoke_lengths(faces.superior, origins)
+    inferior = _normal_spoke_lengths(faces.inferior, origins)
+    centred = origins + sheet.normals(origins) * ((superior - inferior) / 2)[:, None]
     steps_mm = length(faces.fold - np.roll(faces.fold, 1, axis=0))
-    areas = np.concatenate([np.full(len(feet), _SAMPLE_SPACING_MM), steps_mm]) * _SAMPLE_SPACING_MM
+    areas = (
+        np.concatenate([np.full(len(origins), _SAMPLE_SPACING_MM), steps_mm]) * _SAMPLE_SPACING_MM
+    )
     return _fit(np.vstack([centred, faces.fold]), areas, extent)
 
 

@@ -49,7 +49,7 @@ class SideShape:
 
     @property
     def keeps_first_visit(self) -> bool:
-        """If so, the long axis's curvature is no measurement of this visit."""
+        """If so, the long axis's curvature was not measured in this visit."""
         return bool(self.changes)
 
     @property
@@ -65,7 +65,7 @@ class SideShape:
     def profile(
         self, metric: str, unit: str, values: Array, acq: str | None = None
     ) -> list[ProfileRow]:
-        """The table's rows for one value a lamella."""
+        """The table's rows for one value per lamella."""
         places = zip(self.lamellae.middles_mm, self.lamellae.middles_u, values, strict=True)
         return [
             ProfileRow(self.hemi, number, position_mm, u, metric, acq, unit, value)
@@ -95,7 +95,7 @@ def fit_side(
     baseline: SideShape | None = None,
     baseline_notes: Sequence[Note] = (),
 ) -> SideShape:
-    """By itself, or on the medial surface of ``baseline`` unless that visit is flagged."""
+    """Fit one side, on the medial surface of ``baseline`` if that is given and not flagged."""
     segmentation = anatomy.segmentations[hemi]
     mask = segmentation.mask
     world_to_head = None
@@ -105,7 +105,7 @@ def fit_side(
 
     notes = check_label(mask, hemi, anatomy.reference.grid)
     model = None
-    alone = "This visit is fitted by itself and has no change maps"
+    alone = "This visit is fitted independently and has no change maps"
     earlier = [*baseline.notes, *baseline_notes] if baseline else []
     flags = [note for note in earlier if note.level == "flag" and note.code != "icv-doubtful"]
     if any(note.hemi in (None, hemi) for note in flags):

@@ -1,8 +1,9 @@
 """Spokes from the medial grid to each face of the boundary.
 
-Instead of moving spokes one by one, the face is mapped onto the sheet's rectangle, and the tip of
-each spoke is the point that lands on its foot. Tips then lie on the boundary by construction, and
-keep the order of their feet because the map is one-to-one.
+Each face is mapped onto the same rectangle as the medial surface. A spoke joins its origin on the
+medial surface to its tip, the point of the face with the same rectangle coordinates. Tips therefore
+lie on the boundary by construction, and keep the order of their origins because the map is
+one-to-one.
 """
 
 from __future__ import annotations
@@ -37,8 +38,8 @@ _REFINING_ROUNDS = 6
 _TOLERATED_STRETCH = 3.5
 
 
-def _trace(curve: Array) -> tuple[Array, Array]:
-    """Each point's share of the way round a closed curve, and evenly spaced samples of it.
+def _parametrise(curve: Array) -> tuple[Array, Array]:
+    """Each point's relative arc length along a closed curve, and evenly spaced samples of it.
 
     A sample is x, y and the direction, which tells apart the two edges of a narrow strip.
     """
@@ -51,13 +52,14 @@ def _trace(curve: Array) -> tuple[Array, Array]:
 
 
 def _rim_on_rectangle(fold: Array, rectangle: Rectangle) -> Array:
-    """Where each point of the fold curve lands on the rectangle's border, in strict order."""
-    share, samples = _trace(fold)
-    rim_share, rim_samples = _trace(rectangle.mesh.points[: rectangle.rim_count])
+    """Map the points of the fold curve to the rectangle's border, preserving their order."""
+    share, samples = _parametrise(fold)
+    rim_share, rim_samples = _parametrise(rectangle.mesh.points[: rectangle.rim_count])
     even = np.arange(len(samples)) / len(samples)
     nearest = KDTree(rim_samples).query(samples)[1] / len(rim_samples)
 
-    # As a lead over even progress, the match is periodic and can be sorted and blurred.
+    # Expressed as an offset from uniform spacing, the match is periodic and can be sorted and
+    # smoothed.
     mean_lead = np.angle(np.exp(2j * np.pi * (nearest - even)).sum()) / (2 * np.pi)
     lead = (nearest - even - mean_lead + 0.5) % 1 - 0.5
     ordered = np.sort(np.concatenate([even + lead + turn for turn in (-1, 0, 1)]))
@@ -75,7 +77,7 @@ def _flat_areas(flat: Array, triangles: Array) -> Array:
     return cross_2d(second - first, third - first) / 2
 
 
-def _uncross(face: Face, flat: Array) -> Array:
+def _make_one_to_one(face: Face, flat: Array) -> Array:
     """The one-to-one map that equals ``flat`` if that is one-to-one already.
 
     Each vertex becomes a mean of its neighbours with positive mean-value weights, which inside a
@@ -90,24 +92,27 @@ def _uncross(face: Face, flat: Array) -> Array:
     return solve_inside(graph_laplacian(forward + backward.T), face.rim, flat[face.rim])
 
 
-def _normal_feet(face: Face, side: int, sheet: Sheet, rectangle: Rectangle) -> tuple[Array, Array]:
+def _normal_origins(
+    face: Face, side: int, sheet: Sheet, rectangle: Rectangle
+) -> tuple[Array, Array]:
     """Where each vertex's inward normal meets the sheet, on the rectangle, and its weight."""
     points = face.mesh.points
     normals = unit(face.mesh.smoother(_NORMAL_SCALE_MM / 2)(face.mesh.normals))
     facing = side * dot(normals, sheet.normals(points))
     reach_mm = side * sheet.elevation(points) / np.maximum(facing, 0.3)
-    feet = points - normals * reach_mm[:, None]
-    nearest = KDTree(rectangle.mesh.points[:, :2]).query(feet[:, :2])[1]
+    origins = points - normals * reach_mm[:, None]
+    nearest = KDTree(rectangle.mesh.points[:, :2]).query(origins[:, :2])[1]
     return rectangle.flat[nearest], facing.clip(0, 1) ** 4
 
 
 def _flatten(face: Face, side: int, border: Array, sheet: Sheet, rectangle: Rectangle) -> Array:
-    """Minimise ∫ c (|∇ψ|² + w |ψ − normal foot|² / scale²) over maps ψ to the rectangle.
+    """Minimise ∫ c (|∇ψ|² + w |ψ − ψ₀|² / scale²) over maps ψ to the rectangle.
 
-    Lowering the conductivity c of a bulge, such as the uncus, gives it more of the rectangle.
+    ψ₀ is where the inward normal meets the medial surface. Lowering the conductivity c of a bulge,
+    such as the uncus, gives it more of the rectangle.
     """
     mesh = face.mesh
-    feet, weights = _normal_feet(face, side, sheet, rectangle)
+    origins, weights = _normal_origins(face, side, sheet, rectangle)
     pull = weights * mesh.vertex_areas / _NORMAL_SCALE_MM**2
     medial = rectangle.mesh
     magnification = medial.vertex_areas / medial.to_vertices(
@@ -120,13 +125,13 @@ def _flatten(face: Face, side: int, border: Array, sheet: Sheet, rectangle: Rect
         held = pull * np.exp(3 * log_conductivity)
         stiffness = mesh.laplacian(np.exp(log_conductivity[mesh.triangles].mean(axis=1)))
         matrix = stiffness + sparse.diags_array(held)
-        flat = solve_inside(matrix, face.rim, border, held[:, None] * feet)
+        flat = solve_inside(matrix, face.rim, border, held[:, None] * origins)
         if remaining:
             covered = mesh.to_vertices(side * _flat_areas(flat, mesh.triangles))
             covered *= magnification[on_sheet.query(flat)[1]] / mesh.vertex_areas
             excess = -np.log(_TOLERATED_STRETCH * smooth(covered).clip(0.02, None))
             log_conductivity -= 0.5 * excess.clip(0, None)
-    return _uncross(face, flat)
+    return _make_one_to_one(face, flat)
 
 
 def fit_tips(faces: Faces, sheet: Sheet, rectangle: Rectangle) -> tuple[Array, Array]:

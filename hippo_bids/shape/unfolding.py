@@ -90,17 +90,36 @@ class Sampler:
 
 
 def unfold_map(model: ShapeModel, image: Image, mask: Image) -> Array:
-    """A 3D map on the model's grid (rows, columns); ``mask`` is the label that was fitted."""
+    """Sample a volumetric map onto the model's grid.
+
+    The value at a grid point is the mean along the inner half of both spokes. To limit partial
+    volume effects, samples lie at least 1 mm inside the boundary (less in a very thin mask).
+
+    Parameters
+    ----------
+    model
+        The fitted shape model.
+    image
+        A 3D map on any grid, in the same world coordinates as ``mask``. NaN marks unknown values.
+    mask
+        The mask to which the model was fitted. Voxels outside it are not used.
+
+    Returns
+    -------
+    Array
+        The map (129, 49), in the units of ``image``. It is NaN where less than half of the samples
+        are known.
+    """
     return Sampler(core_points(model), mask)(image).reshape(model.medial.shape[:2])
 
 
 def commonest_label(
     points_mm: Array, labels: Image, names: Mapping[int, str], mask: Image
 ) -> Array:
-    """At each vertex of the grid, the label of most points (samples, vertices, 3) at and round it.
+    """At each vertex of the grid, the majority label of the nearby points (samples, vertices, 3).
 
-    A point takes the label of the mask's nearest voxel. Numbers that share a name become the
-    first of them.
+    A point takes the label of the mask's nearest voxel. Numbers that share a name become the first
+    of them.
     """
     voxels = np.argwhere(mask.data)
     nearest = KDTree(mask.grid.to_world(voxels)).query(points_mm)[1]

@@ -14,10 +14,10 @@ from hippo_bids.imaging.resample import sample
 from hippo_bids.spaces.warp import Warp
 
 
-def _reader(
+def _resampler(
     image: Image, present: Array, warp: Warp, grid: Grid
 ) -> tuple[tuple[slice, ...], Callable[[Array], Array]]:
-    """The window of ``grid`` that the ``present`` voxels reach, and how to read values into it."""
+    """The window of ``grid`` that the ``present`` voxels map to, and a resampler for it."""
     outline = present & ~ndimage.binary_erosion(present)
     reached_mm = warp.to_template(image.grid.to_world(np.argwhere(outline)))
     window = window_around(grid, reached_mm, 2 * image.grid.voxel_size_mm.max())
@@ -32,21 +32,53 @@ def _reader(
 
 
 def carry_map(image: Image, warp: Warp, grid: Grid) -> Image:
-    """Trilinear means of the known voxels, NaN where they make up less than half a voxel."""
+    """Resample a map into a template's space by trilinear interpolation of its known voxels.
+
+    Parameters
+    ----------
+    image
+        A 3D map in the scan's world coordinates. NaN marks unknown values.
+    warp
+        The transform between the template and the scan.
+    grid
+        The template's grid.
+
+    Returns
+    -------
+    Image
+        The map on ``grid``, in its own units and not modulated by the Jacobian. It is NaN where
+        less than half of a voxel is known.
+    """
     result, known = np.full(grid.shape, np.nan, np.float32), np.isfinite(image.data)
     if known.any():
-        window, read = _reader(image, known, warp, grid)
+        window, read = _resampler(image, known, warp, grid)
         share = read(known)
         np.divide(read(np.where(known, image.data, 0)), share, result[window], where=share >= 0.5)
     return Image(result, grid.affine)
 
 
 def carry_labels(labels: Image, warp: Warp, grid: Grid) -> Image:
-    """Each voxel that is at least half labelled gets the label with the largest share of it."""
+    """Resample labels into a template's space, interpolating each label separately.
+
+    Parameters
+    ----------
+    labels
+        A 3D label image in the scan's world coordinates, with 0 as background.
+    warp
+        The transform between the template and the scan.
+    grid
+        The template's grid.
+
+    Returns
+    -------
+    Image
+        The labels on ``grid``. A voxel that is at least half labelled takes the label with the
+        largest partial volume.
+    """
     numbers = np.unique(labels.data[labels.data != 0])
     result = np.zeros(grid.shape, labels.data.dtype)
     if numbers.size:
-        window, read = _reader(labels, labels.data != 0, warp, grid)
+        window, read = _resampler(labels, labels.data != 0, warp, grid)
         shares = np.stack([read(labels.data == number) for number in numbers])
         result[window] = np.where(read(labels.data != 0) >= 0.5, numbers[shares.argmax(axis=0)], 0)
     return Image(result, grid.affine)

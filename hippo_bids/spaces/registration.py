@@ -17,21 +17,30 @@ from hippo_bids.imaging.registration.deformable import (
 from hippo_bids.imaging.resample import sample
 from hippo_bids.spaces.warp import Warp
 
-# Both hippocampi and about 18 mm round them, in MNI152NLin2009aSym: a lower corner and the size.
+# Both hippocampi and about 18 mm around them, in MNI152NLin2009aSym: a lower corner and the size.
 _BOX_CORNER_MM = np.array([-57.0, -62.0, -48.0])
 _BOX_SIZE_MM = np.array([114.0, 75.0, 75.0])
 _VOXEL_MM = 1.5
 _CONTRAST_BINS = 16
 # The ventricles and the scalp at the box's edge say little about the hippocampi.
-_JUDGED = (slice(12, -12), slice(10, -10), slice(12, -12))
+_CENTRAL_WINDOW = (slice(12, -12), slice(10, -10), slice(12, -12))
 
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """``aligned`` is the scan seen through the warp, in the box.
+    """The result of `register_to_template`.
 
-    The matches are correlations with the template round the hippocampi, after the affine
-    alone and after the warp.
+    Attributes
+    ----------
+    warp
+        The transform between the template and the scan.
+    aligned
+        The warped scan at 1.5 mm in the box around both hippocampi, scaled to 0–1.
+    affine_match
+        The correlation of the high-pass filtered scan and template around the hippocampi, after the
+        affine transform alone.
+    match
+        The same correlation after the deformation. Real scans reach about 0.94.
     """
 
     warp: Warp
@@ -41,7 +50,7 @@ class Registration:
 
 
 def _box(mni_to_template: Array) -> Grid:
-    """Along the template's world axes, since ITK stores no sheared field."""
+    """A grid aligned with the template's world axes, since ITK cannot store a sheared field."""
     corners_mm = transform_points(mni_to_template, _BOX_CORNER_MM + CUBE_CORNERS * _BOX_SIZE_MM)
     low, high = corners_mm.min(axis=0), corners_mm.max(axis=0)
     affine = np.diag([_VOXEL_MM] * 3 + [1.0])
@@ -49,8 +58,8 @@ def _box(mni_to_template: Array) -> Grid:
     return Grid(tuple(max(FEWEST_VOXELS, round(size / _VOXEL_MM)) for size in high - low), affine)
 
 
-def _seen_at(image: Image, points_mm: Array) -> Array:
-    """Values at the box's resolution, from 0 to 1, so that a bright vessel sets no scale."""
+def _sample_normalised(image: Image, points_mm: Array) -> Array:
+    """Sample at the box's resolution and scale to 0–1 by percentiles, to ignore bright vessels."""
     image = image.canonical()
     near = image.crop(window_around(image.grid, points_mm.reshape(-1, 3), 3 * _VOXEL_MM))
     values = sample(blurred_to(near, _VOXEL_MM), points_mm)
@@ -60,40 +69,60 @@ def _seen_at(image: Image, points_mm: Array) -> Array:
     return np.clip(np.nan_to_num((values - low) / (high - low or 1)), 0, 1).astype(np.float32)
 
 
-def _match(first: Array, second: Array) -> float:
-    """Of the detail only, which a bias field leaves alone."""
-    first, second = ((a - ndimage.gaussian_filter(a, 6))[_JUDGED] for a in (first, second))
+def _correlation(first: Array, second: Array) -> float:
+    """The correlation of the high-pass filtered images, which is insensitive to a bias field."""
+    first, second = ((a - ndimage.gaussian_filter(a, 6))[_CENTRAL_WINDOW] for a in (first, second))
     return float((first * second).sum() / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-12))
 
 
 def _in_contrast_of(scan: Array, template: Array) -> Array:
-    """Each of the template's intensities becomes the scan's mean where the template has it."""
-    edges = np.unique(np.quantile(template[_JUDGED], np.linspace(0, 1, _CONTRAST_BINS + 1)))
-    bins = np.digitize(template[_JUDGED], edges[1:-1])
+    """Give the template the scan's contrast: the scan's mean per bin of template intensity."""
+    edges = np.unique(np.quantile(template[_CENTRAL_WINDOW], np.linspace(0, 1, _CONTRAST_BINS + 1)))
+    bins = np.digitize(template[_CENTRAL_WINDOW], edges[1:-1])
     used = np.unique(bins)
-    own, other = (ndimage.mean(values[_JUDGED], bins, used) for values in (template, scan))
+    own, other = (ndimage.mean(values[_CENTRAL_WINDOW], bins, used) for values in (template, scan))
     return np.interp(template, own, other).astype(np.float32)
 
 
 def register_to_template(
     t1w: Image, template: Image, mni_to_scan: Array, mni_to_template: Array, is_t1w: bool = True
 ) -> Registration:
-    """Symmetric diffeomorphic registration by local cross-correlation (SyN), round the hippocampi.
+    """Register a scan to a template around both hippocampi.
 
-    The two affines place MNI152NLin2009aSym in each image's world, and so give the start.
-    Unless ``is_t1w``, the template is first given the contrast of the scan.
+    The method is DIPY's symmetric diffeomorphic registration (SyN) with local cross-correlation.
 
-    Avants et al. 2008, Medical Image Analysis 12:26, as implemented in DIPY.
+    Parameters
+    ----------
+    t1w
+        The participant's 3D structural scan.
+    template
+        The template's 3D T1w image.
+    mni_to_scan
+        The affine (4, 4) from MNI152NLin2009aSym to the scan's world coordinates, in mm.
+    mni_to_template
+        The affine (4, 4) from MNI152NLin2009aSym to the template's world coordinates, in mm.
+    is_t1w
+        Whether the scan is T1-weighted. If not, the template's intensities are first mapped to the
+        scan's contrast.
+
+    Returns
+    -------
+    Registration
+        The transform, the warped scan and their correlation with the template.
+
+    References
+    ----------
+    Avants et al. 2008, Medical Image Analysis 12:26.
     """
     box, template_to_scan = _box(mni_to_template), mni_to_scan @ np.linalg.inv(mni_to_template)
     points_mm = box.points_mm()
-    fixed = _seen_at(template, points_mm)
-    moving = _seen_at(t1w, transform_points(template_to_scan, points_mm))
+    fixed = _sample_normalised(template, points_mm)
+    moving = _sample_normalised(t1w, transform_points(template_to_scan, points_mm))
     if not is_t1w:
         fixed = _in_contrast_of(moving, fixed)
     forward, backward = (Image(_VOXEL_MM * field, box.affine) for field in deform(fixed, moving))
     warp = Warp(template_to_scan, forward, backward)
-    aligned = _seen_at(t1w, warp.to_scan(points_mm))
+    aligned = _sample_normalised(t1w, warp.to_scan(points_mm))
     return Registration(
-        warp, Image(aligned, box.affine), _match(fixed, moving), _match(fixed, aligned)
+        warp, Image(aligned, box.affine), _correlation(fixed, moving), _correlation(fixed, aligned)
     )

@@ -14,12 +14,29 @@ from hippo_bids.tractography.streamlines import Streamlines, labels_at
 
 
 class Connectome:
-    """Running totals of the streamlines that join different nodes.
+    """A connectivity matrix that is accumulated from batches of streamlines.
 
-    A streamline joins the nodes that hold its two end points or, with ``traversed``, every pair
-    of nodes that it passes through. ``counts`` is symmetric with a zero diagonal. In
-    ``length_normalised`` a streamline weighs one over its length in mm, which offsets the extra
-    seeds that a long bundle holds.
+    Parameters
+    ----------
+    nodes
+        The regions, on the tracking grid.
+    traversed
+        If true, a streamline connects every pair of nodes that it passes through. Otherwise it
+        connects the nodes at its two end points.
+
+    Attributes
+    ----------
+    counts
+        The streamline counts (nodes, nodes), symmetric and with a zero diagonal.
+    length_normalised
+        The same with each streamline weighted by 1 / length, in 1/mm. This offsets the greater
+        number of seeds in a long bundle.
+    joining_count
+        The number of streamlines that connect different nodes.
+
+    References
+    ----------
+    Beaujoin et al. 2018, Brain Structure and Function.
     """
 
     def __init__(self, nodes: Nodes, traversed: bool = False) -> None:
@@ -41,7 +58,18 @@ class Connectome:
         return visited[:, 1:]
 
     def add(self, streamlines: Streamlines) -> Array:
-        """Count a batch; the result marks the streamlines that join nodes."""
+        """Add a batch of streamlines to the matrices.
+
+        Parameters
+        ----------
+        streamlines
+            Streamlines in world coordinates, in mm.
+
+        Returns
+        -------
+        Array
+            A Boolean array (streamlines,) that marks those that connect different nodes.
+        """
         node_of_piece, apart = self.nodes.node_of_piece, ~np.eye(len(self.counts), dtype=bool)
         pieces = self._visited_pieces(streamlines)
         pieces_per_node = pieces @ np.eye(len(self.counts))[node_of_piece]
@@ -60,7 +88,18 @@ class Connectome:
         return joins
 
     def strength(self, pieces: Array) -> float:
-        """The sum of the matrix's rows, or of the parts of them, that belong to these pieces."""
+        """Sum the connections of a set of pieces. For a whole node, this is its row sum.
+
+        Parameters
+        ----------
+        pieces
+            A Boolean mask (pieces,) or indices into ``nodes.pieces``.
+
+        Returns
+        -------
+        float
+            The node strength, as a number of streamlines.
+        """
         return round(float(self._piece_strength[pieces].sum()), 6)
 
 
@@ -79,8 +118,9 @@ def regional_values(
     """Node strength and the anterior–posterior gradient; ``measured`` marks voxels with data.
 
     Strength is a node's row sum, and for a larger region the sum over its nodes. The gradient is
-    (head − tail) / (head + tail) of strength per voxel, so that the head's size does not set it.
-    A missing piece costs every node connections, so no coverage exceeds that of the whole.
+    (head − tail) / (head + tail) of strength per voxel, so that it does not depend on the size of
+    the head. Missing data anywhere lower every node's count, so each coverage is capped at that of
+    all nodes together.
     """
     nodes = connectome.nodes
     voxels, covered = nodes.piece_voxel_counts(), nodes.piece_voxel_counts(measured)

@@ -23,7 +23,7 @@ from hippo_bids.tractography.orientations import (
 )
 from hippo_bids.tractography.shells import LOWEST_ORDER, TrackingShell, choose_shell
 
-# Of the regions' median b=0 signal: above the noise floor, below white matter.
+# A fraction of the regions' median b=0 signal: above the noise floor, below white matter.
 _TISSUE_SIGNAL_FRACTION = 0.25
 _VOXELS_PER_FIT = 20_000
 
@@ -34,11 +34,23 @@ class NotCoveredError(HippoBidsError):
 
 @dataclass(frozen=True, eq=False)
 class TrackingField:
-    """Arrays on an isotropic ``grid``.
+    """The fibre orientations and masks that `track` needs.
 
-    Streamlines stay in ``mask`` and end in ``regions``, the labelled voxels that have data.
-    ``orientations`` has a row for each voxel of ``mask``, in the frame of the grid's axes.
-    ``gfa`` is None if there are too few directions for a Q-ball.
+    Attributes
+    ----------
+    grid
+        An isotropic grid, which gives the shape of the masks.
+    regions
+        Boolean mask (x, y, z) of the labelled voxels that have data. Streamlines end in it.
+    mask
+        Boolean mask (x, y, z) of the voxels through which streamlines may pass.
+    orientations
+        The spherical harmonic coefficients of each voxel of ``mask``, along the grid's axes. Its
+        type is internal.
+    gfa
+        Generalised fractional anisotropy, or None if there are too few directions for a Q-ball.
+    shell
+        The shell that was fitted.
     """
 
     grid: Grid
@@ -50,11 +62,12 @@ class TrackingField:
 
     @property
     def voxel_size_mm(self) -> float:
+        """The edge length of a voxel, in mm."""
         return float(self.grid.voxel_size_mm[0])
 
     @property
     def seeds(self) -> Array:
-        """The regions and the tissue that touches them, since a region itself may be isotropic."""
+        """Boolean mask of the seed voxels: the regions, and the voxels of ``mask`` next to them."""
         return self.mask & ndimage.binary_dilation(self.regions)
 
 
@@ -90,10 +103,39 @@ def tracking_field(
     shell: TrackingShell | None = None,
     min_fa_outside: float | None = None,
 ) -> TrackingField:
-    """Fit ``model`` ("qball" or "tensor") for tracking between the non-zero voxels of ``regions``.
+    """Estimate the fibre orientations for tracking, from one shell.
 
-    ``dwi`` is NaN where it was not measured. Streamlines stay inside the regions, unless
-    ``min_fa_outside`` is given: then they may also cross other tissue of at least that FA.
+    Parameters
+    ----------
+    dwi
+        The series (x, y, z, volumes), NaN where it was not measured.
+    gradients
+        Its gradient table, with directions in world axes.
+    regions
+        A 3D image on any grid that is non-zero in the regions to be connected.
+    model
+        "qball" or "tensor".
+    shell
+        The shell to fit. By default it is the best-sampled one whose b-value suits the model.
+    min_fa_outside
+        If given, streamlines may also cross unlabelled tissue with at least this FA. By default
+        they stay inside the regions.
+
+    Returns
+    -------
+    TrackingField
+        The orientations and masks, on an isotropic grid.
+
+    Raises
+    ------
+    UnsupportedSchemeError
+        If there is no b=0 volume, or no shell with enough directions.
+    NotCoveredError
+        If the series covers none of the regions.
+
+    References
+    ----------
+    Descoteaux et al. 2007, Magnetic Resonance in Medicine 58:497.
     """
     if model not in LOWEST_ORDER:
         raise ValueError(f"model is {model!r}, not one of {list(LOWEST_ORDER)}")

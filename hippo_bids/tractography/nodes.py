@@ -44,10 +44,20 @@ class Piece:
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Voxel value i of ``piece_image`` stands for ``pieces[i - 1]``.
+    """The nodes of a connectome.
 
-    Pieces keep head, body and tail apart even where the nodes do not, for the anterior–posterior
-    gradient and the pathways. Nodes without voxels stay, so that everyone's matrix has one shape.
+    A piece is the intersection of a region with the head, body or tail. Pieces are kept even if the
+    nodes are whole regions, because the anterior–posterior gradient and the pathways need them.
+    Empty nodes are kept too, so that all participants' matrices have the same shape.
+
+    Attributes
+    ----------
+    names
+        The name of each node, in the order of the matrix.
+    pieces
+        For each piece, its ``region``, its ``part`` and the index of its ``node``.
+    piece_image
+        A 3D label image in which the value i stands for ``pieces[i - 1]``.
     """
 
     names: tuple[str, ...]
@@ -55,24 +65,60 @@ class Nodes:
     piece_image: Image
 
     def on_grid(self, grid: Grid) -> Nodes:
+        """Resample the nodes.
+
+        Parameters
+        ----------
+        grid
+            The new grid, usually that of the tracking field.
+
+        Returns
+        -------
+        Nodes
+            The same nodes with ``piece_image`` on that grid.
+        """
         return Nodes(self.names, self.pieces, resample_labels(self.piece_image, grid))
 
     @property
     def node_of_piece(self) -> Array:
+        """The index (pieces,) of the node to which each piece belongs."""
         return np.array([piece.node for piece in self.pieces])
 
     @property
     def image(self) -> Image:
-        """Voxel value i stands for ``names[i - 1]``."""
+        """A 3D label image in which the value i stands for ``names[i - 1]``."""
         numbers = np.concatenate([[0], self.node_of_piece + 1]).astype(np.int16)
         return self.piece_image.with_data(numbers[self.piece_image.data])
 
     def piece_voxel_counts(self, where: Array | None = None) -> Array:
+        """Count the voxels of each piece.
+
+        Parameters
+        ----------
+        where
+            A Boolean mask with the shape of ``piece_image``. By default all voxels count.
+
+        Returns
+        -------
+        Array
+            The counts (pieces,).
+        """
         values = self.piece_image.data if where is None else self.piece_image.data[where]
         return np.bincount(values.ravel(), minlength=len(self.pieces) + 1)[1:]
 
     def coverage(self, measured: Array) -> float:
-        """The share of all nodes' voxels that ``measured`` marks."""
+        """Compute how much of the nodes has data.
+
+        Parameters
+        ----------
+        measured
+            A Boolean mask of the voxels with data, with the shape of ``piece_image``.
+
+        Returns
+        -------
+        float
+            The fraction of all nodes' voxels, from 0 to 1.
+        """
         return float(measured[self.piece_image.data > 0].mean())
 
 
@@ -109,7 +155,7 @@ def _parts_everywhere(parts: Image | None, voxels: Array) -> Array | None:
 
 
 def _regions(segmentation: Segmentation) -> Iterator[tuple[str, Array]]:
-    """The named regions in the order of their numbers, then the hippocampus that they leave."""
+    """The named regions in the order of their numbers, then the rest of the hippocampus."""
     labels, numbered = segmentation.labels.canonical().data, sorted(segmentation.names.items())
     rest = segmentation.mask.canonical().data > 0
     for region in dict.fromkeys(name for _, name in numbered if name != WHOLE):
@@ -121,11 +167,23 @@ def _regions(segmentation: Segmentation) -> Iterator[tuple[str, Array]]:
 
 
 def connectome_nodes(segmentation: Segmentation, split: bool = True) -> Nodes:
-    """The regions as nodes: with ``split`` as ``CA1_head`` and so on, else as they are.
+    """Define the nodes of the connectome from a segmentation.
 
-    A region whose name says which part it lies in is never split. A hippocampus without inner
-    regions always is: its nodes are head, body and tail. Where the segmentation has no parts,
-    they are cut by :func:`parts_by_length`.
+    A region whose name contains head, body or tail is never split. A hippocampus without subfields
+    is always split into those three parts. If the segmentation does not define them, they are the
+    anterior 35%, middle 45% and posterior 20% of its principal axis.
+
+    Parameters
+    ----------
+    segmentation
+        The regions of one hippocampus.
+    split
+        Whether to divide each region into head, body and tail, as in ``CA1_head``.
+
+    Returns
+    -------
+    Nodes
+        The nodes, on the segmentation's grid in RAS order.
     """
     mask = segmentation.mask.canonical()
     parts = segmentation.parts.canonical() if segmentation.parts else parts_by_length(mask)

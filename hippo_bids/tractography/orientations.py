@@ -14,14 +14,15 @@ from hippo_bids.tractography.shells import coefficient_count
 
 REGULARISATION = 0.006
 WEIGHT_POWER = 12
-# A band is sharpened not at all, and fully, at these ratios of its power to that of noise.
+# Sharpening of a harmonic degree rises from none to full between these ratios of its power to the
+# noise power.
 _POWER_RATIO_RAMP = (1.5, 3.0)
 _SPARE_VOLUMES_FOR_NOISE = 9
 
 
 @dataclass(frozen=True, eq=False)
 class Orientations:
-    """One antipodally symmetric function a voxel, as even harmonics (voxels, coefficients)."""
+    """One antipodally symmetric function per voxel, as even harmonics (voxels, coefficients)."""
 
     coefficients: Array
     order: int
@@ -32,13 +33,13 @@ class Orientations:
     def weights(self, directions: Array) -> Array:
         """Weights for tracking, (voxels, directions): ((ψ − min ψ) / (max ψ − min ψ))¹².
 
-        A diffusion ODF ψ is nearly round, and sampling from it as it is gives a random walk. The
+        A diffusion ODF ψ is nearly isotropic, so sampling from it directly gives a random walk. The
         power leaves its maxima where they are and narrows one fibre's lobe to about 10°.
         """
         values = self.values(directions)
         values -= values.min(axis=1, keepdims=True)
         spread = values.max(axis=1, keepdims=True)
-        # What is left of a round function is rounding error, which has no direction.
+        # The anisotropic part of an isotropic function is rounding error, which has no direction.
         has_direction = spread > 1e-6 * np.abs(self.coefficients[:, :1])
         return (values / np.where(has_direction, spread, np.inf)) ** WEIGHT_POWER
 
@@ -82,11 +83,11 @@ def _noise_variance(signal: Array, gradients: GradientTable, order: int) -> floa
 
 
 def qball_orientations(signal: Array, gradients: GradientTable, order: int) -> Orientations:
-    """The Q-ball ODF, with each band l ≥ 4 that stands out from the noise raised by l(l+1)/6.
+    """The Q-ball ODF, with each degree l ≥ 4 that exceeds the noise multiplied by l(l+1)/6.
 
-    That is the ODF's Laplacian on the sphere, which needs no fibre response. Without it the
-    lobes of bundles that cross at 70° merge; without the test for noise it would bury the single
-    broad lobe of grey matter and of fixed tissue.
+    That is the ODF's Laplacian on the sphere, which needs no fibre response. Without it the lobes
+    of bundles that cross at 70° merge; without the test against noise, amplified noise would hide
+    the single broad lobe of grey matter and of fixed tissue.
     """
     coefficients = fit_qball(signal, gradients, order).shm_coeff
     impulse_responses = fit_qball(np.eye(len(gradients)), gradients, order).shm_coeff

@@ -1,4 +1,4 @@
-"""Named pathways: the stretches of streamlines that pass given regions in order."""
+"""Named pathways: the segments of streamlines that pass given regions in order."""
 
 from __future__ import annotations
 
@@ -19,7 +19,26 @@ class PathwayUnavailableError(HippoBidsError):
 
 @dataclass(frozen=True)
 class Pathway:
-    """Each of ``start``, ``end`` and the ``waypoints`` is the union of the regions it names."""
+    """The definition of a pathway by the regions that it passes through.
+
+    A list of region names stands for their union. Case and punctuation are ignored. ``CA1`` means
+    all of CA1, and ``CA1_body`` only its body.
+
+    Attributes
+    ----------
+    label
+        The short name, for file names and metrics.
+    title
+        The name shown in the report.
+    start
+        The regions in which the pathway starts.
+    end
+        The regions in which it ends.
+    waypoints
+        The lists of regions that it must pass through, in order.
+    exclude
+        The regions that it must avoid.
+    """
 
     label: str
     title: str
@@ -33,7 +52,7 @@ def _comparable(name: str) -> str:
     return "".join(filter(str.isalnum, name.casefold()))
 
 
-def _answers_to(piece: Piece, names: Sequence[str]) -> bool:
+def _matches_name(piece: Piece, names: Sequence[str]) -> bool:
     own = [piece.region, piece.structure]
     if piece.part:
         own += [piece.part, piece.structure + piece.part]
@@ -41,11 +60,28 @@ def _answers_to(piece: Piece, names: Sequence[str]) -> bool:
 
 
 class PathwayFilter:
-    """A pathway's regions looked up among the nodes, whatever their case and punctuation.
+    """Selects the streamlines of one pathway.
 
-    ``CA1`` means all of CA1, and ``CA1_body`` only its body. ``regions`` lists what was found for
-    the start, each waypoint and the end; ``excluded`` does so for the exclusions. Stretches
-    under ``min_length_mm``, mostly of streamlines that graze a border, are dropped.
+    Parameters
+    ----------
+    pathway
+        The definition of the pathway.
+    nodes
+        The nodes among which its regions are looked up.
+    min_length_mm
+        Shorter segments are dropped. Most of them only graze the border between two regions.
+
+    Attributes
+    ----------
+    regions
+        The names of the nodes matched by the start, by each waypoint and by the end.
+    excluded
+        The names of the nodes matched by the exclusions.
+
+    Raises
+    ------
+    PathwayUnavailableError
+        If a required region is missing, or the start and the end overlap.
     """
 
     def __init__(self, pathway: Pathway, nodes: Nodes, min_length_mm: float = 0.0) -> None:
@@ -57,13 +93,13 @@ class PathwayFilter:
         if missing:
             raise PathwayUnavailableError(f"the labels lack {', '.join(missing)}")
         if (self._stops[0] & self._stops[-1]).any():
-            raise PathwayUnavailableError("the labels do not tell its start from its end")
+            raise PathwayUnavailableError("the labels do not distinguish its start from its end")
         self.regions = [self._region_names(stop) for stop in self._stops]
         self.excluded = self._region_names(self._barred)
 
     def _lookup(self, names: Sequence[str]) -> Array:
         """For each value of the piece image, whether it belongs to one of the named regions."""
-        named = np.array([_answers_to(piece, names) for piece in self._nodes.pieces])
+        named = np.array([_matches_name(piece, names) for piece in self._nodes.pieces])
         return np.concatenate([[False], named & (self._nodes.piece_voxel_counts() > 0)])
 
     def _region_names(self, lookup: Array) -> list[str]:
@@ -71,10 +107,21 @@ class PathwayFilter:
         return [self._nodes.names[node] for node in nodes]
 
     def select(self, streamlines: Streamlines, pieces: Array | None = None) -> Streamlines:
-        """Each streamline's stretch from start to end, if it has one, in that direction.
+        """Extract the segments that run from the start to the end of the pathway.
 
-        Streamlines do not stop at synapses, so they need only pass the regions. ``pieces`` may
-        hold the piece image's value at every point, to share it between pathways.
+        Streamlines do not stop at synapses, so they need only pass through the regions.
+
+        Parameters
+        ----------
+        streamlines
+            Streamlines in world coordinates, in mm.
+        pieces
+            The value (points,) of ``nodes.piece_image`` at every point, if it is already known.
+
+        Returns
+        -------
+        Streamlines
+            At most one segment per streamline, ordered from start to end.
         """
         if pieces is None:
             pieces = labels_at(self._nodes.piece_image, streamlines.points)

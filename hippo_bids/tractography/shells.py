@@ -29,7 +29,19 @@ class UnsupportedSchemeError(HippoBidsError):
 
 @dataclass(frozen=True, eq=False)
 class TrackingShell:
-    """``volumes`` index the whole table: first the b=0 volumes, then the shell's."""
+    """The shell from which orientations are estimated.
+
+    Attributes
+    ----------
+    bval
+        Its mean b-value, in s/mm².
+    direction_count
+        The number of its distinct directions.
+    order
+        The highest even spherical harmonic order, up to 8, that they support.
+    volumes
+        Indices (n,) into the gradient table: first the b=0 volumes, then those of the shell.
+    """
 
     bval: float
     direction_count: int
@@ -55,8 +67,8 @@ def distinct_directions(directions: Array) -> Array:
 def supported_order(directions: Array) -> int:
     """The highest even order, up to 8, whose coefficients the directions determine; else 0.
 
-    The matrix (uᵢ · uⱼ)^order has the rank of the harmonics' design matrix, so directions that
-    lie in one plane or on one cone count for what they are worth.
+    The matrix (uᵢ · uⱼ)^order has the rank of the harmonics' design matrix, so directions that lie
+    in one plane or on one cone are not overcounted.
     """
     cosines = directions @ directions.T
     for order in range(PAPER_ORDER, 0, -2):
@@ -112,7 +124,7 @@ def choose_shell(
         raise UnsupportedSchemeError(
             f"there is no shell of linear encoding at {wanted} s/mm² (linear shells: {present})"
         )
-    # More directions than for order 4 do less for a tensor than a low b-value does.
+    # For a tensor, a suitable b-value matters more than directions beyond those of order 4.
     useful_order = PAPER_ORDER if model == "qball" else 4
     chosen = max(
         candidates, key=lambda s: (min(s.order, useful_order), -abs(np.log(s.bval / best_bval)))

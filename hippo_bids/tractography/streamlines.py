@@ -12,13 +12,34 @@ from hippo_bids.core.image import Array, Image
 
 @dataclass(frozen=True, eq=False)
 class Streamlines:
-    """``points`` (n, 3) holds the streamlines one after another; ``counts`` their sizes."""
+    """A batch of streamlines, stored in two arrays.
+
+    Attributes
+    ----------
+    points
+        The points (n, 3) of all streamlines, one streamline after another. `track` gives them in
+        world mm.
+    counts
+        The number of points (streamlines,) in each.
+    """
 
     points: Array
     counts: Array
 
     @classmethod
     def from_list(cls, lines: Sequence[Array]) -> Streamlines:
+        """Build a batch from separate arrays.
+
+        Parameters
+        ----------
+        lines
+            One array (points, 3) per streamline.
+
+        Returns
+        -------
+        Streamlines
+            The batch.
+        """
         points = np.concatenate(lines) if len(lines) else np.empty((0, 3))
         return cls(points, np.array([len(line) for line in lines], dtype=np.intp))
 
@@ -26,6 +47,7 @@ class Streamlines:
         return len(self.counts)
 
     def to_list(self) -> list[Array]:
+        """One array (points, 3) per streamline, as DIPY and nibabel expect."""
         return np.split(self.points, self.first[1:]) if len(self) else []
 
     @property
@@ -35,6 +57,7 @@ class Streamlines:
 
     @property
     def last(self) -> Array:
+        """The index in ``points`` of each streamline's last point."""
         return np.cumsum(self.counts) - 1
 
     @property
@@ -49,18 +72,53 @@ class Streamlines:
         return travelled[self.last] - travelled[self.first]
 
     def stretches(self, first: Array, last: Array) -> Streamlines:
-        """New streamlines from point ``first`` to point ``last``, backwards if that is earlier."""
+        """Cut out segments as new streamlines.
+
+        Parameters
+        ----------
+        first
+            The index (k,) in ``points`` at which each segment starts.
+        last
+            The index (k,) at which it ends, inclusive. If it is lower, the segment is reversed.
+
+        Returns
+        -------
+        Streamlines
+            The k segments.
+        """
         counts = np.abs(last - first) + 1
         along = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         indices = np.repeat(first, counts) + along * np.repeat(np.sign(last - first), counts)
         return Streamlines(self.points.take(indices, axis=0), counts)
 
     def subset(self, chosen: Array) -> Streamlines:
-        """By indices or a boolean array."""
+        """Select whole streamlines.
+
+        Parameters
+        ----------
+        chosen
+            A Boolean mask (streamlines,) or indices.
+
+        Returns
+        -------
+        Streamlines
+            The selected streamlines.
+        """
         return self.stretches(self.first[chosen], self.last[chosen])
 
     def sample(self, count: int) -> Streamlines:
-        """At most ``count`` of them, evenly spaced through the batch."""
+        """Select streamlines evenly through the batch.
+
+        Parameters
+        ----------
+        count
+            The largest number to select.
+
+        Returns
+        -------
+        Streamlines
+            The selected streamlines.
+        """
         chosen = np.linspace(0, len(self), min(count, len(self)), endpoint=False).astype(int)
         return self.subset(chosen)
 

@@ -18,7 +18,8 @@ from hippo_bids.tractography.streamlines import Streamlines
 # Beaujoin et al. 2018 tracked at 0.3 mm with steps of 0.07 mm and kept lengths from 0.5 mm.
 _STEP_VOXELS = 0.07 / 0.3
 _MIN_LENGTH_VOXELS = 0.5 / 0.3
-# A streamline ends where nothing within its cone reaches this share of the ODF's range.
+# A streamline ends where the min–max normalised ODF is below this in every direction within the
+# angular limit.
 LOWEST_ODF_SHARE = 0.5
 _MOST_STEPS = 20_000
 _SEEDS_PER_BATCH = 8192
@@ -30,7 +31,23 @@ _FACE_CLEARANCE_VOXELS = 1e-3
 
 @dataclass(frozen=True)
 class TrackingRules:
-    """The settings of Beaujoin et al. 2018. Lengths that are None are scaled to the voxel."""
+    """The parameters of tracking. The defaults follow Beaujoin et al. 2018.
+
+    Attributes
+    ----------
+    probabilistic
+        Whether each step is drawn from the ODF, or follows its maximum.
+    seeds_per_voxel
+        The number of seeds in each voxel.
+    step_mm
+        The step length in mm. The default is 0.23 voxels.
+    max_angle_degrees
+        The largest turn in one step.
+    min_length_mm
+        Shorter streamlines are dropped. The default is 1.67 voxels.
+    max_length_mm
+        Longer streamlines are dropped.
+    """
 
     probabilistic: bool = True
     seeds_per_voxel: int = 8
@@ -40,6 +57,23 @@ class TrackingRules:
     max_length_mm: float = 100.0
 
     def step_and_min_length_mm(self, voxel_size_mm: float) -> tuple[float, float]:
+        """Resolve the lengths whose defaults depend on the voxel size.
+
+        Parameters
+        ----------
+        voxel_size_mm
+            The edge length of a voxel, in mm.
+
+        Returns
+        -------
+        tuple[float, float]
+            The step length and the minimum length, in mm.
+
+        Raises
+        ------
+        HippoBidsError
+            If these are incompatible with ``max_length_mm``.
+        """
         step_mm = self.step_mm or _STEP_VOXELS * voxel_size_mm
         min_length_mm = self.min_length_mm or _MIN_LENGTH_VOXELS * voxel_size_mm
         if max(step_mm, min_length_mm) >= self.max_length_mm:
@@ -90,7 +124,7 @@ def _draw_columns(weights: Array, rng: np.random.Generator) -> Array:
 def _between_regions(
     lines: Streamlines, regions: Array, shortest: int, longest: int
 ) -> Streamlines:
-    """Each line from its first to its last point in ``regions``, if that is so many steps long."""
+    """Each line from its first to its last point in ``regions``, if its length is in range."""
     voxels = np.rint(lines.points)
     reach = 0.5 - _FACE_CLEARANCE_VOXELS
     lines = Streamlines(voxels + np.clip(lines.points - voxels, -reach, reach), lines.counts)
@@ -109,12 +143,31 @@ def track(
     random_seed: int = 0,
     threads: int = 1,
 ) -> Iterator[Streamlines]:
-    """Yield batches of streamlines, in world millimetres; memory does not grow with their number.
+    """Generate streamlines in batches, so that memory does not grow with their number.
 
-    Each starts at a random place in a seed voxel, along a direction drawn from its sharpened ODF,
-    and runs both ways. Within the cone of the largest angle, a step is drawn from the interpolated
-    ODF (probabilistic) or takes its maximum. Ends that lie outside the regions are cut off.
-    The result depends on ``random_seed`` but not on ``threads``.
+    Each streamline starts at a random position in a seed voxel, in a direction drawn from the
+    sharpened ODF, and is tracked in both directions. Ends that lie outside the regions are trimmed.
+
+    Parameters
+    ----------
+    field
+        The result of `tracking_field`.
+    rules
+        The parameters of tracking. The default is ``TrackingRules()``.
+    random_seed
+        The seed of the random number generator.
+    threads
+        The number of threads, which does not affect the result.
+
+    Yields
+    ------
+    Streamlines
+        A batch of streamlines in world coordinates, in mm.
+
+    References
+    ----------
+    Beaujoin et al. 2018, Brain Structure and Function; Garyfallidis et al. 2014, Frontiers in
+    Neuroinformatics.
     """
     from dipy.data import default_sphere, small_sphere
     from dipy.tracking.stopping_criterion import BinaryStoppingCriterion

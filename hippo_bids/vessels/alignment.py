@@ -1,4 +1,4 @@
-"""Bringing the time points onto one grid."""
+"""Rigid registration of the time points, and resampling onto the grid of the first."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ _SMOOTHING_MM = (1.2, 0.6)
 
 
 def align_time_point(first: Image, later: Image, initial: Array | None = None) -> Array:
-    """The rigid transform from the first short echo's world to a later one's.
+    """Register a later short echo rigidly to the first; return the transform from first to later.
 
-    It finds motion of a few millimetres from ``initial``. Robust least squares, since the tissue
-    keeps its contrast and the vessels do not.
+    The search starts at ``initial`` and captures a few millimetres of motion. The cost is robust
+    least squares, because the contrast agent changes the vessels but not the tissue.
     """
     transform = np.eye(4) if initial is None else initial
     flattened = []
@@ -31,7 +31,8 @@ def align_time_point(first: Image, later: Image, initial: Array | None = None) -
         blurred = []
         for image, relative, tissue in flattened:
             voxel_mm = image.grid.voxel_size_mm
-            # Near an edge the blur is lopsided, and would hold the two edges together.
+            # Smoothing is one-sided at the edge of the mask, which would bias the fit towards
+            # aligning the masks.
             clear = ~dilate(np.pad(~tissue, 1, constant_values=True), 1 + sigma_mm, voxel_mm)
             values = np.where(clear[1:-1, 1:-1, 1:-1], smooth(relative, sigma_mm, voxel_mm), np.nan)
             blurred.append(image.with_data(values))
@@ -41,7 +42,7 @@ def align_time_point(first: Image, later: Image, initial: Array | None = None) -
 
 
 def carry(image: Image, grid: Grid, grid_to_image: Array) -> Array:
-    """A real-valued image on ``grid``, by cubic splines; NaN where it was not measured."""
+    """Resample a real-valued image onto ``grid`` by cubic splines; NaN where it has no data."""
     to_index = np.linalg.inv(image.affine) @ grid_to_image @ grid.affine
     known = np.isfinite(image.data)
     covered = ndimage.affine_transform(

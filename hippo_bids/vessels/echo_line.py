@@ -1,4 +1,4 @@
-"""How a scan's phase departs from a straight line in echo time, on a copy of about 1 mm."""
+"""A linear fit of phase against echo time, on a copy of the scan with voxels of about 1 mm."""
 
 from __future__ import annotations
 
@@ -16,15 +16,16 @@ from hippo_bids.vessels.filters import local_mean
 
 _COARSE_MM = 1.0
 _LAGS = (1, 4)
-_FADED_SHARE = 0.2
+_MIN_RELATIVE_SIGNAL = 0.2
 
 
 @dataclass(frozen=True)
-class Departure:
-    """What is left of one echo's phase, beyond a ramp, once the earlier echoes have predicted it.
+class EchoResidual:
+    """The residual of one echo's phase from the earlier echoes' prediction, less a linear ramp.
 
-    All are standard deviations over the tissue: of what is left, locally averaged; of the
-    prediction, without its own ramp; and of the noise in one voxel.
+    All values are robust SDs over the tissue. ``misfit_rad`` is that of the locally averaged
+    residual, ``predicted_rad`` that of the predicted phase without its ramp, and ``noise_rad`` that
+    of the noise in one voxel.
     """
 
     echo: int
@@ -35,19 +36,19 @@ class Departure:
 
 @dataclass(frozen=True, eq=False)
 class EchoLine:
-    """The line through the first two echoes. Ramps are along the voxel axes.
+    """The linear phase model that the first two echoes define. Ramps are along the voxel axes.
 
-    ``ramps_rad_per_mm`` (echo, 3) is the part of each echo's ramp that the line's field does not
-    explain, and ``field_rad_per_mm_s`` (3,) is that field's own ramp.
+    ``field_rad_per_mm_s`` (3,) is the linear gradient of the fitted field. ``ramps_rad_per_mm``
+    (echo, 3) is the part of each echo's phase ramp that this field does not explain.
     """
 
     ramps_rad_per_mm: Array
     field_rad_per_mm_s: Array
-    departures: list[Departure]
+    residuals: list[EchoResidual]
 
 
 def mean_step_rad(signal: Array, axis: int, lag: int = 1) -> float:
-    """By how much the phase of a complex image advances over ``lag`` voxels."""
+    """The mean phase difference between voxels ``lag`` apart in a complex image."""
     lines = np.moveaxis(signal, axis, 0)
     return float(np.angle(np.sum(lines[lag:] * np.conj(lines[:-lag]))))
 
@@ -60,7 +61,10 @@ def ramp_rad(slope_rad_per_mm: Array, shape: Sequence[int], voxel_mm: Array) -> 
 
 
 def _without_ramp(signal: Array, voxel_mm: Array) -> tuple[Array, Array]:
-    """The signal, and the slope that was taken out. Short lags do not wrap; long ones are exact."""
+    """Remove the linear phase ramp; return the signal and the ramp's slope.
+
+    A short lag gives an estimate that does not wrap, and a long lag then refines it.
+    """
     slope = np.zeros(3)
     for lag in _LAGS:
         more = np.array([mean_step_rad(signal, axis, lag) for axis in range(3)]) / (lag * voxel_mm)
@@ -70,18 +74,18 @@ def _without_ramp(signal: Array, voxel_mm: Array) -> tuple[Array, Array]:
 
 
 def _plane(phase_rad: Array, tissue: Array, voxel_mm: Array) -> tuple[Array, Array]:
-    """The slope of the least-squares plane, and what it leaves in the tissue."""
+    """The slope of the least-squares plane, and its residuals in the tissue."""
     design = np.column_stack([np.argwhere(tissue) * voxel_mm, np.ones(np.count_nonzero(tissue))])
     fit = np.linalg.lstsq(design, phase_rad[tissue], rcond=None)[0]
     return fit[:3], phase_rad[tissue] - design @ fit
 
 
 def fit_echo_line(scan: GradientEcho, times_s: Sequence[float], tissue: Array) -> EchoLine:
-    """For a scan with two echoes or more, all with phase."""
+    """Fit the phase of a scan with two or more echoes, all of which have phase."""
     factors = np.maximum(1, np.rint(_COARSE_MM / scan.grid.voxel_size_mm)).astype(int)
     thinned = tuple(slice(None, None, factor) for factor in factors)
     voxel_mm = scan.grid.voxel_size_mm * factors
-    # Each island would be unwrapped with its own number of turns.
+    # Only the largest component is used, since each would be unwrapped with its own offset of 2πn.
     islands, _ = ndimage.label(tissue[thinned])
     tissue = islands == np.bincount(islands[islands > 0], minlength=2)[1:].argmax() + 1
     if not tissue.any():
@@ -93,7 +97,7 @@ def fit_echo_line(scan: GradientEcho, times_s: Sequence[float], tissue: Array) -
     rad_per_s = unwrap(np.angle(second * np.conj(first)), tissue) / (times_s[1] - times_s[0])
     field_slope = _plane(rad_per_s, tissue, voxel_mm)[0]
     offset = _without_ramp(first * np.exp(-1j * times_s[0] * rad_per_s), voxel_mm)[1]
-    ramps, departures = np.tile(offset, (len(times_s), 1)), []
+    ramps, residuals = np.tile(offset, (len(times_s), 1)), []
     levels = np.median(scan.magnitude[thinned][tissue], axis=0)
     for echo, signal in enumerate(later, start=2):
         elapsed_s = times_s[echo] - times_s[0]
@@ -101,14 +105,14 @@ def fit_echo_line(scan: GradientEcho, times_s: Sequence[float], tissue: Array) -
         left, slope = _without_ramp(left, voxel_mm)
         ramps[echo] += slope
         left *= np.exp(-1j * np.angle(left.sum()))
-        if levels[echo] > _FADED_SHARE * levels[0]:
+        if levels[echo] > _MIN_RELATIVE_SIGNAL * levels[0]:
             smoothed = local_mean(left, tissue, 0.0, voxel_mm)
-            departure = Departure(
+            residual = EchoResidual(
                 echo,
                 robust_sd(np.angle(smoothed[tissue])),
                 robust_sd(_plane(elapsed_s * rad_per_s, tissue, voxel_mm)[1]),
                 robust_sd(np.angle(left * np.conj(smoothed))[tissue]),
             )
-            departures.append(departure)
+            residuals.append(residual)
             rad_per_s = rad_per_s + np.angle(left) / elapsed_s
-    return EchoLine(ramps, field_slope, departures)
+    return EchoLine(ramps, field_slope, residuals)

@@ -37,16 +37,16 @@ def dilate(mask: Array, reach_mm: float, voxel_mm: Array) -> Array:
 
 
 def thin_excess(values: Array, tissue: Array, voxel_mm: Array) -> Array:
-    """How far structures thinner than 3 mm rise above their surroundings; zero in median tissue.
+    """The white top-hat transform for structures thinner than 3 mm, less its median in tissue.
 
-    A top-hat, which unlike a linear high-pass leaves nothing at the edge between two tissues.
+    Unlike a linear high-pass filter, a top-hat gives no response at the edge between two tissues.
     """
     excess = ndimage.white_tophat(values, odd_width(WIDEST_VESSEL_MM, voxel_mm, at_least=3))
     return excess - np.median(excess[tissue])
 
 
 def measured_mask(magnitude: Array) -> Array:
-    """A lone zero may be a vessel's core; zeros in a sheet are padding or a brain mask."""
+    """The voxels with data. One zero may be a vessel; contiguous zeros are padding or a mask."""
     is_zero = magnitude == 0
     is_blank = is_zero & (ndimage.uniform_filter(is_zero.astype(np.float32), 3) > 0.3)
     return np.isfinite(magnitude) & ~is_blank
@@ -63,7 +63,7 @@ def tissue_mask(magnitude: Array, voxel_mm: Array) -> Array:
 
 
 def relative_to_tissue(magnitude: Array, tissue: Array, voxel_mm: Array) -> Array:
-    """The image over its mean within about a centimetre: free of scanner gain and coil bias."""
+    """Divide the image by its mean within about 1 cm, which removes receiver gain and coil bias."""
     whole = filled(magnitude, tissue).astype(np.float32)
     level = filled(local_mean(whole, tissue, 12.0, voxel_mm), tissue)
     return np.divide(whole, level, out=np.ones_like(whole), where=level > 0)
@@ -72,7 +72,7 @@ def relative_to_tissue(magnitude: Array, tissue: Array, voxel_mm: Array) -> Arra
 def keep_islands(
     mask: Array, voxel_mm: Array, fewest_voxels: int = 1, shortest_mm: float = 0.0
 ) -> Array:
-    """The 26-connected parts with that many voxels, whose ends lie that far apart."""
+    """Keep the 26-connected components with at least the given voxel count and extent."""
     islands, _ = ndimage.label(mask, NEIGHBOURS)
     spans = [[axis.stop - axis.start - 1 for axis in box] for box in ndimage.find_objects(islands)]
     lengths_mm = np.linalg.norm(np.reshape(spans, (-1, 3)) * voxel_mm, axis=1)
@@ -81,7 +81,7 @@ def keep_islands(
 
 
 def connected_to(mask: Array, seeds: Array) -> Array:
-    """The 26-connected parts of the mask that hold a seed."""
+    """Keep the 26-connected components of the mask that contain a seed."""
     islands, count = ndimage.label(mask, NEIGHBOURS)
     keep = np.zeros(count + 1, bool)
     keep[islands[seeds & mask]] = True

@@ -41,14 +41,14 @@ def derivative_kernels(sigma_voxels: float) -> Array:
 
 
 def effective_variance(sigma_voxels: float) -> float:
-    """The squared width, in voxels, that the kernels give a point: σ² from 0.8 up, else more."""
+    """The effective variance of the sampled kernels, in voxels²: σ² for σ ≥ 0.8, and more below."""
     smooth, _, second = derivative_kernels(sigma_voxels)
     return float(-smooth[len(smooth) // 2] / second[len(second) // 2])
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def _correlate(source: Array, weights: Array, stride: int, target: Array) -> None:
-    """Four taps a pass after the first, since storing the sums is what takes the time."""
+    """Correlate along one axis, four taps per pass, because writing the sums limits the speed."""
     for n in range(target.size):
         target[n] = weights[0] * source[n]
     for tap in range(1, weights.size, 4):
@@ -81,7 +81,9 @@ def _decay(x: float) -> float:
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _respond(hessian: Array, alpha: float, beta: float, contrast: float, out: Array) -> None:
+def _frangi_response(
+    hessian: Array, alpha: float, beta: float, contrast: float, out: Array
+) -> None:
     """Frangi's response from the eigenvalues in closed form, without branches or libm calls."""
     hxx, hyy, hzz, hxy, hxz, hyz = (
         hessian[0],
@@ -121,7 +123,7 @@ class _ScaleSpace:
     def __init__(self, image: Image, scale_mm: float) -> None:
         self.kernels = []
         for sigma in scale_mm / image.grid.voxel_size_mm:
-            # Normalising each axis by its own width makes a thin vessel round in thick slices.
+            # Normalising each axis by its own width keeps a thin vessel tubular in thick slices.
             gains = math.sqrt(effective_variance(sigma)) ** np.arange(3)
             self.kernels.append((derivative_kernels(sigma) * gains[:, None]).astype(np.float32))
         padding = [(kernel.shape[1] // 2,) * 2 for kernel in self.kernels]
@@ -140,7 +142,7 @@ class _ScaleSpace:
 
 
 def hessian_norms(image: Image, scale_mm: float, mask: Array) -> Array:
-    """Frangi's S at an even sample of the mask's voxels."""
+    """The Frobenius norm of the Hessian (Frangi's S) in evenly spaced planes of the mask."""
     space = _ScaleSpace(image, scale_mm)
     planes = np.flatnonzero(mask.any(axis=(1, 2)))
     norms = []
@@ -159,14 +161,38 @@ def vesselness(
     beta: float = 0.5,
     threads: int = 1,
 ) -> Image:
-    """How much each voxel of a finite 3D image looks like a dark tube, from 0 to 1.
+    """Compute Frangi's multi-scale vesselness for dark tubes.
 
-    With the Hessian's eigenvalues |λ1| ≤ λ2 ≤ λ3 and its norm S, the largest over the scales of
+    With the eigenvalues of the Hessian ordered as |λ1| ≤ λ2 ≤ λ3, and S its Frobenius norm, the
+    vesselness is the maximum over the scales of
 
         (1 − exp(−(λ2/λ3)² / 2α²)) · exp(−λ1² / (λ2 λ3) / 2β²) · (1 − exp(−S² / 2c²))
 
-    (Frangi et al. 1998, MICCAI, equation 13). The Hessian is multiplied by the squared scale, so
-    ``contrast`` (c; one value, or one a scale) is in the image's units.
+    The Hessian is multiplied by the squared scale, so S is in the units of the image.
+
+    Parameters
+    ----------
+    image
+        A 3D image with finite values. The voxels may be anisotropic.
+    scales_mm
+        The SDs of the Gaussian kernels, in mm.
+    contrast
+        The constant c, in the units of the image: one value, or one per scale.
+    alpha
+        The constant α, which separates tubes from plates.
+    beta
+        The constant β, which separates tubes from blobs.
+    threads
+        The number of threads.
+
+    Returns
+    -------
+    Image
+        Values from 0 to 1, on the grid of ``image``.
+
+    References
+    ----------
+    Frangi et al. 1998, MICCAI, equation 13.
     """
     if not np.isfinite(image.data).all():
         raise ValueError("the image has voxels that are not finite")
@@ -175,7 +201,7 @@ def vesselness(
     def filter_planes(space: _ScaleSpace, c: float, first: int) -> None:
         response: Array = np.empty((best.shape[1], space.row), np.float32)
         for plane in range(first, len(best), threads):
-            _respond(space.hessian(plane), float(alpha), float(beta), c, response.ravel())
+            _frangi_response(space.hessian(plane), float(alpha), float(beta), c, response.ravel())
             np.maximum(best[plane], response[:, : best.shape[2]], out=best[plane])
 
     for scale_mm, c in zip(scales_mm, np.broadcast_to(contrast, len(scales_mm)), strict=True):

@@ -15,9 +15,9 @@ _FORWARD_STEPS = np.indices((3, 3, 3)).reshape(3, -1).T[14:] - 1
 
 @dataclass(frozen=True, eq=False)
 class Centrelines:
-    """Straight pieces between points in voxel indices (n, 3), one for each slab of a vessel.
+    """Straight segments from ``starts`` to ``ends``, both (n, 3) in voxel indices.
 
-    ``pieces`` gives the piece of each of the mask's voxels, in the order of ``np.nonzero``.
+    ``pieces`` gives the segment of each voxel of the mask, in the order of ``np.nonzero``.
     """
 
     starts: Array
@@ -32,15 +32,16 @@ def _neighbour_pairs(mask: Array, voxels: Array) -> tuple[Array, Array]:
     return np.nonzero(neighbours >= 0)[0], neighbours[neighbours >= 0]
 
 
-def _least_of_each(groups: Array, values: Array) -> Array:
+def _argmin_by_group(groups: Array, values: Array) -> Array:
     order = np.lexsort((values, groups))
     return order[np.unique(groups[order], return_index=True)[1]]
 
 
 def trace_centrelines(mask: Array, voxel_mm: Array) -> Centrelines:
-    """Cut each vessel into slabs by the distance from its far end, and join their centres.
+    """Divide each vessel into sections by geodesic distance from one end, and join their centroids.
 
-    Unlike thinning, this leaves no staircase and no spurs, and loses no vessel of even width.
+    Unlike morphological thinning, this gives no staircase and no spurs, and it keeps vessels that
+    are an even number of voxels wide.
     """
     voxels = np.argwhere(mask)
     if not len(voxels):
@@ -55,7 +56,7 @@ def trace_centrelines(mask: Array, voxel_mm: Array) -> Centrelines:
     vessels = csgraph.connected_components(whole, directed=False)[1]
     distance_mm = np.zeros(len(voxels))
     for _ in range(2):
-        roots = _least_of_each(vessels, -distance_mm)
+        roots = _argmin_by_group(vessels, -distance_mm)
         distance_mm, previous, _ = csgraph.dijkstra(
             whole, directed=False, indices=roots, min_only=True, return_predecessors=True
         )
@@ -63,13 +64,13 @@ def trace_centrelines(mask: Array, voxel_mm: Array) -> Centrelines:
     pieces = csgraph.connected_components(graph(slabs[first] == slabs[second]), directed=False)[1]
     sums = np.transpose([np.bincount(pieces, coordinate) for coordinate in voxels.T])
     centres = sums / np.bincount(pieces)[:, None]
-    entries = _least_of_each(pieces, distance_mm)
+    entries = _argmin_by_group(pieces, distance_mm)
     parents = pieces[np.where(previous[entries] >= 0, previous[entries], entries)]
     return Centrelines(centres[parents], centres, pieces)
 
 
 def length_density(mask: Array, voxel_mm: Array) -> Array:
-    """Centreline length, shared among the vessel's voxels, over a voxel's volume: mm/mm³."""
+    """Centreline length per volume in mm/mm³, spread evenly over the voxels of each section."""
     lines = trace_centrelines(mask, voxel_mm)
     lengths_mm = np.linalg.norm((lines.ends - lines.starts) * voxel_mm, axis=1)
     density = np.zeros(mask.shape, np.float32)
@@ -78,7 +79,7 @@ def length_density(mask: Array, voxel_mm: Array) -> Array:
 
 
 def distance_to_vessels_mm(mask: Array, voxel_mm: Array) -> Array:
-    """From each voxel's centre to the nearest vessel voxel's; NaN if there is no vessel."""
+    """The distance from each voxel to the nearest vessel voxel; NaN if there is no vessel."""
     if not mask.any():
         return np.full(mask.shape, np.nan, np.float32)
     return ndimage.distance_transform_edt(~mask, sampling=voxel_mm).astype(np.float32)

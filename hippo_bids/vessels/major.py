@@ -20,7 +20,7 @@ from hippo_bids.vessels.filters import (
 from hippo_bids.vessels.frangi import vesselness
 
 SUBTRACTION_CONSTANT = 1.5
-# Blurring by this much leaves a major vessel standing and flattens a micro-vessel.
+# Smoothing with this SD suppresses micro-vessels and preserves major ones.
 _CALIBRE_SIGMA_MM = 0.3
 _SHORTEST_MM = 3.0
 _TUBE_SCALES_MM = (0.5, 1.0)
@@ -33,10 +33,10 @@ _FULL_SUBTRACTION = 1.0
 _FULL_NOISE_SDS = 8.0
 
 
-def _blood_share(values: Array, full: float, tissue: Array, voxel_mm: Array) -> Array:
-    """A map scaled from 0 in the surrounding tissue to 1 at ``full``; NaN where it is not known.
+def _scaled_excess(values: Array, full: float, tissue: Array, voxel_mm: Array) -> Array:
+    """A map's excess over the surrounding tissue, divided by ``full``; NaN where it is unknown.
 
-    Scaling by the map's own extremes would find vessels in tissue that has none.
+    Scaling by the map's own minimum and maximum would find vessels in tissue that has none.
     """
     known = tissue & np.isfinite(values)
     if not known.any():
@@ -47,8 +47,8 @@ def _blood_share(values: Array, full: float, tissue: Array, voxel_mm: Array) -> 
     return np.where(known, share, np.nan).astype(np.float32)
 
 
-def _vessels_of(share: Array, voxel_mm: Array) -> Array:
-    """What rises above 0.4 and is somewhere a clear tube, as a sheet or a microbleed is not."""
+def _segment_tubes(share: Array, voxel_mm: Array) -> Array:
+    """Components above 0.4 that are tubular somewhere, which excludes sheets and microbleeds."""
     dark = Image(-np.nan_to_num(share), np.diag([*voxel_mm, 1]))
     tubular = vesselness(dark, _TUBE_SCALES_MM, contrast=0.1).data > 0.5
     found = connected_to(share > 0.4, tubular & (share > 0.6))
@@ -63,37 +63,38 @@ def arterial_map(short: Array, long: Array, tissue: Array, voxel_mm: Array) -> A
 
 
 def find_arteries(short: Array, angiogram: Array, tissue: Array, voxel_mm: Array) -> Array:
-    """Vessels that inflow makes bright in the short echo before contrast.
+    """Segment the vessels that show inflow enhancement in the pre-contrast short echo.
 
-    The subtraction alone would also show veins, which decay fast, and would miss an artery that
-    flow compensation keeps bright in the long echo. So it only lowers the brightness needed.
+    The non-linear subtraction alone would include veins, whose signal decays fast, and would miss
+    arteries that flow compensation keeps bright in the long echo. It therefore serves only to lower
+    the threshold on the enhancement.
     """
     relative = short / np.median(short[tissue])
-    # A vein in dark fluid stands out from its surroundings too, but is no brighter than tissue.
+    # A vein in dark CSF stands out from its surroundings too, but is no brighter than tissue.
     above_tissue = (smooth(relative, _CALIBRE_SIGMA_MM, voxel_mm) - 1) / _FULL_INFLOW
-    inflow = np.minimum(_blood_share(relative, _FULL_INFLOW, tissue, voxel_mm), above_tissue)
-    subtraction = _blood_share(angiogram, _FULL_SUBTRACTION, tissue, voxel_mm)
-    return _vessels_of(np.maximum(inflow / 1.5, np.minimum(1.5 * inflow, subtraction)), voxel_mm)
+    inflow = np.minimum(_scaled_excess(relative, _FULL_INFLOW, tissue, voxel_mm), above_tissue)
+    subtraction = _scaled_excess(angiogram, _FULL_SUBTRACTION, tissue, voxel_mm)
+    return _segment_tubes(np.maximum(inflow / 1.5, np.minimum(1.5 * inflow, subtraction)), voxel_mm)
 
 
 def venous_map(sources: Mapping[str, Array], tissue: Array, voxel_mm: Array) -> Array:
     """The mean of whichever of three maps are given, each scaled to 0–1.
 
     They are ``r2star`` (1/s), ``susceptibility`` (ppm) and ``enhancement``, the short echo after
-    the first dose over that before contrast.
+    the first dose divided by that before contrast.
     """
     full = {"susceptibility": _FULL_SUSCEPTIBILITY_PPM, "enhancement": _FULL_ENHANCEMENT}
     if "r2star" in sources:
         # Blood and tissue both relax faster at higher field.
         full["r2star"] = max(_FULL_R2STAR_PER_S, 2 * np.nanmedian(sources["r2star"][tissue]))
-    shares = [_blood_share(sources[name], full[name], tissue, voxel_mm) for name in sources]
+    shares = [_scaled_excess(sources[name], full[name], tissue, voxel_mm) for name in sources]
     with np.errstate(invalid="ignore"):
         mean = np.nansum(np.clip(shares, 0, 1), axis=0) / np.isfinite(shares).sum(axis=0)
     return mean.astype(np.float32)
 
 
 def find_veins(venogram: Array, arteries: Array | None, voxel_mm: Array) -> Array:
-    """The venous map's vessels, apart from arteries, whose flow mimics a high R2*."""
+    """Segment the venous map, excluding arteries, in which flow dephasing mimics a high R2*."""
     if arteries is not None:
         venogram = np.where(dilate(arteries, 0.5, voxel_mm), 0, venogram)
-    return _vessels_of(venogram, voxel_mm)
+    return _segment_tubes(venogram, voxel_mm)

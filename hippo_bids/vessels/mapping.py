@@ -1,4 +1,4 @@
-"""The whole method in one box: from the time points to masks of the vessels."""
+"""Vessel mapping in one box, from the gradient-echo scans to the vessel masks."""
 
 from __future__ import annotations
 
@@ -28,10 +28,40 @@ _PAPER_MARGIN_VOXELS = 5
 
 @dataclass(frozen=True, eq=False)
 class VesselMaps:
-    """Arrays on ``grid``, which lies in the first scan; None where the data do not allow one.
+    """The results of `map_vessels`.
 
-    ``tissue`` is where every time point was measured. ``vessels`` holds all vessels, and
-    ``microvessels`` those that are left without the major ``arteries`` and ``veins``.
+    Every array has the shape of ``grid``. A result is None if the scans do not allow it.
+
+    Attributes
+    ----------
+    grid
+        The part of the first scan's grid that was mapped.
+    tissue
+        Boolean mask (x, y, z) of the tissue that every time point covers.
+    swi
+        The susceptibility-weighted image (x, y, z) that was segmented, in the last scan's units.
+    vesselness
+        Frangi vesselness (x, y, z), from 0 to 1.
+    vessels
+        Boolean mask (x, y, z) of the vessels of every size.
+    microvessels
+        Boolean mask (x, y, z) of the vessels that remain after the major ones are removed.
+    noise
+        The noise SD of ``swi``, as a fraction of the tissue signal.
+    arteries
+        Boolean mask (x, y, z) of the major arteries.
+    veins
+        Boolean mask (x, y, z) of the major veins.
+    angiogram
+        S(short TE)² − 1.5 · S(long TE)², relative to the squared tissue signal at the short echo.
+    venogram
+        The mean (x, y, z) of ``venogram_sources``, each scaled to 0–1.
+    venogram_sources
+        Those of the maps ``r2star``, ``susceptibility`` and ``enhancement`` that exist.
+    r2star_per_s
+        R2* (x, y, z) before contrast, in 1/s.
+    susceptibility_ppm
+        Susceptibility (x, y, z) before contrast, in ppm relative to the median of the tissue.
     """
 
     grid: Grid
@@ -56,7 +86,7 @@ class NoTissueError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class _Box:
-    """Carries each time point's images onto a window of the first scan."""
+    """Resamples each time point's images onto a window of the first scan."""
 
     scans: Sequence[GradientEcho]
     transforms: Sequence[Array]
@@ -74,7 +104,8 @@ class _Box:
     def swi_parts(self, index: int, cutoff_per_mm: Array | float) -> swi.SwiParts:
         scan = self.scans[index]
         parts = swi.swi_parts(scan, cutoff_per_mm)
-        # Only the first scan judges signal voids: later ones are blooming, which PGAC mends.
+        # Signal voids are masked in the first scan only. Later ones are blooming, which the
+        # adaptive combination replaces.
         short = scan.short_echo.data
         measured = measured_mask(short) if index else tissue_mask(short, scan.grid.voxel_size_mm)
         if not measured.any():
@@ -141,11 +172,41 @@ def map_vessels(
     homodyne_cutoff_per_mm: Array | float = swi.HOMODYNE_CUTOFF_PER_MM,
     threads: int = 1,
 ) -> VesselMaps:
-    """Map the vessels of scans given in the order of acquisition (Buch et al. 2022).
+    """Segment micro-vessels, major arteries and major veins in gradient-echo scans.
 
-    ``transforms`` take the first scan's world to each scan's, and are found by registration if
-    not given. ``window`` limits the result to a part of the first scan; susceptibility is best
-    10 mm or more from the scan's edges. ``threshold`` replaces the vesselness threshold.
+    Parameters
+    ----------
+    scans
+        One or more time points in the order of acquisition, the pre-contrast scans first.
+    transforms
+        For each scan, the rigid transform (4, 4) from the first scan's world coordinates to its
+        own. By default they are estimated by registration.
+    window
+        Three slices that limit the result to a part of the first scan. Susceptibility is most
+        accurate 10 mm or more from the edges of the scan.
+    threshold
+        The vesselness threshold. The default is 0.3, or 0.0002 with ``paper_constants``.
+    paper_constants
+        Whether to use the published constants, which depend on the scanner's intensity scale,
+        instead of constants adapted to the noise and the voxel size.
+    homodyne_cutoff_per_mm
+        The cut-off of the SWI's high-pass filter in cycles/mm: one value, or (3,) for the axes.
+    threads
+        The number of threads.
+
+    Returns
+    -------
+    VesselMaps
+        The masks and maps, on the first scan's grid.
+
+    Raises
+    ------
+    NoTissueError
+        If the scans have no tissue in common.
+
+    References
+    ----------
+    Buch et al. 2022, NeuroImage 250:118957.
     """
     first = scans[0]
     if transforms is None:

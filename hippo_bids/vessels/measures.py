@@ -1,4 +1,4 @@
-"""One side's vessels in the reference's world: the maps to summarise, and whether to trust them."""
+"""One side's vessel metrics in the reference's coordinates, and their quality checks."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ from hippo_bids.vessels.mapping import VesselMaps
 
 _FULL_COVERAGE = 0.95
 _LOCAL_DENSITY_MM = 2.0
-# As a share of the region; the paper's figure is 0.09.
+# As a fraction of the region; the paper's figure is 0.09.
 _IMPLAUSIBLE_DENSITY = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class SideVessels:
-    """``affine`` places the maps, and ``short_echo`` lies, in the reference's world."""
+    """One side's results. ``affine`` and ``short_echo`` are in the reference's coordinates."""
 
     segmentation: Segmentation
     maps: VesselMaps
@@ -82,11 +82,11 @@ def judge_vessels(side: SideVessels) -> list[Note]:
         return notes
     if (density := maps.microvessels[measured].mean()) > _IMPLAUSIBLE_DENSITY:
         text = (
-            f"Micro-vessels fill {density:.0%} of the hippocampus, so noise was taken for them. "
-            "Check --vessel-constants and --vesselness-threshold."
+            f"Micro-vessels fill {density:.0%} of the hippocampus, which suggests that noise was "
+            "segmented. Check --vessel-constants and --vesselness-threshold."
         )
         notes.append(Note("flag", text, hemi, code="vessel-density-implausible"))
     elif density == 0:
-        text = "No micro-vessel stands out from the noise in this hippocampus."
+        text = "No micro-vessel was detected above the noise in this hippocampus."
         notes.append(Note("warning", text, hemi, code="vessel-density-implausible"))
     return notes

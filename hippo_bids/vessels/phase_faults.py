@@ -1,4 +1,4 @@
-"""Mending what scanners add to the phase, and flagging phase that no field explains."""
+"""Correcting scanner artefacts in the phase, and flagging phase that cannot be used."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from hippo_bids.imaging.phase import wrap
 from hippo_bids.vessels.echo_line import EchoLine, fit_echo_line, mean_step_rad, ramp_rad
 from hippo_bids.vessels.filters import tissue_mask
 
-_AXES = ("left–right", "back–front", "foot–head")
+_AXES = ("left–right", "posterior–anterior", "inferior–superior")
 # Gentler ramps do not change the susceptibility map. A receive coil gives all echoes the same one.
 _STEEP_RAD_PER_MM = 0.008
 _STEEP_SHARED_RAD_PER_MM = 0.05
@@ -27,7 +27,7 @@ _MISFIT_RANGE_RAD = (0.04, 0.3)
 _WIDE_STEP_MM = 2.0
 _ROUGH_PPM_PER_MM = 0.02
 _LEAST_ROUGH_RAD = 0.25
-# Where the sidecars are silent, those of a protocol in which tissue's phase is rough.
+# Assumed if the sidecars give no values. They make the check on roughness lenient.
 _HIGH_FIELD_T, _LONG_ECHO_S = 7.0, 0.03
 _SAMPLE_MM = 0.7
 _ROUGHNESS_VOXELS = 300_000
@@ -38,15 +38,15 @@ def _axis_name(scan: GradientEcho, axis: int) -> str:
     return _AXES[int(np.abs(scan.affine[:3, axis]).argmax())]
 
 
-def _less(scan: GradientEcho, echo: int, extra_rad: Array) -> GradientEcho:
+def _subtract_phase(scan: GradientEcho, echo: int, extra_rad: Array) -> GradientEcho:
     assert scan.phase_rad is not None
     phase_rad = scan.phase_rad.copy()
     phase_rad[..., echo] = wrap(phase_rad[..., echo] - extra_rad)
     return replace(scan, phase_rad=phase_rad)
 
 
-def _sample(scan: GradientEcho) -> GradientEcho:
-    """Enough of a fine scan to judge it by. Odd strides keep an alternation visible."""
+def _subsample(scan: GradientEcho) -> GradientEcho:
+    """Subsample a high-resolution scan for the checks. Odd strides preserve an alternation."""
     assert scan.phase_rad is not None
     strides = 2 * (_SAMPLE_MM / 2 / scan.grid.voxel_size_mm).astype(int) + 1
     kept = tuple(slice(None, None, stride) for stride in strides)
@@ -59,24 +59,24 @@ def _sample(scan: GradientEcho) -> GradientEcho:
 def _without_alternation(
     scan: GradientEcho, echoes: Sequence[int], tissue: Array
 ) -> tuple[GradientEcho, list[str]]:
-    """Take π off every second plane, along each axis where neighbours are nearer opposite than not.
+    """Subtract π from every second plane along each axis whose mean phase step exceeds π/2.
 
-    A later echo is judged against the one before, in which the true field has turned less far.
+    Each later echo is tested relative to the preceding one, which removes most of the true field.
     """
     axes: list[str] = []
     earlier = tissue
     for echo in echoes:
-        relative = _sample(scan).signal(echo) * np.conj(earlier)
+        relative = _subsample(scan).signal(echo) * np.conj(earlier)
         for axis, index in enumerate(np.indices(scan.grid.shape, np.float32, sparse=True)):
             if abs(mean_step_rad(relative, axis)) > np.pi / 2:
-                scan = _less(scan, echo, np.pi * (index % 2))
+                scan = _subtract_phase(scan, echo, np.pi * (index % 2))
                 axes.append(_axis_name(scan, axis))
-        earlier = _sample(scan).signal(echo) * tissue
+        earlier = _subsample(scan).signal(echo) * tissue
     return scan, list(dict.fromkeys(axes))
 
 
 def _readout_ramps(line: EchoLine, times_s: Array, polarities: Array) -> tuple[Array, Array]:
-    """The ramp (3,) that all echoes share, and each one's own (echo, 3), apart from the field's."""
+    """The ramp (3,) common to all echoes and the ramp (echo, 3) of each, excluding the field's."""
     ramps = line.ramps_rad_per_mm
     if len(times_s) > 2:
         alternation = polarities - polarities[0]
@@ -84,7 +84,8 @@ def _readout_ramps(line: EchoLine, times_s: Array, polarities: Array) -> tuple[A
         first, field, change = np.linalg.lstsq(design, ramps, rcond=None)[0]
         shared = first - polarities[0] * change
         return shared, ramps - shared - np.outer(times_s, field)
-    # Two echoes cannot tell a shared ramp from opposite ones: take what leaves the flatter field.
+    # With two echoes, a common ramp and opposite ramps fit equally well. Choose the one that leaves
+    # the smaller field gradient.
     field = ramps[0] / times_s.mean()
     measured = line.field_rad_per_mm_s
     is_flatter = np.linalg.norm(measured + field) < np.linalg.norm(measured)
@@ -96,14 +97,14 @@ def _readout_ramps(line: EchoLine, times_s: Array, polarities: Array) -> tuple[A
 def _nonlinear_echoes(line: EchoLine) -> list[int]:
     return [
         left.echo
-        for left in line.departures
+        for left in line.residuals
         if left.misfit_rad
         > np.clip(_MISFIT_SHARE * left.predicted_rad, *_MISFIT_RANGE_RAD) + left.noise_rad / 4
     ]
 
 
 def _roughness_rad(scan: GradientEcho, echo: int, tissue: Array, axis: int, lag: int) -> float:
-    """The phase's second differences beyond the noise, which the magnitude shows as well."""
+    """The SD of the phase's second differences, less the noise estimated from the magnitude."""
     assert scan.phase_rad is not None
     step = int(np.ceil(np.sqrt(tissue.size / _ROUGHNESS_VOXELS)))
     phase, magnitude, inside = (
@@ -134,9 +135,9 @@ def _is_rough(scan: GradientEcho, echo: int, tissue: Array, axis: int) -> bool:
 def _without_ramps(
     scan: GradientEcho, echoes: Array, tissue: Array, name: str
 ) -> tuple[GradientEcho, list[Note]]:
-    """Only linear ramps are removed: they have no source in the box, so they cannot hide one."""
+    """Remove linear ramps only. Their sources lie outside the box, so local ones are unaffected."""
     times_s, notes = np.array(scan.echo_times_s)[echoes], []
-    line = fit_echo_line(_sample(scan).echoes_with_phase(), times_s.tolist(), tissue)
+    line = fit_echo_line(_subsample(scan).echoes_with_phase(), times_s.tolist(), tissue)
     if wrong := _nonlinear_echoes(line):
         text = (
             f"The phase of {name} is not linear in echo time: the earlier echoes do not predict "
@@ -147,49 +148,63 @@ def _without_ramps(
     shared, own = _readout_ramps(line, times_s, (-1.0) ** echoes)
     removed = np.zeros_like(own)
     for ramps, limit, kind in (
-        (own, _STEEP_RAD_PER_MM, "differ between echoes, as a bipolar readout leaves them"),
-        (shared[None], _STEEP_SHARED_RAD_PER_MM, "all echoes share"),
+        (own, _STEEP_RAD_PER_MM, "differed between echoes, as after a bipolar readout"),
+        (shared[None], _STEEP_SHARED_RAD_PER_MM, "were common to all echoes"),
     ):
         if (steepest := np.linalg.norm(ramps, axis=1).max()) > limit:
             removed += ramps
-            text = f"From the phase of {name}, ramps of {steepest:.2g} rad/mm were removed that"
+            text = f"Phase ramps of {steepest:.2g} rad/mm were removed from {name}. They"
             notes.append(Note("assumed", f"{text} {kind}.", code="phase-ramps"))
     for echo, slope in zip(echoes, removed, strict=True):
         if slope.any():
-            scan = _less(scan, echo, ramp_rad(slope, scan.grid.shape, scan.grid.voxel_size_mm))
+            scan = _subtract_phase(
+                scan, echo, ramp_rad(slope, scan.grid.shape, scan.grid.voxel_size_mm)
+            )
     return scan, notes
 
 
 def repair_phase(scan: GradientEcho, name: str = "the scan") -> tuple[GradientEcho, list[Note]]:
-    """Remove a jump of π between slices, and the readout's linear ramps, from a scan's phase.
+    """Remove π jumps between slices and linear readout ramps from the phase of a scan.
 
-    Returns the scan, which is the same object if it had neither fault, and notes that call it
-    ``name``. A note of level ``flag`` says that the phase is still not that of a field in tissue:
-    it is not linear in echo time, or it is far too rough.
+    Parameters
+    ----------
+    scan
+        One gradient-echo scan. Ramps are removed only if it has two or more echo times.
+    name
+        What to call the scan in the notes.
+
+    Returns
+    -------
+    scan : GradientEcho
+        The corrected scan, or the input itself if it had neither artefact.
+    notes : list[Note]
+        What was corrected. A note of level ``flag`` means that the phase is unusable, because it is
+        not linear in echo time or not spatially smooth.
     """
     if scan.phase_rad is None:
         return scan, []
-    sample = _sample(scan)
+    sample = _subsample(scan)
     tissue = tissue_mask(sample.short_echo.data, sample.grid.voxel_size_mm)
     echoes = np.flatnonzero(np.isfinite(scan.phase_rad).any(axis=(0, 1, 2)))
-    mended, alternating = _without_alternation(scan, echoes.tolist(), tissue)
-    sample = _sample(mended)
+    repaired, alternating = _without_alternation(scan, echoes.tolist(), tissue)
+    sample = _subsample(repaired)
     rough = [a for a in range(3) if any(_is_rough(sample, e, tissue, a) for e in echoes.tolist())]
     if axes := [_axis_name(scan, axis) for axis in rough]:
         text = (
-            f"The phase of {name} is far rougher ({listing(axes)}) than tissue's field and the "
-            "noise allow. Export the phase of a 3D scan, with the coils combined for phase "
-            "imaging, or leave the phase out with --bids-filter-file."
+            f"The phase of {name} varies far more between voxels ({listing(axes)}) than tissue "
+            "and noise can explain. Export the phase of a 3D scan, with the coils combined for "
+            "phase imaging, or leave the phase out with --bids-filter-file."
         )
         return scan, [Note("flag", text, code="phase-rough")]
     notes = []
     if alternating:
         text = (
             f"The phase of {name} jumped by π between neighbouring planes "
-            f"({listing(alternating)}), as some GE scanners leave it. That was undone."
+            f"({listing(alternating)}), as in the reconstructions of some GE scanners. This was "
+            "corrected."
         )
         notes.append(Note("assumed", text, code="phase-alternating"))
     if len(echoes) > 1 and scan.echo_times_s:
-        mended, more = _without_ramps(mended, echoes, tissue, name)
+        repaired, more = _without_ramps(repaired, echoes, tissue, name)
         notes += more
-    return mended, notes
+    return repaired, notes

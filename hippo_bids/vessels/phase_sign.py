@@ -18,16 +18,27 @@ from hippo_bids.vessels.segmentation import find_dark_tubes
 from hippo_bids.vessels.swi import HOMODYNE_CUTOFF_PER_MM, high_pass_phase
 
 CONVINCING_EVIDENCE = 3.0
-# Neighbouring voxels do not vote independently.
+# Neighbouring voxels are correlated; this volume counts as one independent sample.
 _VOTE_VOLUME_MM3 = 0.5
 
 
 def sign_evidence(scan: GradientEcho) -> float:
-    """Roughly a z-score: positive if the phase rises with the field, negative if it falls.
+    """Test whether the phase of a scan rises or falls with the field.
 
-    The tubes that are dark in the magnitude alone are veins or hold iron, so the phase round
-    them should be that of paramagnetic sources. Votes are capped, so that one calcification
-    cannot decide.
+    Tubes that are dark in the magnitude image are veins or contain iron, so the phase around them
+    should be that of paramagnetic sources. Each voxel's contribution is clipped, so that a single
+    calcification cannot decide the result.
+
+    Parameters
+    ----------
+    scan
+        One gradient-echo scan.
+
+    Returns
+    -------
+    float
+        An approximate z-score: positive if the phase rises with the field, negative if it falls,
+        and 0 if there is no phase or no vein.
     """
     scan, voxel_mm = scan.echoes_with_phase(), scan.grid.voxel_size_mm
     tissue = tissue_mask(scan.short_echo.data, voxel_mm)
@@ -45,12 +56,13 @@ def sign_evidence(scan: GradientEcho) -> float:
 
 
 def falls_with_field(scans: Sequence[GradientEcho], threads: int = 1) -> tuple[bool, Note]:
-    """One verdict from several boxes of the same scan."""
+    """Decide the sign convention from several boxes of the same scan."""
     evidence = sum(ordered_map(sign_evidence, scans, threads)) / math.sqrt(len(scans))
     if abs(evidence) < CONVINCING_EVIDENCE:
         text = (
-            "Too few veins show to tell the phase's sign, so it was taken to rise with the field. "
-            "If veins are dark in the susceptibility map, pass --phase-sign negative."
+            "Too few veins are visible to determine the sign convention of the phase, so it was "
+            "assumed to rise with the field. If veins are dark in the susceptibility map, pass "
+            "--phase-sign negative."
         )
         return False, Note("warning", text, code="phase-sign-unknown")
     text = f"The veins show that the phase {'rises' if evidence > 0 else 'falls'} with the field."

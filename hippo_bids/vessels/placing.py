@@ -1,4 +1,4 @@
-"""Where the hippocampi lie in each time point."""
+"""Registering the scans to the reference, and locating the hippocampi in each time point."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from hippo_bids.core.threads import ordered_map
 from hippo_bids.imaging.registration.coregister import coregister
 from hippo_bids.imaging.rigid import displacement_mm
 
-# Enough of the brain to register by, and little of the neck and eyes, which move apart from it.
+# Enough of the brain to register by, and little of the neck and eyes, which do not move rigidly
+# with it.
 _SURROUNDINGS_MM = 40.0
 _SUSPICIOUS_SHIFT_MM = 10.0
 
@@ -41,8 +42,8 @@ def register_first_scan(
     shift_mm = displacement_mm(transform, labelled_mm)
     if alignment.outcome == "unverified":
         text = (
-            f"{name} and the reference have too little in common to be registered, so their "
-            "headers were trusted: check the outlines in the figure."
+            f"{name} could not be registered to the reference because the images share too little "
+            "structure, so it was aligned by its header: check the outlines in the figure."
         )
         note = Note(
             "flag" if is_other_session else "warning", text, code="coregistration-unverified"
@@ -62,12 +63,12 @@ def register_later_scans(
 ) -> tuple[list[Array], list[Note]]:
     """The transforms from the first scan's world, in which ``labelled_mm`` lies, to each scan's.
 
-    They are good to about a millimetre, which is enough to cut the boxes.
+    They are accurate to about 1 mm, which is enough to crop the boxes.
     """
     near = _surroundings(overviews[0], labelled_mm)
     alignments = list(ordered_map(lambda image: coregister(near, image), overviews[1:], threads))
     texts = [
-        f"{name} has little in common with {names[0]}, so motion between them may remain."
+        f"{name} could not be reliably registered to {names[0]}, so motion between them may remain."
         for name, alignment in zip(names[1:], alignments, strict=True)
         if alignment.outcome == "unverified"
     ]
@@ -76,7 +77,7 @@ def register_later_scans(
 
 
 def window_to_read(grid: Grid, motion: Array, labelled_mm: Array) -> tuple[slice, ...] | None:
-    """The part of a scan round one side; None if the scan does not cover it."""
+    """The part of a scan around one hippocampus; None if the scan does not cover it."""
     points_mm = transform_points(motion, labelled_mm)
     window = window_around(grid, points_mm, _READ_PADDING_MM)
     indices = np.rint(grid.to_voxel(points_mm))

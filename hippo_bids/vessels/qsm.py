@@ -25,7 +25,7 @@ _ROUGH_PPM = 0.08
 
 
 def lacks_background(scan: GradientEcho) -> bool:
-    """Whether the phase is flat from one centimetre to the next, as an SWI filter leaves it."""
+    """Whether the phase has no variation over centimetres, as after high-pass filtering for SWI."""
     scan, voxel_mm = scan.echoes_with_phase(), scan.grid.voxel_size_mm
     tissue = tissue_mask(scan.short_echo.data, voxel_mm)
     coarse = np.angle(local_mean(scan.signal(-1), tissue, _OFFSET_WIDTH_MM, voxel_mm))
@@ -58,10 +58,10 @@ def total_field_hz(scan: GradientEcho, echo_times_s: tuple[float, ...], tissue: 
 
 
 def without_skull_base(field_ppm: Array, tissue: Array, voxel_mm: Array) -> Array:
-    """The tissue without bone, air and what lies beyond them, whose streaks would swamp it.
+    """Remove bone, air and what lies beyond them from the mask, since they cause streak artefacts.
 
-    Their field is rough over patches wider than a vessel, which reach the tissue's edge. A
-    microbleed's field is rough too, but lies within.
+    They are recognised as patches of rapidly varying field that are wider than a vessel and touch
+    the edge of the mask. The field of a microbleed also varies rapidly, but lies inside the mask.
     """
     trend = local_mean(field_ppm, tissue, _ROUGHNESS_WIDTH_MM, voxel_mm)
     roughness = local_mean(np.abs(field_ppm - trend), tissue, _ROUGHNESS_WIDTH_MM, voxel_mm)
@@ -71,10 +71,10 @@ def without_skull_base(field_ppm: Array, tissue: Array, voxel_mm: Array) -> Arra
     return parts == np.bincount(parts[parts > 0]).argmax() if count else ~rough
 
 
-def _ball(radius_mm: float, voxel_mm: Array) -> Array:
-    """A ball that sums to 1 and spreads equally along each axis, however thick the slices.
+def _spherical_kernel(radius_mm: float, voxel_mm: Array) -> Array:
+    """A spherical mean kernel whose second moments are equal along all axes, for any voxel shape.
 
-    Unequal spread would leave a share of the background field's curvature behind.
+    Unequal moments would leave part of the background field's curvature in the result.
     """
     reach = np.ceil(radius_mm / voxel_mm).astype(int) + 1
     axes = np.ix_(*(np.arange(-n, n + 1) * size for n, size in zip(reach, voxel_mm, strict=True)))
@@ -97,10 +97,10 @@ def _centred_spectrum(kernel: Array, shape: tuple[int, ...]) -> Array:
 def remove_background(
     field: Array, tissue: Array, voxel_mm: Array, shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    """The spectrum, padded to ``shape``, of the field from local sources, and where it is known.
+    """Remove the background field; return the local field's padded spectrum and its valid mask.
 
-    SHARP (Schweser et al. 2011): an outside source's field equals its own mean over any ball.
-    Each voxel takes the largest ball that fits in the tissue.
+    The method is SHARP (Schweser et al. 2011): the field of an external source is harmonic, so it
+    equals its own spherical mean. Each voxel uses the largest sphere that fits in the tissue.
     """
     inner = tuple(slice(size) for size in field.shape)
     field_spectrum = fft.rfftn(np.where(tissue, field - np.median(field[tissue]), 0), shape)
@@ -108,7 +108,7 @@ def remove_background(
     filtered, known = np.zeros(field.shape, np.float32), np.zeros(field.shape, bool)
     radii = sorted({max(radius, 2 * voxel_mm.max()) for radius in _SHARP_RADII_MM})
     for radius_mm in radii:
-        ball = _ball(radius_mm, voxel_mm)
+        ball = _spherical_kernel(radius_mm, voxel_mm)
         high_pass = 1 - _centred_spectrum(ball, shape)
         outside_share = (fft.irfftn(tissue_spectrum * high_pass, shape)[inner]).astype(np.float32)
         fits = tissue & (outside_share < 1e-5)
@@ -122,10 +122,10 @@ def remove_background(
 def invert_dipole(
     local_spectrum: Array, known: Array, dipole: Array, voxel_mm: Array, shape: tuple[int, ...]
 ) -> Array:
-    """Thresholded division, with the cone where it fails refilled from the sources' geometry.
+    """Invert the dipole by thresholded k-space division with an iterative geometric constraint.
 
-    Each round keeps the voxels that stand out, and takes from their spectrum the share that the
-    threshold withheld (after Tang et al. 2013).
+    Each iteration segments the strong sources and uses their spectrum to fill the cone of k-space
+    in which the dipole kernel is below the threshold (after Tang et al. 2013).
     """
     inner = tuple(slice(size) for size in known.shape)
     kept = np.minimum(np.abs(dipole) / _DIVISION_THRESHOLD, 1)
@@ -141,9 +141,25 @@ def invert_dipole(
 
 
 def map_susceptibility(scan: GradientEcho) -> Image:
-    """Susceptibility in ppm, relative to the median of the scan's tissue.
+    """Compute a quantitative susceptibility map (QSM).
 
-    NaN within about two slices of the tissue's edge, where the background field is not known.
+    The steps are phase unwrapping, background removal by SHARP, and thresholded k-space division
+    with an iterative geometric constraint.
+
+    Parameters
+    ----------
+    scan
+        A scan with unfiltered phase, echo times and field strength.
+
+    Returns
+    -------
+    Image
+        Susceptibility in ppm relative to the median of the tissue, on the grid of the scan. It is
+        NaN outside the tissue and within about two slices of its edge.
+
+    References
+    ----------
+    Schweser et al. 2011, NeuroImage; Tang et al. 2013, Magnetic Resonance in Medicine.
     """
     scan = scan.echoes_with_phase()
     if scan.phase_rad is None or scan.echo_times_s is None or scan.field_strength_t is None:

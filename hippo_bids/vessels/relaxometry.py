@@ -10,10 +10,23 @@ from hippo_bids.core.image import Array
 
 
 def fit_r2star(magnitude: Array, echo_times_s: Sequence[float]) -> Array:
-    """R2* in 1/s from S = S0 · exp(−R2* · TE), echoes last; NaN without two echoes of signal.
+    """Fit the mono-exponential decay S = S0 · exp(−R2* · TE) in each voxel.
 
-    A straight line through ln S, weighted by S², then again by the fitted S² so that noise does
-    not choose the weights. Negative rates are kept, since clipping them would bias the means.
+    The fit is a linear regression of ln S with weights S². With three or more echoes it is repeated
+    with the fitted S² as weights, which do not depend on each echo's noise. Negative rates are
+    kept, because clipping them would bias regional means.
+
+    Parameters
+    ----------
+    magnitude
+        Magnitudes of shape (..., echoes), in any unit.
+    echo_times_s
+        The time of each echo, in seconds.
+
+    Returns
+    -------
+    Array
+        R2* in 1/s, of shape (...). It is NaN where fewer than two echoes have signal.
     """
     if len(set(echo_times_s)) < 2 or len(echo_times_s) != magnitude.shape[-1]:
         raise ValueError("R2* needs two or more echoes, each with its own echo time")

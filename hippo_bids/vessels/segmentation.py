@@ -27,7 +27,7 @@ _LARGEST_SCALE_MM = 0.5
 _CONTRAST_PER_NOISE = 3.0
 _SMALLEST_CONTRAST = 0.03
 _WEAK_SHARE = 0.25
-_RUN_ON_MM = 1.2
+_HYSTERESIS_REACH_MM = 1.2
 _DETAIL_MM = 0.6
 _SEED_DEPTH_SDS = 3.0
 _RINGING_SHARE = 0.75
@@ -45,7 +45,7 @@ PAPER_FEWEST_VOXELS = 9
 
 @dataclass(frozen=True, eq=False)
 class DarkTubes:
-    """``cores`` are the sure voxels; ``noise`` is roughness, as a share of tissue brightness."""
+    """``cores`` are the seeds of the mask; ``noise`` is an SD relative to the tissue signal."""
 
     vesselness: Array
     mask: Array
@@ -67,7 +67,7 @@ def drop_islands(mask: Array, voxel_mm: Array, paper_constants: bool = False) ->
 
 
 def _tube_depth(image: Array, tissue: Array, voxel_mm: Array) -> Array:
-    """The middle one of the valley depths along the three axes; zero in median tissue.
+    """The median of the 1D black top-hats along the three axes; zero in median tissue.
 
     A tube is a valley along two axes at least, a flat sheet along one, and an edge along none.
     """
@@ -78,7 +78,7 @@ def _tube_depth(image: Array, tissue: Array, voxel_mm: Array) -> Array:
 
 
 def _ringing(strength: Array) -> Array:
-    """How deep the Gibbs ringing of stronger neighbours may be; it falls as 1 / distance."""
+    """A bound on the Gibbs ringing from neighbouring structures, which decays as 1 / distance."""
     ringing = np.zeros_like(strength)
     for axis in range(3):
         source, target = np.moveaxis(strength, axis, 0), np.moveaxis(ringing, axis, 0)
@@ -96,11 +96,12 @@ def find_dark_tubes(
     threads: int = 1,
     major: Array | None = None,
 ) -> DarkTubes:
-    """Dark tubes, whatever the scanner's intensity scale and voxel size.
+    """Segment dark tubes, independently of the scanner's intensity scale and the voxel size.
 
-    Frangi's c follows the noise at each scale. A tube needs one voxel above ``threshold``, runs on
-    through fainter ones, and is as wide as its valley at half depth. It must be deeper than the
-    ringing of its neighbours, among them the ``major`` vessels, which ``swi`` may no longer show.
+    Frangi's c is set from the noise at each scale. The mask is made by hysteresis thresholding: it
+    grows from voxels above ``threshold`` into fainter ones, out to the full width at half minimum.
+    A tube must be darker than the Gibbs ringing of its neighbours. These include the ``major``
+    vessels, which may no longer be visible in ``swi``.
     """
     voxel_mm = swi.grid.voxel_size_mm
     threshold = threshold or DEFAULT_THRESHOLD
@@ -123,7 +124,11 @@ def find_dark_tubes(
     ringing = np.maximum(_ringing(np.maximum(strength, major)), halo)
     valley = depth > np.maximum(deepest / 2, 1.5 * roughness + ringing / 2)
     seeds = (response > threshold) & (depth > _SEED_DEPTH_SDS * roughness + ringing)
-    weak = valley & (response > _WEAK_SHARE * threshold) & dilate(seeds, _RUN_ON_MM, voxel_mm)
+    weak = (
+        valley
+        & (response > _WEAK_SHARE * threshold)
+        & dilate(seeds, _HYSTERESIS_REACH_MM, voxel_mm)
+    )
     mask = connected_to(weak, seeds)
     return DarkTubes(response, drop_islands(mask, voxel_mm), seeds, roughness)
 

@@ -1,4 +1,4 @@
-"""One side from its boxes to its vessels: align the time points, map, and place the result."""
+"""Vessel mapping for one side: register the time points, segment, and align to the reference."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def map_side(
     """The vessels and the largest motion in millimetres; None if the boxes hold no tissue.
 
     ``acquired`` is the first scan's whole grid. ``to_first`` takes the reference's world to that
-    scan's, and ``motions`` take that roughly to each scan's.
+    scan's, and ``motions`` are initial transforms from the first scan to each scan.
     """
     labelled_mm = transform_points(to_first, voxel_centres_mm(segmentation.extent))
     first, is_paper = scans[0].short_echo, options.vessel_constants == "paper"
@@ -60,7 +60,7 @@ def map_side(
         )
     except NoTissueError:
         return None
-    # Only the header moves: the vessels are never interpolated onto another grid.
+    # Only the affine changes, so the vessels are never interpolated onto another grid.
     to_reference = np.linalg.inv(to_first)
     short_echo = Image(first.data, to_reference @ first.affine)
     side = SideVessels(segmentation, maps, to_reference @ maps.grid.affine, short_echo)

@@ -42,8 +42,10 @@ def _hann_filter(lines: Array, cutoff_per_voxel: float) -> Array:
 
 
 def _low_pass(lines: Array, measured: Array, cutoff_per_voxel: float) -> Array:
-    """Along the last axis. Where the data end, the window is lopsided and would take the phase of
-    a point further in, which SWI turns into a dark line; the phase's slope carries it back.
+    """Low-pass filter along the last axis, with a correction at the edge of the data.
+
+    There the window is one-sided and returns the phase of a point further inside, which would
+    appear as a dark line in the SWI. The local phase slope is used to extrapolate back.
     """
     weights = measured.astype(np.float32)
     position = np.arange(lines.shape[-1], dtype=np.float32)
@@ -59,7 +61,8 @@ def _low_pass(lines: Array, measured: Array, cutoff_per_voxel: float) -> Array:
 def high_pass_phase(scan: GradientEcho, cutoff_per_mm: Array | float) -> Array:
     """The longest echo's phase after homodyne filtering in the slice plane (Haacke et al. 2004).
 
-    The Hann window falls to zero at ``cutoff_per_mm`` cycles/mm, one value or one an axis.
+    The Hann window falls to zero at ``cutoff_per_mm`` cycles/mm, given as one value or one per
+    axis.
     """
     signal = low_pass = scan.signal(-1)
     for axis, cutoff in enumerate(cutoff_per_mm * scan.grid.voxel_size_mm):
@@ -70,7 +73,7 @@ def high_pass_phase(scan: GradientEcho, cutoff_per_mm: Array | float) -> Array:
 
 
 def _phase_gradient(scan: GradientEcho, phase_rad: Array) -> Array:
-    """The in-plane phase gradient in rad/mm, averaged so that one micro-vessel hardly counts."""
+    """The in-plane phase gradient in rad/mm, averaged to suppress single micro-vessels."""
     voxel_mm = scan.grid.voxel_size_mm
     phasor = smooth(np.exp(1j * phase_rad), 0.2, voxel_mm)
     squares = np.zeros(phasor.shape, np.float32)
@@ -99,8 +102,8 @@ def combine_adaptively(
     """The phase-gradient adaptive combination (PGAC) of aligned scans of equal gain.
 
     It starts from the last dose's SWI; with three doses or more, from the mean magnitude of the
-    last two times the last phase mask. Within ``margin_mm`` of a strong phase gradient it falls
-    back to the dose before, and so on down to the SWI from ``before`` contrast (Buch et al. 2022).
+    last two times the last phase mask. Within ``margin_mm`` of a strong phase gradient it uses the
+    preceding dose instead, and so on down to the SWI from ``before`` contrast (Buch et al. 2022).
     """
     start = len(doses) - (2 if len(doses) >= 3 else 1)
     magnitude = np.mean([dose.magnitude for dose in doses[start:]], axis=0)

@@ -33,6 +33,7 @@ def test_freesurfers_segmentation_is_named_and_can_be_chosen(dataset, said, want
     assert [path.name for path in visit.labels.images] == [expected]
     assert "T1-T2hires" in said(visit) and "--freesurfer-labels" in said(visit)
     assert ("CA3 includes CA2" in said(visit)) == ("Amyg" in expected)
+    assert ("CA3 includes CA2" in visit.subfield_caveat) == ("Amyg" in expected)
 
 
 def test_a_segmentation_that_freesurfer_lacks_is_not_replaced(dataset):
@@ -65,7 +66,7 @@ def test_corobl_is_read_where_it_is_the_raw_space(dataset, said, name, content, 
     dataset.image("out/sub-01/anat/sub-01_hemi-L_space-corobl_label-hipp_desc-subfields_dseg.nii")
     dataset.write(f"out/{name}", content)
     if is_raw:
-        assert "space-corobl is taken" in said(dataset.visit(**given(dataset, "hippunfold")))
+        assert "space-corobl is assumed" in said(dataset.visit(**given(dataset, "hippunfold")))
     else:
         assert name.rpartition("/")[2] in dataset.problem("labels", **given(dataset, "hippunfold"))
 

@@ -78,11 +78,11 @@ def test_forms_of_one_table(empty, content):
 @pytest.mark.parametrize(
     ("text", "age", "explanation"),
     [
-        ("89+", 89, "capped"),
-        ("35-40", 37.5, "middle"),
+        ("89+", 89, "top-coded"),
+        ("35-40", 37.5, "midpoint"),
         ("18 months", 1.5, "converted from months"),
         *[(text, None, "age is missing") for text in ("n/a", "NA", "")],
-        ("36+", None, "no end"),
+        ("36+", None, "open-ended"),
         ("18-65", None, "not a range of up to 10 years"),
         ("999", None, "not an age in years"),
         ("young", None, "'young', which is not a number"),

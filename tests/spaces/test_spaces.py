@@ -12,13 +12,21 @@ from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.anatomy.template import load_template
-from hippo_bids.core import Grid, Image
+from hippo_bids.core import Grid, Image, Note, Segmentation
 from hippo_bids.core.image import transform_points
+from hippo_bids.core.regions import FREESURFER_CA3_CAVEAT
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.imaging.resample import resample, sample
+from hippo_bids.io.bids.visit import ImportedLabels, Visit
+from hippo_bids.io.derivatives.outputs import Outputs
+from hippo_bids.io.derivatives.record import StageRecord
 from hippo_bids.io.formats.images import write_nifti
+from hippo_bids.io.templates.choice import Space, Template
+from hippo_bids.settings import Settings
 from hippo_bids.simulate.bids import write_dataset, write_labels, write_scan
 from hippo_bids.spaces import Warp, carry_labels, carry_map
+from hippo_bids.workflows.job import Job
+from hippo_bids.workflows.stages.spaces.results import _Writer
 
 CENTRE_MM = np.array([-26.0, -20.0, -14.0])
 # The template has a world of its own and is stored from right to left.
@@ -139,3 +147,18 @@ def test_no_label_is_invented_between_two_others(identity):
     result = carry_labels(Image(labels, np.eye(4)), identity, shifted).data
     assert set(np.unique(result)) == {0, 1, 700}
     assert (result > 0).sum() / 8 == pytest.approx(8**3, rel=0.05)
+
+
+def test_freesurfers_caveat_follows_the_subfields_into_the_template(tmp_path):
+    caveat = Note("warning", FREESURFER_CA3_CAVEAT, code="labels-ca2-in-ca3")
+    imported = ImportedLabels("freesurfer", tmp_path, ())
+    visit = Visit(VisitId("01"), None, "T1w", labels=imported, notes=(caveat,))
+    outputs = Outputs(tmp_path, visit.id, "T1w", {"templateflow": tmp_path})
+    job = Job(visit, Settings(tmp_path, tmp_path), outputs, StageRecord("spaces", ""))
+    labels = Image(np.pad(np.ones((4, 4, 4), np.uint8), 2), np.eye(4))
+    still = Image(np.zeros((2, 2, 2, 3)), np.eye(4))
+    template = Template(Space("Ours"), tmp_path / "tpl-Ours_T1w.nii.gz")
+    writer = _Writer(job, template, labels.grid, Warp(np.eye(4), still, still), [])
+    writer.write_side(Segmentation("L", labels, labels, {1: "CA3"}))
+    (sidecar,) = tmp_path.glob("sub-01/anat/*space-Ours_desc-subfields_dseg.json")
+    assert "CA3 includes CA2" in json.loads(sidecar.read_text())["Description"]

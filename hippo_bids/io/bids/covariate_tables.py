@@ -45,7 +45,7 @@ class Entry:
 
 @dataclass
 class Rows:
-    """One table. A row of a person, not of one session, has a visit without a session."""
+    """One table. A row for a whole participant is keyed by a visit whose session is None."""
 
     path: Path
     cells: dict[VisitId, dict[str, Entry]] = field(default_factory=dict)
@@ -168,7 +168,9 @@ class TableReader:
         entries = self._entries(table, (table.find(*ids), position), sidecars)
         for line, row, label, session in zip(table.lines, entries, subjects, sessions, strict=True):
             if is_missing(label):
-                rows.notes.append(Note("skipped", f"Line {line} of {path.name} names nobody."))
+                rows.notes.append(
+                    Note("skipped", f"Line {line} of {path.name} has no participant ID.")
+                )
                 continue
             visit = VisitId(label, None if is_missing(session) else session)
             if rows.cells.setdefault(visit, row) != row:

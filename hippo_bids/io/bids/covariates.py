@@ -86,13 +86,13 @@ def read_age(text: str, unit: str) -> Cell:
     if match := re.fullmatch(rf"{number}\s*\+|(?:>=?|≥)\s*{number}", bare):
         age = parse_number(match[1] or match[2]) or 0.0
         if age / scale < _LOWEST_CAP_YEARS:
-            return Cell(None, f"is '{text}', a range with no end")
-        remark = "is capped, and was taken as the cap"
+            return Cell(None, f"is '{text}', an open-ended range")
+        remark = "is top-coded (as in 89+), and was set to that limit"
     elif match := re.fullmatch(rf"{number}\s*(?:-|–|to)\s*{number}", bare):
         low, high = (parse_number(end) or 0.0 for end in match.groups())
         if not 0 <= (high - low) / scale <= _WIDEST_RANGE_YEARS:
             return Cell(None, f"is '{text}', not a range of up to {_WIDEST_RANGE_YEARS:g} years")
-        age, remark = (low + high) / 2, "is a range, and was taken as its middle"
+        age, remark = (low + high) / 2, "is a range, and was set to its midpoint"
     if age is None:
         return Cell(None, f"is '{text:.30}', which is not a number")
     if not 0 <= age / scale <= _OLDEST_YEARS:
@@ -165,13 +165,15 @@ def read_categories(texts: list[str]) -> list[Cell]:
         text = _plain_code(" ".join(seen.split()))
         key = re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", text))
         spelling = first.setdefault(key.casefold().replace("’", "'"), text)
-        remark = "" if spelling == text else f"is a spelling of '{spelling}', and joins it"
+        remark = (
+            "" if spelling == text else (f"is a spelling of '{spelling}', and was merged with it")
+        )
         cells.append(_EMPTY if is_missing(text) or text in blanks else Cell(spelling, remark))
     return cells
 
 
 def _blanks(texts: list[str]) -> tuple[str, ...]:
-    """The signs for an empty cell. Beside a plus, a minus is the result of a test."""
+    """The symbols for an empty cell. In a column that also has "+", "-" is a test result."""
     return (".", "?") if "+" in texts else (".", "?", "-", "--", "–", "—")
 
 

@@ -53,7 +53,7 @@ def group_series(scans: Sequence[DiffusionScan]) -> dict[str | None, tuple[Diffu
 
 
 def _same_voxels(one: DiffusionScan, other: DiffusionScan) -> bool:
-    """With other voxels, a difference in partial volume would be read as diffusion."""
+    """Series with different voxel sizes differ in partial volume, which would mimic diffusion."""
     first, second = (np.sort(scan.grid.voxel_size_mm) for scan in (one, other))
     return bool(np.allclose(first, second, rtol=0.1))
 

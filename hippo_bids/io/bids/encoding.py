@@ -179,7 +179,7 @@ def _note_lengths(stored: StoredEncoding, directed: Array, notes: list[Note]) ->
 def diffusion_scan(
     stored: StoredEncoding, options: InputOptions, visit_has_b0: bool, notes: list[Note]
 ) -> DiffusionScan:
-    """Decide which volumes are b=0, drop trace images and turn the vectors into the world."""
+    """Decide which volumes are b=0, drop trace images and convert bvecs to world axes."""
     scan, name = stored.scan, stored.scan.path.name
     if options.b0_threshold is None:
         is_b0 = _find_b0(stored, visit_has_b0)
@@ -211,7 +211,7 @@ def diffusion_scan(
         )
     echo_time_s = sidecars.seconds(scan.sidecar, "EchoTime", scan.path, scan.volume_count, notes)
     directions = bvecs_to_world(stored.bvecs, scan.grid.affine)
-    directions[~stored.has_direction] = (1, 0, 0)  # any direction will do for a sphere
+    directions[~stored.has_direction] = (1, 0, 0)  # arbitrary for spherical encoding
     table = GradientTable.create(
         np.where(is_b0, 0.0, stored.bvals),
         directions,

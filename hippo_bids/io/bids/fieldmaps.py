@@ -25,7 +25,7 @@ _PAIRINGS = (
     "paired by B0FieldSource",
     "part of the same acquisition",
     "paired by IntendedFor",
-    "which no IntendedFor or B0FieldSource pairs with anything, so it was taken to belong",
+    "assumed to apply although neither IntendedFor nor B0FieldSource links it to a scan",
 )
 
 
@@ -33,8 +33,9 @@ _PAIRINGS = (
 class FieldMap:
     """``scans`` are the reverse-polarity series, the phase difference, both phases, or the map.
 
-    ``scale`` is the time between the echoes in seconds, or for a map the Hz in one of its units.
-    A reverse polarity has as its ``spare`` the best measured map, in case it proves faulty.
+    ``scale`` is the echo time difference in seconds or, for a direct map, the factor that converts
+    it to Hz. For a reverse-polarity series, ``spare`` is the best measured map, which is used if
+    that series proves faulty.
     """
 
     kind: Literal["reverse-polarity", "phasediff", "two-phase", "fieldmap"]
@@ -107,7 +108,10 @@ def _pairing(files: Sequence[Scan], scans: Sequence[DiffusionScan]) -> int:
     if others := sorted({name for scan in files for name in scan.corrects}):
         raise _Unusable(f"by B0FieldSource it belongs to {listing(others, 3)}")
     if any(has_other_shim(scan, scans[anchor_of(scans)]) for scan in files):
-        raise _Unusable("its ShimSetting is not the series', and nothing pairs it with them")
+        raise _Unusable(
+            "its ShimSetting differs from that of the series, and neither IntendedFor nor "
+            "B0FieldSource links it to them"
+        )
     return _UNPAIRED
 
 
@@ -193,8 +197,9 @@ def _note_mismatches(best: FieldMap, scans: Sequence[DiffusionScan], notes: list
     for scan in dict.fromkeys([*best.scans[:1], *scans]):
         if has_other_shim(scan, anchor):
             text = (
-                f"ShimSetting of {scan.path.name} is not that of {anchor.path.name}. Their fields "
-                "differ, but one field corrects the acquisition, so some distortion remains."
+                f"ShimSetting of {scan.path.name} is not that of {anchor.path.name}. Their B0 "
+                "fields differ, but a single field map is applied to the whole acquisition, so "
+                "some distortion remains."
             )
             notes.append(Note("warning", text, code="field-map-mismatch"))
     identifiers = _values("B0FieldIdentifier", best.scans)
@@ -203,9 +208,9 @@ def _note_mismatches(best: FieldMap, scans: Sequence[DiffusionScan], notes: list
     for scan in scans if identifiers & _values("B0FieldSource", scans) else ():
         if (wanted := _values("B0FieldSource", [scan])) and not wanted & (identifiers | partners):
             text = (
-                f"B0FieldSource of {scan.path.name} asks for {listing(sorted(wanted))}, but one "
-                f"field corrects the series that are merged: that of {best.name}. "
-                "--bids-filter-file can take the series one at a time."
+                f"B0FieldSource of {scan.path.name} asks for {listing(sorted(wanted))}, but all "
+                f"merged series are corrected with a single field map, from {best.name}. Use "
+                "--bids-filter-file to process the series separately."
             )
             notes.append(Note("warning", text, code="field-map-mismatch"))
 
@@ -216,8 +221,8 @@ def choose_field_map(
     """The best usable field map. ``notes`` gets its pairing, and why each other is not used.
 
     B0FieldSource comes first, then a reverse polarity among the series themselves, then
-    IntendedFor, then an unpaired map. Among equals: the one that the anchor asks for, the one with
-    its shim, reverse polarity, and the first by name.
+    IntendedFor, then an unpaired map. Ties go to the map that the anchor series names, then to one
+    with the same shim, then to reverse polarity, then to the first by name.
     """
     anchor = scans[anchor_of(scans)]
     direction = read_readout(anchor, notes).direction
@@ -249,10 +254,15 @@ def choose_field_map(
     if not usable:
         return None
     (pairing, *_, best), *others = sorted(usable, key=lambda candidate: candidate[:-1])
-    text = f"The distortion of {anchor.path.name} is from {best.name}, {_PAIRINGS[pairing]}."
+    text = (
+        f"The distortion of {anchor.path.name} is estimated from {best.name}, {_PAIRINGS[pairing]}."
+    )
     notes.append(Note("assumed" if pairing == _UNPAIRED else "info", text))
     notes += [
-        Note("skipped", f"Not used for the distortion, as {best.name} was: {other.name}.")
+        Note(
+            "skipped",
+            f"{other.name} was not used for the distortion, since {best.name} was preferred.",
+        )
         for other_pairing, *_, other in others
         if other_pairing != _OWN_POLARITIES
     ]

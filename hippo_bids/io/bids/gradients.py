@@ -16,7 +16,7 @@ from hippo_bids.io.formats.atomic import write_text
 from hippo_bids.io.formats.text import parse_number, read_text
 
 _MAX_BVAL_S_MM2 = 1e6
-_EXPORT_AGAIN = "Export the gradient table of this very series again"
+_EXPORT_AGAIN = "Export the gradient table of this series again"
 
 
 def _value(path: Path, line: int, token: str) -> float:
@@ -93,7 +93,7 @@ def read_bvecs(path: Path, volume_count: int, notes: list[Note]) -> Array:
         volume_count == 3 and _are_unit_or_zero(known) and not _are_unit_or_zero(known.T)
     )
     if by_rows:
-        notes.append(Note("assumed", f"{path.name} was read with one vector a line."))
+        notes.append(Note("assumed", f"{path.name} was read with one vector per line."))
     vectors = stored if by_rows else stored.T
     return np.where(np.isnan(vectors).any(axis=1, keepdims=True), 0.0, vectors)
 

@@ -37,7 +37,7 @@ def read_overview(point: TimePoint) -> Image:
 def _read_windows(
     scan: Scan, volume: int, windows: Mapping[str, Window], notes: list[Note]
 ) -> tuple[dict[str, Array], Array]:
-    """The windows, and a thinned copy of the whole, from which the phase's scale can be told."""
+    """The windows, and a subsampled copy of the image from which to infer the phase scale."""
     step = math.ceil(math.sqrt(math.prod(scan.grid.shape) / _SAMPLED_VOXELS))
     pieces: dict[str, list[Array]] = {hemi: [] for hemi in windows}
     thinned, start = [], 0
@@ -64,7 +64,7 @@ def read_boxes(
         scales |= dict(zip(coded, found, strict=True))
         for scale in (scale for scale in found if not scale.is_radians):
             low, high = scale.zero - scale.turn / 2, scale.zero + scale.turn / 2
-            text = f"In the phase of {point.name}, {low:.4g} to {high:.4g} was taken as −π to π."
+            text = f"In the phase of {point.name}, {low:.4g} to {high:.4g} was rescaled to −π to π."
             notes.append(Note("assumed", text))
 
     boxes = {}

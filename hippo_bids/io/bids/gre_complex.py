@@ -1,4 +1,4 @@
-"""Which part of the signal a gradient echo's file holds; magnitude and phase from the other two."""
+"""The part of the complex signal in each file, and magnitude and phase from real and imaginary."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def _computed_parts(parts: dict[str, Scan], notes: list[Note]) -> list[Scan]:
 
 
 def _is_as_named(scan: Scan, notes: list[Note]) -> bool:
-    """False for an image that would pass for a magnitude, and by its ImageType is none."""
+    """False for an image that is named as a magnitude but has another ImageType."""
     stated = scan.sidecar.get("ImageType")
     words = {str(word).upper() for word in stated} if isinstance(stated, list) else set()
     kinds = words & _PROJECTIONS or (set() if words & _MAGNITUDES else words & _OTHER_PARTS)
@@ -74,7 +74,9 @@ def with_polar_parts(scans: Sequence[Scan], notes: list[Note]) -> tuple[Scan, ..
             result.remove(parts["imag"])
     if computed := {scan.entities["part"] for scan in result if isinstance(scan, ComputedPart)}:
         names = " and ".join(sorted(computed)).replace("mag", "magnitude")
-        notes.append(Note("info", f"The gradient echo's part-real and part-imag give its {names}."))
+        notes.append(
+            Note("info", f"The gradient echo's part-real and part-imag images give its {names}.")
+        )
     return tuple(result)
 
 

@@ -101,7 +101,7 @@ def pair_echoes(scans: Sequence[Scan], notes: list[Note]) -> tuple[Echo, ...]:
         if part not in parts or parts[part].setdefault(echo, scan) is not scan:
             unused.append(scan.path.name)
     if unused:
-        text = f"Vessel mapping takes one part-mag and one part-phase an echo: {listing(unused)}"
+        text = f"Vessel mapping takes one part-mag and one part-phase per echo: {listing(unused)}"
         notes.append(Note("skipped", f"{text} not used."))
     magnitudes, phases = parts["mag"], parts["phase"]
     for label in sorted(phases.keys() - magnitudes.keys()):

@@ -102,8 +102,10 @@ def _one_protocol(points: list[TimePoint], notes: list[Note]) -> list[TimePoint]
     if all(point.has_contrast for point in best):  # as with acq-pre and acq-post
         best += [point for point in points if not point.has_contrast and is_alike(point)][:1]
     if others := [point.name for point in points if point not in best]:
-        text = f"Not used, being of another protocol than {model.name}: {listing(others)}."
-        notes.append(Note("skipped", f"{text} --bids-filter-file chooses."))
+        text = (
+            f"Not used, because the protocol differs from that of {model.name}: {listing(others)}."
+        )
+        notes.append(Note("skipped", f"{text} Use --bids-filter-file to choose another."))
     return best
 
 
@@ -174,9 +176,9 @@ def _check_sequence(points: list[TimePoint], notes: list[Note]) -> list[TimePoin
     first, checked = points[0], points[:1]
     for point in points[1:]:
         if checked[-1].has_contrast and not point.has_contrast:
-            cause = f"it has no contrast by its name, but was acquired after {checked[-1].name}"
+            cause = f"it is named as pre-contrast, but was acquired after {checked[-1].name}"
             remedy = "Correct its ce- or its AcquisitionTime"
-            warn(notes, point.first, cause, "it is taken to have contrast", remedy)
+            warn(notes, point.first, cause, "it is treated as post-contrast", remedy)
             point = replace(point, has_contrast=True)
         ours, theirs = point.echo_times_s, first.echo_times_s
         if len(point.echoes) != len(first.echoes) or (
@@ -186,7 +188,7 @@ def _check_sequence(points: list[TimePoint], notes: list[Note]) -> list[TimePoin
                 f"the scan's EchoTime values are {ours or 'unknown'}, but those of {first.name} "
                 f"are {theirs or 'unknown'}"
             )
-            consequence = "vessels will not bloom alike in the scans that are combined"
+            consequence = "blooming will differ between the scans that are combined"
             warn(notes, point.first, cause, consequence, "Give every time point the same echoes")
         if point.has_phase != first.has_phase:
             lacking = first if point.has_phase else point

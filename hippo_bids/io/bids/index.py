@@ -81,7 +81,7 @@ class Inheritance:
         self.root = root
         self._listings: dict[Path, list[BidsName]] = {}
 
-    def _is_anothers(self, name: BidsName, target: BidsName) -> bool:
+    def _belongs_to_other_image(self, name: BidsName, target: BidsName) -> bool:
         """Whether a file describes the image of its own name, and the target has its own set."""
         own = {".json": ".json", ".bdelta": ".bval", ".bshape": ".bval"}.get(name.extension)
         if own is None or name.entities == target.entities:
@@ -104,7 +104,7 @@ class Inheritance:
                 for name in self._listings[folder]
                 if (name.suffix, name.extension) == (target.suffix, extension)
                 and name.entities.items() <= target.entities.items()
-                and not self._is_anothers(name, target)
+                and not self._belongs_to_other_image(name, target)
             ]
             found += [name.path for name in sorted(applicable, key=lambda name: len(name.entities))]
         return found
@@ -186,7 +186,7 @@ def passes_filter(path: Path, wanted: Mapping[str, Any]) -> bool:
 
 
 def _check_readable(folder: Path, depth: int) -> None:
-    """pybids passes over a folder that it cannot open without a word."""
+    """pybids silently skips a folder that it cannot open."""
     for name in list_folder(folder):
         if depth > 1:
             _check_readable(folder / name, depth - 1)

@@ -31,7 +31,7 @@ _DERIVED = ("years", "age_baseline", "icv", "session")
 
 @dataclass
 class _Study:
-    """Tables in order of trust. The ``roster`` says who takes part."""
+    """Tables in order of precedence. The ``roster`` tables define who is included."""
 
     named: list[Rows] = field(default_factory=list)
     found: list[Rows] = field(default_factory=list)

@@ -31,7 +31,7 @@ class Readout:
     """The world unit vector of phase encoding; zero unless both axis and sign are known."""
     slice_times_s: Array | None
     partial_fourier: float
-    """The share of k-space that was acquired, if the rest is known to be filled with zeros."""
+    """The fraction of k-space that was acquired, if the rest is known to be filled with zeros."""
     interpolation_factor: float
 
 
@@ -103,7 +103,7 @@ def _slice_axis(scan: Scan, phase_axis: int | None) -> int:
 
 
 def _positive(scan: Scan, key: str) -> float | None:
-    """These keys only refine a correction, so one that is no plain number is passed over."""
+    """These keys only refine a correction, so a non-numeric value is ignored."""
     value = scan.sidecar.get(key)
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     return float(value) if is_number and value and 0 < value < 1e6 else None
@@ -134,7 +134,10 @@ def _zero_filled_fraction(scan: Scan) -> float:
 
 
 def _interpolation_factor(scan: Scan, slice_axis: int) -> float:
-    """The least that the sidecar's matrices allow; partial Fourier alone can shorten one."""
+    """The smallest zero-filling factor that the sidecar's matrix sizes imply.
+
+    A smaller acquisition matrix that partial Fourier explains does not count as interpolation.
+    """
     sizes = [size for axis, size in enumerate(scan.grid.shape) if axis != slice_axis]
     if base := _positive(scan, "BaseResolution"):
         return 1.0 if base in sizes else max(1.0, max(sizes) / base)

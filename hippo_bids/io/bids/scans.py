@@ -61,7 +61,7 @@ def _shares_voxels(grid: Grid, other: Grid) -> bool:
 
 
 def kinship(scan: Scan, label_grids: Sequence[Grid]) -> int:
-    """2 if labels are on this scan's very grid, 1 if on a crop or reorientation of it, else 0."""
+    """2 if labels are on this scan's grid, 1 if on a crop or reorientation of it, else 0."""
     return max(
         (int(scan.grid.matches(grid)) + _shares_voxels(scan.grid, grid) for grid in label_grids),
         default=0,
@@ -91,7 +91,7 @@ def better_to_segment(scans: Sequence[Scan]) -> Scan:
 
 
 def _rank(scan: Scan, label_grids: Sequence[Grid]) -> tuple[bool, int, bool, float]:
-    """Lowest without contrast agent, then under the labels, then a whole head, then fine voxels."""
+    """A sort key: no contrast agent, then the labels' grid, then whole head, then small voxels."""
     return (
         is_after_contrast(scan),
         -kinship(scan, label_grids),
@@ -132,7 +132,7 @@ class ScanReader:
         for path in paths:
             with self.findings.reading(field):
                 if path.suffix == ".nii" and path.with_suffix(".nii.gz") in paths:
-                    raise InputError(path, "it is there as .nii.gz too", "Remove one of the two")
+                    raise InputError(path, "it exists as .nii.gz too", "Remove one of the two")
                 scans.append(self.inheritance.scan(path, self.findings.notes))
         return tuple(scans)
 
@@ -140,10 +140,10 @@ class ScanReader:
         self, field: str, paths: Sequence[Path], label_grids: Sequence[Grid] = ()
     ) -> tuple[Scan, ...]:
         """The runs of one T1w, T2w or FLAIR protocol, which may be averaged; the best first."""
-        paths = self._keep(paths, is_magnitude, "being no magnitude image")
+        paths = self._keep(paths, is_magnitude, "as it is not a magnitude image")
         paths = self._prefer(paths, lambda name: name.suffix != "UNIT1", "as there is a T1w")
         paths = self._prefer(
-            paths, lambda name: not _is_inversion(name), "being one inversion of an MP2RAGE"
+            paths, lambda name: not _is_inversion(name), "as it is one inversion of an MP2RAGE"
         )
         paths = self._prefer(
             paths, lambda name: "ce" not in name.entities, "as there is one without contrast agent"
@@ -157,7 +157,7 @@ class ScanReader:
         runs = [best, *(s for s in scans if s is not best and _protocol(s) == _protocol(best))]
         self._leave_out(
             [scan.path for scan in scans if scan not in runs],
-            f"being of another protocol than {best.path.name} (--bids-filter-file chooses)",
+            f"as its protocol differs from that of {best.path.name} (see --bids-filter-file)",
         )
         for scan in runs:
             if scan.volume_count > 1:
@@ -221,9 +221,9 @@ class ScanReader:
         """The diffusion series; ``defaults`` stand in for keys that a sidecar lacks."""
         phases = {path: phase for path in paths if (phase := _phase_of(path)) in paths}
         paths = [path for path in paths if path not in phases.values()]
-        paths = self._keep(paths, is_magnitude, "being no magnitude image")
-        paths = self._keep(paths, self._is_not_phase, "being a phase image by its ImageType")
-        paths = self._keep(paths, self._is_acquired, "being a map computed by the scanner")
+        paths = self._keep(paths, is_magnitude, "as it is not a magnitude image")
+        paths = self._keep(paths, self._is_not_phase, "as it is a phase image by its ImageType")
+        paths = self._keep(paths, self._is_acquired, "as it is a map computed by the scanner")
         notes, encodings, scans = self.findings.notes, [], []
         series = self.plain("dwi", paths)
         for scan in series:
@@ -246,7 +246,8 @@ class ScanReader:
             highest = max(stored.bvals.max() for stored in encodings)
             error = InputError(
                 encodings[0].scan.path,
-                f"no volume has both a direction and a b-value above b=0 (the most is {highest:g})",
+                "no volume has both a direction and a b-value above b=0 (the highest is "
+                f"{highest:g})",
                 "Check the .bvec, that the .bval is in s/mm², and --b0-threshold",
             )
             self.findings.refuse("dwi", error)
@@ -257,7 +258,7 @@ class ScanReader:
         paths = self._keep(
             paths,
             lambda name: name.suffix != "epi" or (is_magnitude(name) and self._is_not_phase(name)),
-            "being no magnitude image",
+            "as it is not a magnitude image",
         )
         scans = []
         for scan in self.plain("fieldmaps", paths):

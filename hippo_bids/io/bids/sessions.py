@@ -51,7 +51,7 @@ def _forget_flair(sessions: dict[str | None, Session]) -> None:
 
 
 def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
-    """A participant's images by session, with a word on each file that is not used as named."""
+    """A participant's images by session, with a note on each file that is not used as named."""
     root, options = settings.bids_dir, settings.inputs
     paths, passing = index_participant(root, subject, read_filters(options.bids_filter_file))
     ignore_patterns = validation.read_bidsignore(root)
@@ -143,9 +143,10 @@ def _nearest_with(
 def session_of_reference(
     label: str | None, sessions: dict[str | None, Session], takes_any_contrast: bool
 ) -> str | None:
-    """The nearest with a T1w; failing that with a T2w or FLAIR, if they will do; else this one.
+    """The nearest session with a T1w, or else with a T2w or FLAIR if allowed, or else this one.
 
-    A session with nothing but a FLAIR is its own: on a borrowed T1w it would measure nothing.
+    A session with only a FLAIR is its own reference, since another session's T1w would leave
+    nothing of it to measure.
     """
     if [name for name, paths in sessions[label].images.items() if paths] == ["flair"]:
         return label

@@ -10,7 +10,7 @@ from typing import Any
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Grid
 from hippo_bids.core.notes import Note
-from hippo_bids.core.regions import HEMISPHERES
+from hippo_bids.core.regions import HEMISPHERES, SUBFIELD_CAVEAT
 from hippo_bids.core.visit_id import VisitId
 
 STRUCTURAL = ("T1w", "T2w", "FLAIR")
@@ -78,11 +78,11 @@ class ImportedMap:
 class Visit:
     """The inputs of one participant in one session.
 
-    ``reference`` defines the world of the outputs and ``space`` is its name in theirs. It is None
-    only when ``problems`` says why. ``problems`` holds the messages of unusable inputs by the name
-    of the field that they would have filled. With ``borrows_t1w`` the reference is another
-    session's. ``flair`` is filled only if it is the reference, and ``is_enhanced`` tells that the
-    reference was acquired with a contrast agent.
+    ``reference`` defines the world coordinates of the outputs, and ``space`` is their ``space-``
+    label. The reference is None only when ``problems`` says why. ``problems`` holds the messages of
+    unusable inputs by the name of the field that they would have filled. With ``borrows_t1w`` the
+    reference is another session's. ``flair`` is filled only if it is the reference, and
+    ``is_enhanced`` tells that the reference was acquired with a contrast agent.
     """
 
     id: VisitId
@@ -113,6 +113,13 @@ class Visit:
     def has_head_reference(self) -> bool:
         """Whether a brain is looked for. Under imported labels, a T2w is often only a slab."""
         return bool(self.t1w) or not self.labels
+
+    @property
+    def subfield_caveat(self) -> str:
+        """What every sidecar of subfield labels must say about them; empty if there is nothing."""
+        if self.labels is None:
+            return SUBFIELD_CAVEAT
+        return next((note.text for note in self.notes if note.code == "labels-ca2-in-ca3"), "")
 
     @property
     def reference_contrast(self) -> str:

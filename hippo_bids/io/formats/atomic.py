@@ -36,7 +36,7 @@ def atomic_path(final: Path) -> Iterator[Path]:
         yield partial
         partial.replace(final)
     except (OSError, RuntimeError) as error:
-        # Only now does it show: the partial file is about to give its space back.
+        # Check for a full disk now, before deleting the partial file frees its space.
         if getattr(error, "errno", None) is None and is_full(final.parent):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(final)) from error
         if isinstance(error, OSError) and error.errno and not error.filename:

@@ -67,7 +67,7 @@ def _check_shape(path: Path, shape: tuple[int, ...]) -> None:
     if len(shape) < 3 or min(shape) < 1 or sum(length > 1 for length in shape[3:]) > 1:
         raise InputError(path, f"its shape is {size}", "Give a 3D image or a 4D series")
     for count, limit, what in [
-        (math.prod(shape[:3]), MAX_VOXELS, "voxels a volume"),
+        (math.prod(shape[:3]), MAX_VOXELS, "voxels per volume"),
         (math.prod(shape[3:]), MAX_VOLUMES, "volumes"),
         (math.prod(shape), MAX_VALUES, "values"),
     ]:
@@ -114,7 +114,7 @@ def _sized_sform(
     if not np.allclose(sizes, 1, atol=1e-4):
         notes.append(Note("warning", f"{text}: the sform was used.", code="voxel-size-conflict"))
         return sform
-    text += ": the sform was taken to lack the sizes, and was given them."
+    text += ": the sform was rescaled by pixdim."
     notes.append(Note("warning", text, code="voxel-size-repaired"))
     sized = sform @ np.diag([*pixdim, 1])
     # Where the two then differ only in their origin, the qform's was computed with the sizes.
@@ -159,7 +159,9 @@ def _nifti_affine(path: Path, header: Any, shape: tuple[int, ...], notes: list[N
             affine[:3] *= scale
             text = f"The coordinates of {path.name} were converted to millimetres."
         else:
-            text = f"The unit in the header of {path.name} is implausible: millimetres were taken."
+            text = (
+                f"The unit in the header of {path.name} is implausible: millimetres were assumed."
+            )
         notes.append(Note("assumed", text))
     return affine
 

@@ -31,7 +31,10 @@ def locked(path: Path) -> Iterator[None]:
         except OSError as error:
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                 raise
-            logger.warning("%s allows no locks: give no two jobs one participant.", path.parent)
+            logger.warning(
+                "%s does not support file locks: do not run two jobs on one participant.",
+                path.parent,
+            )
         yield
     finally:
         os.close(descriptor)

@@ -103,7 +103,7 @@ def _split(path: Path, text: str, delimiter: str, first_line: int) -> list[tuple
 
 
 def read_table(path: Path, key_columns: Collection[str] = ()) -> Table:
-    """Read a table. ``key_columns``, names of which the header has one, tell it from a title."""
+    """Read a table. The header is the first line that contains one of the ``key_columns``."""
     notes: list[Note] = []
     text = read_text(path, MAX_TABLE_BYTES, notes)
     if text.count("\n") > MAX_TABLE_ROWS + 1:

@@ -40,9 +40,9 @@ def write_tsv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 
 
 def plain_columns(path: Path) -> dict[str, list[str]] | None:
-    """Far quicker for a cohort's thousands of tables; None unless this one needs no care.
+    """Read a simple table quickly, for large cohorts; None if it needs the full parser.
 
-    That is a full rectangle of ASCII cells without spaces or quotes, as most of ours are.
+    A simple table is rectangular and has only ASCII cells without spaces or quotes.
     """
     try:
         content = path.read_bytes() if path.stat().st_size <= MAX_TABLE_BYTES else b""

@@ -70,14 +70,14 @@ class LabelImporter(Importer[tuple[ImportedLabels, str | None]]):
     def meanings(
         self, imported: ImportedLabels, position: int, notes: list[Note]
     ) -> tuple[dict[int, Meaning | None], str | None]:
-        """Of the numbers in one of the images, None for background, and the side in its name."""
+        """The meaning of each number in one image (None for background), and the image's side."""
 
     def protocol(self, imported: ImportedLabels) -> str | None:
-        """Which of the tool's ways of drawing this is; their volumes cannot be pooled."""
+        """The tool's segmentation protocol. Volumes from different protocols cannot be pooled."""
         return BidsName.parse(imported.images[0]).entities.get("atlas")
 
     def input_grids(self, imported: ImportedLabels) -> list[Grid]:
-        """That of the tool's input, if it kept one."""
+        """The grid of the tool's input image, if the tool kept a copy."""
         return []
 
     def remarks(self, imported: ImportedLabels) -> list[Note]:

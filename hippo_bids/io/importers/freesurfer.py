@@ -81,8 +81,8 @@ class FreeSurfer(LabelImporter):
     pattern = "{visit}/mri/[lr]h.hippo*Labels*.mgz or aseg.mgz"
     advice_on_sessions = (
         "fMRIPrep makes one such folder from the mean of all sessions, unless it is run with "
-        "--subject-anatomical-reference sessionwise. By default that mean lies on the first "
-        "session's T1w: to use it for every session, keep only that T1w, with a "
+        "--subject-anatomical-reference sessionwise. By default that mean is in the space of the "
+        "first session's T1w: to use it for every session, keep only that T1w, with a "
         '--bids-filter-file such as {"t1w": {"session": "1"}}'
     )
 
@@ -103,8 +103,8 @@ class FreeSurfer(LabelImporter):
             raise InputError(folder, f"it has no segmentation called {wanted}", remedy)
         if others := [stem for stem in results if stem not in (chosen, "aseg")]:
             text = (
-                f"Of FreeSurfer's segmentations, {chosen} is used, and not {listing(others)}; "
-                "--freesurfer-labels chooses."
+                f"Of FreeSurfer's segmentations, {chosen} is used, and not {listing(others)}; use "
+                "--freesurfer-labels to choose another."
             )
             search.findings.note("info" if wanted else "assumed", text)
         return replace(found, images=results[chosen]), session

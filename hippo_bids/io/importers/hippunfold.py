@@ -23,7 +23,7 @@ from hippo_bids.io.importers.hippunfold_measures import MEASURES, vertex_measure
 from hippo_bids.io.importers.hippunfold_runs import major_version, why_corobl_is_not_raw
 from hippo_bids.io.importers.label_files import (
     native_segmentations,
-    one_a_side,
+    one_per_side,
     preferred,
     side_in_name,
 )
@@ -165,14 +165,14 @@ class HippUnfold(LabelImporter):
             for name in names_in(folder / subfolder)
             if name.extension.endswith(".gii")
         ]
-        images = one_a_side(names)
+        images = one_per_side(names)
         return ImportedLabels(
             self.kind, root, images, tuple(tables[:1] * len(images)), (*surfaces,)
         )
 
     def remarks(self, imported: ImportedLabels) -> list[Note]:
         text = (
-            "HippUnfold's space-corobl is taken to be that of the raw images, as it is for its "
+            "HippUnfold's space-corobl is assumed to be that of the raw images, as it is for its "
             "modalities dsegtissue and hippb500."
         )
         return [Note("assumed", text)] if "_space-corobl_" in imported.images[0].name else []

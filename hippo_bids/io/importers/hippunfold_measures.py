@@ -1,4 +1,4 @@
-"""HippUnfold's vertex measures on their true scales, without the values of broken vertices."""
+"""HippUnfold's vertex measures, restored to their true scales and with outliers removed."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from hippo_bids.core.surfaces import VertexMap
 
 @dataclass(frozen=True)
 class _Measure:
-    """No hippocampus has values outside ``possible``, or a spread under ``least_spread``."""
+    """``possible`` is the plausible range; ``least_spread`` a floor for the outlier scale."""
 
     unit: str
     possible: tuple[float, float]
@@ -44,32 +44,36 @@ def _expanded(values: Array) -> Array:
     return _SOFT_LIMIT * np.arctanh(shares)
 
 
-def _is_wild(values: Array, measure: _Measure) -> Array:
-    """Impossible, or ten times farther from the median than the 5th is from the 95th percentile."""
-    is_wild = (values < measure.possible[0]) | (values > measure.possible[1])
-    if (others := values[np.isfinite(values) & ~is_wild]).size:
+def _is_outlier(values: Array, measure: _Measure) -> Array:
+    """Values outside the plausible range, or with |x − median| > 10 · (95th − 5th percentile)."""
+    is_outlier = (values < measure.possible[0]) | (values > measure.possible[1])
+    if (others := values[np.isfinite(values) & ~is_outlier]).size:
         low, median, high = np.percentile(others, [5, 50, 95])
-        is_wild |= np.abs(values - median) > _FENCE_SPREADS * max(high - low, measure.least_spread)
-    return is_wild
+        is_outlier |= np.abs(values - median) > _FENCE_SPREADS * max(
+            high - low, measure.least_spread
+        )
+    return is_outlier
 
 
-def _from_neighbours(values: Array, is_wild: Array, triangles: Array) -> Array:
-    """Each wild vertex takes the median of the sound ones within two edges; NaN without any."""
-    sound = np.where(is_wild, np.nan, values)
-    mended = sound.copy()
-    for vertex in np.flatnonzero(is_wild):
+def _from_neighbours(values: Array, is_outlier: Array, triangles: Array) -> Array:
+    """Replace each outlier by the median of the valid vertices within two edges, or by NaN."""
+    valid = np.where(is_outlier, np.nan, values)
+    filled = valid.copy()
+    for vertex in np.flatnonzero(is_outlier):
         near = np.array([vertex])
         for _ in range(2):
             near = np.unique(triangles[np.isin(triangles, near).any(axis=1)])
-        if np.isfinite(sound[near]).any():
-            mended[vertex] = np.nanmedian(sound[near])
-    return mended
+        if np.isfinite(valid[near]).any():
+            filled[vertex] = np.nanmedian(valid[near])
+    return filled
 
 
-def _is_inside_out(curvature: Array) -> bool:
-    """The sheet is a roll, so its curvature has one sign overall: that of the triangles' order.
+def _is_sign_reversed(curvature: Array) -> bool:
+    """Whether the curvature is mostly negative.
 
-    HippUnfold's two sides are mirror images, whose opposite signs would cancel in an average.
+    The sheet is rolled up, so its curvature has one predominant sign, which depends on the winding
+    of the triangles. HippUnfold's two sides are mirror images, whose opposite signs would cancel in
+    an average.
     """
     return bool(np.sum(curvature < 0) > _CLEAR_MAJORITY * np.sum(curvature > 0))
 
@@ -81,28 +85,28 @@ def vertex_measures(
     maps, notes = [], []
     if major_version >= 2 and stored and _is_compressed(stored):
         stored = {metric: _expanded(values) for metric, values in stored.items()}
-        text = "HippUnfold 2 stores its measures as 5·tanh(x/5). That was undone."
+        text = "HippUnfold 2 stores its measures as 5·tanh(x/5). This compression was inverted."
         notes.append(Note("assumed", text, hemi))
     for metric, values in stored.items():
         measure = MEASURES[metric]
-        if (is_wild := _is_wild(values, measure)).any():
-            are_many = is_wild.mean() > _MANY_SHARE
+        if (is_outlier := _is_outlier(values, measure)).any():
+            are_many = is_outlier.mean() > _MANY_SHARE
             text = (
-                f"HippUnfold's {metric} is implausible at {is_wild.sum()} of {len(values)} "
-                f"vertices, up to {np.abs(values[is_wild]).max():.3g}. They "
+                f"HippUnfold's {metric} is implausible at {is_outlier.sum()} of {len(values)} "
+                f"vertices, up to {np.abs(values[is_outlier]).max():.3g}. They "
                 + ("are left out." if are_many else "take the median of their neighbours.")
             )
             level: Level = "warning" if are_many else "assumed"
             notes.append(Note(level, text, hemi, code="vertices-implausible"))
             if are_many:
-                values = np.where(is_wild, np.nan, values)
+                values = np.where(is_outlier, np.nan, values)
             else:
-                values = _from_neighbours(values, is_wild, triangles)
-        if metric == "curvature" and _is_inside_out(values):
+                values = _from_neighbours(values, is_outlier, triangles)
+        if metric == "curvature" and _is_sign_reversed(values):
             values = -values
             text = (
-                "The sign of HippUnfold's curvature was reversed, so that the roll of the "
-                "hippocampus is positive on both sides."
+                "The sign of HippUnfold's curvature was reversed, so that it is predominantly "
+                "positive on both sides."
             )
             notes.append(Note("assumed", text, hemi))
         maps.append(VertexMap(f"hippunfold_{metric}", measure.unit, values))

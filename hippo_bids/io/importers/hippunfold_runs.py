@@ -36,7 +36,7 @@ def version(imported: ImportedLabels) -> str:
 
 
 def why_corobl_is_not_raw(root: Path, folder: Path) -> str | None:
-    """What shows that a visit's scan was moved into the template's coronal-oblique space."""
+    """Evidence that the scan was registered into the template's coronal-oblique space, if any."""
     for subfolder in ("warps", "anat", "surf", "qc"):
         for name in names_in(folder / subfolder):
             if any(name.entities.get(key) in _STRUCTURAL for key in ("from", "space")):

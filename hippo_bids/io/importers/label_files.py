@@ -22,7 +22,7 @@ def preferred(names: list[BidsName], entity: str, values: Sequence[str | None]) 
     return names
 
 
-def one_a_side(names: list[BidsName]) -> tuple[Path, ...]:
+def one_per_side(names: list[BidsName]) -> tuple[Path, ...]:
     sides = [name.entities.get("hemi") for name in names]
     if len(set(sides)) < len(sides) or (None in sides and len(sides) > 1):
         raise InputError(

@@ -12,7 +12,7 @@ from hippo_bids.io.bids.visit import ImportedLabels
 from hippo_bids.io.importers.contract import LabelImporter
 from hippo_bids.io.importers.label_files import (
     native_segmentations,
-    one_a_side,
+    one_per_side,
     preferred,
     side_in_name,
 )
@@ -27,7 +27,7 @@ class Labels(LabelImporter):
     def labels_of(self, root: Path, visit: VisitId) -> ImportedLabels | None:
         names = native_segmentations(root / visit.folder / "anat")
         names = preferred(names, "desc", ["subfields"])
-        images = one_a_side(preferred(names, "space", [None, "T1w"]))
+        images = one_per_side(preferred(names, "space", [None, "T1w"]))
         if not images:
             return None
         tables = []

@@ -35,7 +35,7 @@ _PADDING_MM = 6.0
 
 
 class _LeftOutError(Exception):
-    """Why a file is no map for us, which need not be a fault: tools write many kinds."""
+    """Why a file is not used as a map. This need not be an error, since tools write many files."""
 
 
 def _images_in(folder: Path) -> list[BidsName]:
@@ -50,7 +50,7 @@ def _metric(name: BidsName) -> str:
         remedy = "Use only letters and digits in its suffix and labels, as in sub-01_desc-pvc_cbf"
         raise InputError(name.path, "its name gives no metric", remedy)
     if is_own_metric(metric := "_".join(parts)):
-        cause = f"its metric would be {metric}, a name that hippo-bids keeps for its own"
+        cause = f"its metric would be {metric}, a name that hippo-bids keeps for its own results"
         raise InputError(name.path, cause, "Give it another suffix, or a desc- label")
     return metric
 
@@ -89,7 +89,7 @@ def _describe(name: BidsName, root: Inheritance, reference: Scan, notes: list[No
 
 
 def _one_of_each(maps: list[ImportedMap], search: Search) -> tuple[ImportedMap, ...]:
-    """Of files that give one metric, that which names the reference's space; else none."""
+    """If several files give one metric, keep the one that names the reference's space, or none."""
     rivals: dict[tuple[str, str | None, str], list[ImportedMap]] = defaultdict(list)
     for item in maps:
         # File names in a template's space drop the underscores, and some disks the case.
@@ -106,7 +106,9 @@ def _one_of_each(maps: list[ImportedMap], search: Search) -> tuple[ImportedMap, 
             search.findings.refuse("maps", InputError(group[0].scan.path.parent, cause, remedy))
             dropped |= set(group)
         for item in (item for item in group if item not in placed):
-            search.findings.note("skipped", f"{item.scan.path.name} is left out for {names}.")
+            search.findings.note(
+                "skipped", f"{item.scan.path.name} is left out in favour of {names}."
+            )
             dropped.add(item)
     return tuple(item for item in maps if item not in dropped)
 
@@ -162,7 +164,7 @@ def _blank_background(values: Array) -> Array:
 def read_map(
     item: ImportedMap, segmentations: Mapping[str, Segmentation], notes: list[Note]
 ) -> list[ScalarMap]:
-    """Its own voxels round each side that it covers, NaN where it has no value."""
+    """Crop the map around each side that it covers, without resampling; NaN where unknown."""
     path, image = item.scan.path, read_image(item.scan.path, keep_gaps=True)
     values = image.data
     values[np.isinf(values)] = np.nan
@@ -179,8 +181,8 @@ def read_map(
         points_mm = voxel_centres_mm(segmentations[hemi].extent)
         if share := sample(blank, points_mm, order=0, fill=0).mean():
             text = (
-                f"In {share:.1%} of this hippocampus, {path.name} has the zeros of its background. "
-                "They are taken as unknown, and lower the coverage."
+                f"In {share:.1%} of this hippocampus, {path.name} has background zeros. They are "
+                "treated as missing, and lower the coverage."
             )
             notes.append(Note("assumed", text, hemi))
         if np.isnan(sample(image, points_mm, order=0)).all():

@@ -81,7 +81,7 @@ def _midline_mm(reference: Image, centre_mm: Array) -> float | None:
 
 
 def check_pair(path: Path, masks: Mapping[str, Image]) -> None:
-    """Refuse two sides that lie the wrong way round, or in one place."""
+    """Refuse two sides that are swapped, or that overlap."""
     left_to_right = centroid_mm(masks["R"]) - centroid_mm(masks["L"])
     if sample(masks["R"], _points_mm(masks["L"]), order=0, fill=0).mean() > 0.25:
         cause = "the left and the right labels lie in the same place"

@@ -1,4 +1,4 @@
-"""Imported label images as one segmentation a side."""
+"""Imported label images as one segmentation per side."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _LARGEST_HIPPOCAMPUS_MM3 = 12_000.0
 
 
 def _crop(image: Image, keep: Array) -> Image:
-    """The kept voxels in RAS order, with background all round even at the image's edge."""
+    """The kept voxels in RAS order, with a background margin even at the image's edge."""
     image = image.with_data(np.where(keep, image.data, 0)).canonical()
     spans = [np.flatnonzero(image.data.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     tight = image.crop(tuple(slice(int(span[0]), int(span[-1]) + 1) for span in spans))
@@ -66,7 +66,9 @@ def _segmentation(
     path: Path, hemi: str, image: Image, meanings: Mapping[int, Meaning], notes: list[Note]
 ) -> Segmentation:
     if len(meanings) > MAX_REGIONS_PER_SIDE:
-        cause = f"it has {len(meanings)} labels a side, above the limit of {MAX_REGIONS_PER_SIDE}"
+        cause = (
+            f"it has {len(meanings)} labels on one side, above the limit of {MAX_REGIONS_PER_SIDE}"
+        )
         raise InputError(path, cause, "Keep those of the hippocampus and its neighbours")
     labels = _crop(image, np.isin(image.data, list(meanings)))
     # Beside a label called hippocampus, unknown names are other structures; else its parts.
@@ -103,7 +105,7 @@ def _segmentation(
     volume_mm3 = np.count_nonzero(mask.data) * mask.grid.voxel_volume_mm3
     if 0 < len(guessed) < len(inside) and volume_mm3 > _LARGEST_HIPPOCAMPUS_MM3:
         cause = f"with {listing(guessed)}, hippocampus {hemi} would measure {volume_mm3:.0f} mm³"
-        raise InputError(path, cause, "Name the labels that are no part of it 'background'")
+        raise InputError(path, cause, "Name the labels that are not part of it 'background'")
     return Segmentation(hemi, mask, labels.with_data(named), names, parts)
 
 

@@ -1,8 +1,8 @@
-"""What niworkflows reads in ``--output-spaces``, and what TemplateFlow lists for those spaces.
+"""Parsing ``--output-spaces`` with niworkflows, and listing TemplateFlow's files for each space.
 
-Importing either writes to TemplateFlow's home, which may be read-only, and fixes for good which
-templates exist. So they run in a process of their own, on a temporary home that lists the names of
-the public archive and of the user's folder. Nothing is downloaded.
+Importing either library writes to TemplateFlow's home, which may be read-only, and fixes the list
+of templates for the rest of the process. They therefore run in a subprocess, on a temporary home
+that lists the file names of the public archive and of the user's folder. Nothing is downloaded.
 """
 
 from __future__ import annotations
@@ -25,10 +25,11 @@ _DESCRIPTION = "template_description.json"
 
 @dataclass(frozen=True)
 class Reading:
-    """Of one argument. ``specs`` has the modifiers of each space that it stands for.
+    """One parsed argument. ``specs`` has the modifiers of each space that it stands for.
 
-    ``refusal`` is niworkflows' reason if it stands for none. ``t1w_names`` are the template's T1w
-    images, fetched or not, relative to the folder, and ``templates`` all that there are.
+    ``refusal`` is niworkflows' error message if the argument is invalid. ``t1w_names`` are the
+    template's T1w images, fetched or not, relative to the folder. ``templates`` lists all known
+    templates.
     """
 
     template: str

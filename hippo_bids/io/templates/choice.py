@@ -36,7 +36,7 @@ class Space:
 
 @dataclass(frozen=True)
 class Template:
-    """``space`` has the resolution that was found, None if the template has but one."""
+    """``space`` has the resolution that was found, or None if the template has only one."""
 
     space: Space
     t1w: Path
@@ -47,7 +47,7 @@ def _is_fetched(path: Path) -> bool:
 
 
 def _as_template(root: Path, name: Path) -> Template | None:
-    """None unless it is the whole head or the whole brain."""
+    """The template that a file holds; None unless it is a whole-head or whole-brain image."""
     entities = dict(pair.partition("-")[::2] for pair in name.name.split("_")[:-1])
     template, cohort, resolution = (entities.pop(key, "") for key in ("tpl", "cohort", "res"))
     if entities not in ({}, {"desc": "brain"}) or not (resolution or "0").isdecimal():
@@ -92,7 +92,7 @@ def fetch_command(root: Path, space: Space) -> str:
 
 
 def _choose(root: Path, text: str, candidates: list[Template], spec: Mapping[str, str]) -> Template:
-    """That of the cohort and resolution. By default that is the first one that is cached."""
+    """The template of the requested cohort and resolution; by default the first that is cached."""
     candidates = [each for each in candidates if each.space.cohort == spec.get("cohort")]
     resolutions = sorted({c.space.resolution for c in candidates}, key=lambda index: index or 0)
     cached = {candidate.space.resolution for candidate in candidates if _is_fetched(candidate.t1w)}
@@ -121,7 +121,7 @@ def _choose(root: Path, text: str, candidates: list[Template], spec: Mapping[str
 def templates_of(root: Path, text: str, reading: Reading, notes: list[Note]) -> list[Template]:
     """The cached T1w of each space in one argument, or an error that says how to get it."""
     if not reading.is_standard:
-        reason = "is no template: results in the participant's own space are always written"
+        reason = "is not a template: results in the participant's own space are always written"
         notes.append(Note("skipped", f"--output-spaces {text} {reason}."))
         return []
     candidates, templates = _candidates(root, text, reading), []
@@ -129,7 +129,7 @@ def templates_of(root: Path, text: str, reading: Reading, notes: list[Note]) -> 
         templates.append(found := _choose(root, text, candidates, spec))
         if found.space.resolution is not None and not spec.get("res", "").isdecimal():
             why = (
-                "res-native is no grid of the template"
+                "res-native is not a resolution of the template"
                 if "res" in spec
                 else "No resolution was named"
             )

@@ -18,16 +18,17 @@ from hippo_bids.workflows.stages.shape.results import draw_sides, write_side
 
 def _describe_methods(job: Job, sides: dict[str, SideShape]) -> None:
     job.methods(
-        "Shape was described by the axis-referenced morphometric model: a spline through the "
-        "interior Voronoi points of the boundary was mapped conformally to a rectangle, and "
-        "superior and inferior spokes were fitted from it to the boundary. Lamellae were "
+        "Hippocampal shape was described with the axis-referenced morphometric model (Gao et "
+        "al.). A medial surface was fitted as a spline through the interior Voronoi vertices of "
+        "the boundary and mapped conformally to a rectangle. Spokes were then fitted from this "
+        "surface to the superior and inferior boundary. Lamellae were "
         f"{job.settings.shape.lamella_spacing:g} mm apart along the long axis.",
         cite("gao"),
     )
     if any(side.keeps_first_visit for side in sides.values()):
         job.methods(
-            "The boundary of each later visit was aligned rigidly to the first visit's, whose "
-            "medial surface was kept while the spokes were refitted."
+            "The boundary of each later visit was rigidly registered to that of the first visit, "
+            "whose medial surface was kept while the spokes were refitted."
         )
 
 

@@ -63,7 +63,8 @@ def _write_surfaces(job: Job, side: SideShape, metadata: Mapping[str, Any]) -> N
         path = job.outputs.path("anat", "dseg", ".label.gii", **entities)
         labels = VertexLabels(values, {**superior.names, **inferior.names})
         gifti.write_vertex_labels(path, side.hemi, labels)
-        job.outputs.sidecar(path, {"Description": "Subfields beneath the boundary.", **metadata})
+        description = f"Subfields beneath the boundary. {job.visit.subfield_caveat}".strip()
+        job.outputs.sidecar(path, {"Description": description, **metadata})
 
 
 def _write_lamellae(job: Job, side: SideShape, metadata: Mapping[str, Any]) -> None:
@@ -81,7 +82,9 @@ def _write_lamellae(job: Job, side: SideShape, metadata: Mapping[str, Any]) -> N
 def _write_lengths(job: Job, side: SideShape, metadata: Mapping[str, Any]) -> None:
     rows = zip(np.linspace(0, 1, COLUMNS), side.measures.lengths_mm, strict=True)
     columns = {
-        "v": {"Description": "Place across the rectangle: 0 medial, 0.5 the long axis, 1 lateral."},
+        "v": {
+            "Description": "Position across the rectangle: 0 medial, 0.5 the long axis, 1 lateral."
+        },
         "length": {"Description": "Length of the longitudinal line.", "Units": "mm"},
     }
     entities = {"hemi": side.hemi, "desc": "lengths"}
@@ -117,7 +120,7 @@ def draw_sides(job: Job, sides: Mapping[str, SideShape]) -> None:
         model_figure({hemi: _drawing(side) for hemi, side in sides.items()}),
         "Shape model",
         "The boundary rebuilt from the spokes, with lamellae in alternate colours; the left side "
-        "is mirrored. The head should be anterior, the lamellae should fan out round the curve "
+        "is mirrored. The head should be anterior, the lamellae should fan out around the curve "
         "without crossing, and the long axis (red) should bend medially into the uncus.",
         desc="armm",
     )

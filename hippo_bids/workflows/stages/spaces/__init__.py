@@ -30,8 +30,8 @@ def plan(visit: Visit, settings: Settings) -> Plan:
     if not visit.has_head_reference or (visit.labels and settings.steps.ex_vivo):
         raise InputError(
             visit.reference.path,
-            "with imported labels, a template can be reached only from a T1w of a living head, "
-            "and this visit has none",
+            "with imported labels, registration to a template needs an in vivo T1w, and this "
+            "visit has none",
             "Run this participant without --output-spaces",
         )
     voxels = max(math.prod(read_header(template.t1w, notes)[0].shape) for template in templates)
@@ -52,9 +52,10 @@ def run(job: Job) -> None:
     for templates in by_label.values():
         write_space(job, templates)
     job.methods(
-        f"Labels and maps were resampled once into {' and '.join(by_label)} (TemplateFlow), by an "
-        f"affine registration of the {job.visit.space} and a symmetric diffeomorphic one round the "
-        "hippocampi.",
+        f"Labels and maps were resampled to {' and '.join(by_label)} space (TemplateFlow) in a "
+        f"single interpolation step. The {job.visit.space} image was registered to the template "
+        "by an affine transform, followed by symmetric diffeomorphic registration (SyN) around "
+        "the hippocampi.",
         cite("avants2008"),
         cite("ciric2022"),
     )

@@ -52,7 +52,7 @@ def _name_of(metric: str) -> tuple[str, str, dict[str, str]]:
 
 @dataclass(frozen=True)
 class _Writer:
-    """Of images on one of a template's grids."""
+    """Writes images on one of a template's grids."""
 
     job: Job
     template: Template
@@ -81,14 +81,16 @@ class _Writer:
         self._write(mask, "anat", "mask", {"Type": "ROI"}, hemi=side.hemi, desc="hippocampus")
         for desc, labels, names in side.divisions():
             carried = carry_labels(labels, self.warp, self.grid)
-            path = self._write(carried, "anat", "dseg", {}, hemi=side.hemi, desc=desc)
+            caveat = self.job.visit.subfield_caveat if desc == "subfields" else ""
+            metadata = {"Description": caveat} if caveat else {}
+            path = self._write(carried, "anat", "dseg", metadata, hemi=side.hemi, desc=desc)
             write_label_names(path, names)
         return mask
 
     def write_map(self, item: ScalarMap) -> None:
         folder, suffix, entities = _name_of(item.metric)
         metadata = {
-            "Description": f"{item.metric}, not scaled by the change in volume; NaN where unknown",
+            "Description": f"{item.metric}, not modulated by the Jacobian; NaN where unknown",
             "Units": item.unit,
             "SkullStripped": False,
         }
@@ -97,10 +99,10 @@ class _Writer:
 
 
 def _write_transforms(job: Job, template: Template, warp: Warp) -> Path:
-    """Returns the one that takes images to the template, and so points the other way."""
+    """Write both transforms; return the path of the one that resamples images to the template."""
     own, other = job.visit.space, template.space.label
     metadata = {
-        "Description": "Deformable round the hippocampi, and affine elsewhere",
+        "Description": "Deformable around the hippocampi, and affine elsewhere",
         "Sources": [job.visit.reference_runs[0].path, template.t1w],
     }
     paths = []
@@ -130,14 +132,15 @@ def _register(job: Job, anatomy: Anatomy, template: Image, source: Path) -> Regi
     )
 
 
-def _judge(job: Job, label: str, registration: Registration) -> None:
+def _check_registration(job: Job, label: str, registration: Registration) -> None:
     jacobian = registration.warp.least_jacobian
     job.record.quality |= {f"match_{label}": registration.match, f"jacobian_{label}": jacobian}
     if registration.match < _LEAST_MATCH or jacobian <= 0:
         text = (
-            f"The registration to {label} may have failed: it matches by {registration.match:.2f} "
-            f"(good ones by over {_LEAST_MATCH}) and its least Jacobian is {jacobian:.2f} (it "
-            "folds below 0). Look at its figure before using the files in that space."
+            f"The registration to {label} may have failed: the correlation with the template is "
+            f"{registration.match:.2f} (expected: above {_LEAST_MATCH}) and the minimum Jacobian "
+            f"determinant is {jacobian:.2f} (expected: above 0). Look at its figure before using "
+            "the files in that space."
         )
         job.note("warning", text, code="template-misregistered")
 
@@ -150,7 +153,7 @@ def write_space(job: Job, templates: Sequence[Template]) -> None:
     label, image = finest.space.label, read_image(finest.t1w, job.record.notes)
     job.progress(f"registering to {label}")
     registration = _register(job, anatomy, image, finest.t1w)
-    _judge(job, label, registration)
+    _check_registration(job, label, registration)
     transform = _write_transforms(job, finest, registration.warp)
 
     maps = job.upstream_maps()
@@ -163,7 +166,8 @@ def write_space(job: Job, templates: Sequence[Template]) -> None:
                 template_figure(image, registration.aligned, masks),
                 f"In {label}",
                 "The participant's hippocampi, outlined on the warped scan and on the template. "
-                f"Both rows should show the same anatomy; they match by {registration.match:.2f}.",
+                "Both rows should show the same anatomy; their correlation is "
+                f"{registration.match:.2f}.",
                 space=label,
                 desc="template",
             )

@@ -40,8 +40,9 @@ def _coarseness_notes(acq: str | None, scans: tuple[DiffusionScan, ...]) -> list
         return []
     text = (
         f"The diffusion voxels{of_series(acq)} ({voxel_mm:.3g} mm) are too coarse for tracking "
-        "inside the hippocampus to mean much: its layers are about 1 mm thick, and the method was "
-        "shown at 0.3 mm. The counts mostly reflect which regions adjoin, not axonal connections."
+        "inside the hippocampus to be meaningful: its layers are about 1 mm thick, and the "
+        "method was demonstrated at 0.3 mm. The counts mostly reflect which regions are "
+        "adjacent, not axonal connections."
     )
     return [Note("warning", text, code="coarse-tracking")]
 

@@ -39,7 +39,7 @@ class Bundle:
 def parameters(
     job: Job, tracked: TrackingField, rules: TrackingRules, acquired_bval: float
 ) -> dict[str, Any]:
-    """The settings that shape the counts, and so must be alike to compare people."""
+    """The settings that affect the counts, and so must match across participants."""
     options = job.settings.tractography
     step_mm, min_length_mm = rules.step_and_min_length_mm(tracked.voxel_size_mm)
     return {
@@ -63,13 +63,13 @@ def note_parts(job: Job, nodes: Nodes, hemi: str) -> None:
     if all(piece.part for piece in nodes.pieces):
         text = (
             "The labels do not say where head, body and tail lie. For connectivity they are the "
-            "front 35%, middle 45% and back 20% of the hippocampus's length."
+            "anterior 35%, middle 45% and posterior 20% of the hippocampus's length."
         )
         job.note("assumed", text)
     else:
         text = (
-            "No anterior–posterior gradient: the labels' long axis does not run from front to "
-            "back. Put head, body or tail in their names to get one."
+            "No anterior–posterior gradient: the labels' long axis is not oriented "
+            "anterior–posterior. Put head, body or tail in their names to get one."
         )
         job.note("skipped", text, hemi)
 
@@ -77,24 +77,25 @@ def note_parts(job: Job, nodes: Nodes, hemi: str) -> None:
 def _methods(job: Job, used: dict[str, Any]) -> None:
     if used["QballOrder"]:
         job.methods(
-            f"Analytical Q-ball ODFs (order {used['QballOrder']}, λ = {REGULARISATION}) and their "
-            f"GFA came from the b = {used['BValue']} s/mm² shell (Descoteaux et al. 2007).",
+            "Analytical Q-ball orientation distribution functions (ODFs; order "
+            f"{used['QballOrder']}, λ = {REGULARISATION}) and generalised fractional anisotropy "
+            f"were computed from the b = {used['BValue']} s/mm² shell (Descoteaux et al. 2007).",
             cite("descoteaux2007"),
         )
     source = "the sharpened ODFs"
     if used["Model"] == "tensor":
         source = f"tensors fitted to the b = {used['BValue']} s/mm² shell"
-    joined = "held their two ends" if used["Assignment"] == "ends" else "they passed through"
+    joined = "contained their end points" if used["Assignment"] == "ends" else "they passed through"
     where = "the labelled regions"
     if used["Extent"] == "tissue":
         where += f" and adjoining tissue of FA ≥ {used['MinFAOutsideLabels']:g}"
     job.methods(
-        f"{used['Algorithm'].capitalize()} streamlines followed {source} through {where}, with "
-        f"DIPY (Garyfallidis et al. 2014): {used['SeedsPerVoxel']} seeds per "
-        f"{used['VoxelSizeMm']:g} mm voxel, steps of {used['StepMm']:g} mm, turns up to "
-        f"{used['MaxAngleDegrees']:g}°, lengths "
-        f"{used['MinLengthMm']:g}–{used['MaxLengthMm']:g} mm. They were counted between the "
-        f"regions that {joined}, after Beaujoin et al. (2018).",
+        f"{used['Algorithm'].capitalize()} tractography was performed with DIPY (Garyfallidis et "
+        f"al. 2014) on {source}, within {where}. It used {used['SeedsPerVoxel']} seeds per "
+        f"{used['VoxelSizeMm']:g} mm voxel, a step size of {used['StepMm']:g} mm, a maximum angle "
+        f"of {used['MaxAngleDegrees']:g}° and streamline lengths of "
+        f"{used['MinLengthMm']:g}–{used['MaxLengthMm']:g} mm. Streamlines were counted between "
+        f"the regions that {joined}, after Beaujoin et al. (2018).",
         cite("garyfallidis2014"),
         cite("beaujoin2018"),
     )
@@ -127,7 +128,10 @@ def _notes(
         job.note("warning", text, box.hemi, code="no-connections")
     present = set(np.unique(nodes.image.data[tracked.regions]).tolist())
     if empty := [name for number, name in enumerate(nodes.names, 1) if number not in present]:
-        text = f"These nodes have no voxel with data{series}, so their zeros are no measurement: "
+        text = (
+            f"These nodes have no voxel with data{series}, so their zero counts are not "
+            "measurements: "
+        )
         job.note("info", f"{text}{listing(empty)}.", box.hemi)
 
 
@@ -158,9 +162,10 @@ def describe(
     job.figure(
         bundles_figure({f"{b.title} ({b.count:,})": b.drawn for b in bundles}, nodes.piece_image),
         f"Streamlines and pathways, {side}",
-        f"Up to {_LINES_TO_DRAW} of each, over the shadow of the regions. Red runs left–right, "
-        "green front–back, blue up–down. Good bundles are smooth and run side by side; a tangle "
-        "of short lines means that noise set the orientations.",
+        f"Up to {_LINES_TO_DRAW} of each, over a silhouette of the regions. Red is left–right, "
+        "green anterior–posterior and blue superior–inferior. Good bundles are smooth and run "
+        "side by side; a tangle of short lines means that the orientations are dominated by "
+        "noise.",
         desc="bundles",
         hemi=box.hemi,
         acq=box.acq,

@@ -113,19 +113,27 @@ def _stream(
     for one, bundle, path in zip(filters, bundles, paths, strict=True):
         start, *waypoints, end = one.regions
         regions = {"Start": start, "Waypoints": waypoints, "End": end, "Exclude": one.excluded}
-        description = f"{bundle.title}: the stretches of streamlines from start to end."
+        description = f"{bundle.title}: the segments of streamlines from start to end."
         job.outputs.sidecar(path, side.metadata(description, "mm", Count=bundle.count, **regions))
     return everything, bundles
 
 
 def _write_matrices(side: _Side, connectome: Connectome) -> None:
     outputs, nodes = side.job.outputs, connectome.nodes
-    metadata = side.metadata("The nodes of the matrices, on the tracking grid.", "1")
+    caveat = side.job.visit.subfield_caveat
+    metadata = side.metadata(
+        f"The nodes of the matrices, on the tracking grid. {caveat}".strip(), "1"
+    )
     write_nodes(outputs, nodes.names, nodes.image, metadata, **side.entities)
     rule = _MRTRIX_ASSIGNMENT[side.parameters["Assignment"]]
     for desc, matrix, units, description in (
         ("counts", connectome.counts, "1", "Streamlines between two regions."),
-        ("lengthnormalised", connectome.length_normalised, "1/mm", "Their sum of 1 / length."),
+        (
+            "lengthnormalised",
+            connectome.length_normalised,
+            "1/mm",
+            "The sum of 1 / length over the streamlines between two regions.",
+        ),
     ):
         metadata = side.metadata(description, units, Tck2connectomeAssignment=rule)
         write_matrix(outputs, nodes.names, matrix, metadata, desc=desc, **side.entities)

@@ -1,4 +1,4 @@
-"""The vessels stage: from gradient-echo scans to vessel densities round each hippocampus."""
+"""The vessels stage: from gradient-echo scans to vessel densities around each hippocampus."""
 
 from __future__ import annotations
 

@@ -28,10 +28,23 @@ def _write_images(job: Job, side: SideVessels, sources: Sequence[Path]) -> None:
                 Image(mask, side.affine), "anat", "mask", metadata, hemi=hemi, desc=desc
             )
     for suffix, name, values, unit, description in [
-        ("T2starw", "swi", maps.swi, "arbitrary", "The image in which micro-vessels were sought"),
+        (
+            "T2starw",
+            "swi",
+            maps.swi,
+            "arbitrary",
+            "The image from which the micro-vessels were segmented",
+        ),
         ("R2starmap", None, maps.r2star_per_s, "1/s", "R2* before contrast"),
-        ("Chimap", None, maps.susceptibility_ppm, "ppm", "Relative to the box's median"),
-        ("angio", "arterial", maps.angiogram, "1", "short² − 1.5 · long², over tissue's short²"),
+        ("Chimap", None, maps.susceptibility_ppm, "ppm", "Relative to the median of the tissue"),
+        (
+            "angio",
+            "arterial",
+            maps.angiogram,
+            "1",
+            "S(short TE)² − 1.5 · S(long TE)², relative to the squared tissue signal at the "
+            "short TE",
+        ),
         ("angio", "venous", maps.venogram, "1", f"Mean of {', '.join(maps.venogram_sources)}"),
         ("vesselmap", "vesselness", maps.vesselness, "1", "Frangi's vesselness"),
         ("vesselmap", "distance", side.distance_mm, "mm", "Distance to the nearest vessel"),
@@ -60,9 +73,9 @@ def publish(
         job.figure(
             draw_projections(projections),
             f"Vessels, {name}",
-            "Minimum-intensity projections of the hippocampus, plain and with the vessels "
-            "that were found; outlines show the region that fills most of each ray. Every dark "
-            "line should be coloured, and little else.",
+            "Minimum-intensity projections of the hippocampus, without and with the segmented "
+            "vessels. The outlines show the predominant region along each line of projection. "
+            "Every dark line should be coloured, and little else.",
             hemi=segmentation.hemi,
             desc="vessels",
         )

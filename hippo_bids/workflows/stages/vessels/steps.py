@@ -1,4 +1,4 @@
-"""The stage's steps, side by side."""
+"""The steps of the vessels stage, for both hippocampi."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from hippo_bids.workflows.stages.vessels.results import publish
 from hippo_bids.workflows.stages.vessels.wording import write_methods
 
 
-def _place(
+def _register_scans(
     job: Job, reference: Image, points: Sequence[TimePoint], labelled_mm: Array
 ) -> tuple[Array, list[Array]]:
     """The transform from the reference's world to the first scan's, and from that to each."""
@@ -77,7 +77,7 @@ def _read_sides(
 
 
 def _phase_falls_with_field(job: Job, sides: Sequence[Sequence[GradientEcho]]) -> bool:
-    """Judged once for both sides, from the last time point with phase, where most is dark."""
+    """Decided once for both sides, from the last time point with phase, which has most vessels."""
     choice = job.settings.vessels.phase_sign
     phased = [i for i, scan in enumerate(sides[0]) if scan.phase_rad is not None]
     if choice != "auto" or not phased:
@@ -112,7 +112,7 @@ def map_both_sides(job: Job) -> None:
     }
     job.progress("reading and registering the gradient-echo scans")
     all_mm = np.vstack([*labelled_mm.values()])
-    to_first, motions = _place(job, anatomy.reference, points, all_mm)
+    to_first, motions = _register_scans(job, anatomy.reference, points, all_mm)
     places = {hemi: transform_points(to_first, mm) for hemi, mm in labelled_mm.items()}
     sides = _read_sides(job, points, motions, places)
     is_opposite = bool(sides) and _phase_falls_with_field(job, list(sides.values()))

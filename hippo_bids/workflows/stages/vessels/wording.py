@@ -36,14 +36,20 @@ def describe(points: Sequence[TimePoint]) -> tuple[list[str], list[Note]]:
     if len(points) > 1:
         steps.append(f"register {len(points)} time points")
     if before > 1:
-        text = "The scans without contrast were averaged; mark any that have it with ce-."
+        text = (
+            "The scans without contrast were averaged. If any of them is post-contrast, add ce- "
+            "to its name."
+        )
         notes.append(Note("assumed", text))
     if any(point.has_phase for point in points):
         steps.append("SWI")
         if doses and len(points) > 1:
             steps.append("adaptive combination")
     else:
-        skip("Without phase there is no SWI or susceptibility: vessels come from the magnitude.")
+        skip(
+            "Without phase there is no SWI or susceptibility map, so vessels are segmented in "
+            "the magnitude image."
+        )
     if not before:
         skip(
             "R2*, susceptibility, arteries and veins need a scan from before contrast; without "
@@ -62,12 +68,15 @@ def describe(points: Sequence[TimePoint]) -> tuple[list[str], list[Note]]:
         if maps or doses:
             steps.append("veins")
         else:
-            skip("Nothing tells the major veins apart, so fvd includes them.")
+            skip("The major veins cannot be identified in these scans, so fvd includes them.")
     if not doses:
         text = "Without contrast only venules are dark: fvd is lower than after ferumoxytol."
         notes.append(Note("info", text))
     if (finest := first.grid.voxel_size_mm.min()) > _COARSEST_USEFUL_MM:
-        text = f"The voxels of {first.name} are {finest:.2g} mm or more: few micro-vessels show."
+        text = (
+            f"The voxels of {first.name} are {finest:.2g} mm or larger, so few micro-vessels can "
+            "be detected."
+        )
         notes.append(Note("warning", text, code="coarse-vessels"))
     return [*steps, "micro-vessels"], notes
 
@@ -91,29 +100,44 @@ def write_methods(job: Job, points: Sequence[TimePoint], maps: VesselMaps) -> No
             cite("haacke2004"),
         )
         if len(points) > 1 and points[-1].has_contrast:
-            job.methods("Round strong phase gradients, earlier time points replaced later ones.")
+            job.methods(
+                "To limit blooming around large vessels, the time points were merged by "
+                "phase-gradient-based adaptive combination, in which voxels near a strong phase "
+                "gradient were taken from a scan with a lower dose of contrast agent or none."
+            )
     if maps.r2star_per_s is not None:
-        job.methods("R2* was fitted as a mono-exponential decay.")
+        job.methods("R2* was estimated by fitting a mono-exponential decay to the magnitudes.")
     if maps.susceptibility_ppm is not None:
         job.methods(
-            "Susceptibility was mapped from the R2*-weighted field by SHARP (Schweser et al. 2011) "
-            "and thresholded division with an iterative geometric constraint (Tang et al. 2013).",
+            "For quantitative susceptibility mapping, the echoes' field maps were averaged with "
+            "R2*-dependent weights, the background field was removed by SHARP (Schweser et al. "
+            "2011), and the dipole was inverted by thresholded k-space division with an "
+            "iterative geometric constraint (Tang et al. 2013).",
             cite("schweser2011"),
             cite("tang2013"),
         )
     if maps.arteries is not None:
-        job.methods("Major arteries were found by inflow and non-linear subtraction of the echoes.")
+        job.methods(
+            "Major arteries were segmented from their inflow enhancement and a non-linear "
+            "subtraction of the long from the short echo."
+        )
     if maps.veins is not None:
         sources = ", ".join(_SOURCE_NAMES[name] for name in maps.venogram_sources)
-        job.methods(f"Major veins were found from {sources}.")
+        job.methods(f"Major veins were segmented from maps of {sources}.")
     is_paper = job.settings.vessels.vessel_constants == "paper"
-    constants = "the published constants" if is_paper else "constants set by the noise"
+    constants = (
+        "the published constants"
+        if is_paper
+        else "constants adapted to the noise level and the voxel size"
+    )
     removed = (
-        "Islands" if maps.arteries is None and maps.veins is None else "Major vessels and islands"
+        "Small isolated clusters"
+        if maps.arteries is None and maps.veins is None
+        else "Major vessels and small isolated clusters"
     )
     job.methods(
-        f"Micro-vessels were segmented by multi-scale vesselness (Frangi et al. 1998) with "
-        f"{constants}. {removed} were removed, and fractional vessel density is the share of a "
-        "region's voxels that remain.",
+        "Micro-vessels were segmented by multi-scale vesselness (Frangi et al. 1998) with "
+        f"{constants}. {removed} were removed. Fractional vessel density was defined as the "
+        "fraction of a region's voxels in the remaining mask.",
         cite("frangi1998"),
     )
