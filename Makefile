@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test lint margins benchmarks image container slurm boutiques
+.PHONY: install demo test lint docs margins benchmarks image container slurm boutiques
 
 install: $(INSTALLED)
 
@@ -24,6 +24,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/mkdocs build
 
 margins: install
 	$(BIN)/python scripts/measure_margins.py "$$(mktemp -d)"

@@ -1,4 +1,4 @@
-"""Finding and segmenting the hippocampi in a raw structural scan."""
+"""Locating and segmenting the hippocampi in a raw structural scan."""
 
 from hippo_bids.anatomy.quality import Quality
 from hippo_bids.anatomy.segment import Hippocampus

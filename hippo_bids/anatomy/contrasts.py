@@ -12,7 +12,7 @@ from hippo_bids.imaging.registration.structural import Aligned as Aligned
 from hippo_bids.imaging.registration.structural import align_scan
 from hippo_bids.imaging.resample import resample
 
-# A T2w darker than this share of its median is a vessel or bone, where the ratio is unbounded.
+# A T2w darker than this fraction of its median is a vessel or bone, where the ratio is unbounded.
 _DARKEST_T2W = 0.1
 
 

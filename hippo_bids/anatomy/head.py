@@ -35,8 +35,9 @@ _LEAST_MATCHED_VOXELS = 500
 _CERTAIN_MATCH = 0.5
 _LEAST_MATCH = 0.3
 _MOST_STEP_MM = 5.0
-# Half of the views are mirrored, and each is shifted by a quarter of a voxel along every axis.
-_NUDGES = tuple(
+# Test-time augmentation: half of the views are mirrored, and each is shifted by a quarter of a
+# voxel along every axis.
+_AUGMENTATIONS = tuple(
     from_matvec(np.diag([signs[0], 1, 1]), HEAD_VOXEL_MM / 4 * np.array(signs))
     for signs in ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))
 )
@@ -48,9 +49,10 @@ _BLANK_LEVEL = 0.02
 class FoundHead(BrainPose):
     """A brain's pose, its intracranial space, and the evidence for both.
 
-    ``intracranial`` is a probability on a coarse grid that may reach beyond the scan. ``in_view``
-    is the share of it that was scanned, ``scatter_mm`` how far the network's answers lie from one
-    affine, and ``view_volumes_mm3`` the volume in each of its views.
+    ``intracranial`` is a probability map on a coarse grid that may extend beyond the scan.
+    ``in_view`` is the fraction of it inside the field of view. ``scatter_mm`` is the RMS residual
+    of the affine fitted to the network's predicted coordinates, and ``view_volumes_mm3`` is the
+    volume in each augmented view.
     """
 
     intracranial: Image
@@ -62,7 +64,7 @@ class FoundHead(BrainPose):
 
     @property
     def intracranial_volume_mm3(self) -> float:
-        """The sum of the soft mask."""
+        """The integral of the probability map, averaged over the views."""
         return float(np.mean(self.view_volumes_mm3))
 
     def intracranial_mask(self, reference: Image) -> Image:
@@ -74,7 +76,7 @@ class FoundHead(BrainPose):
 
 @cache
 def coarse_template() -> tuple[Image, Array]:
-    """The template at the voxels of the match, and those deep in its brain."""
+    """The template at the matching resolution, and a mask of its deep brain voxels."""
     template = load_template()
     coarse = coarsen(template, template.grid.corners_mm(), _MATCH_VOXEL_MM)
     depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(coarse.data > 0.2))
@@ -89,7 +91,7 @@ def _tissue_levels(view: HeadView) -> TissueLevels:
 
 
 def _template_match(head: Image, view: HeadView) -> float:
-    """A witness that owes little to the network: whether the interior looks like a brain's."""
+    """Correlation with the template in the brain: a check largely independent of the network."""
     template, deep = coarse_template()
     mni_to_world = view.pose @ np.linalg.inv(HEAD_BOX_TO_MNI)
     to_voxel = np.linalg.solve(head.affine, mni_to_world @ template.affine)
@@ -104,7 +106,7 @@ def _template_match(head: Image, view: HeadView) -> float:
 
 
 def _search(head: Image) -> tuple[float, HeadView | None]:
-    """Try each start until one fits beyond doubt."""
+    """Try each starting pose until one matches the template clearly."""
     best_match, best = 0.0, None
     for start in starting_poses(head):
         view = settle(head, start)
@@ -117,8 +119,8 @@ def _search(head: Image) -> tuple[float, HeadView | None]:
     return best_match, best
 
 
-def _one_piece(probability: Image) -> Image:
-    """Without what lies apart from the largest piece, nor the faint haze far from it."""
+def _largest_component(probability: Image) -> Image:
+    """Keep the largest connected component of a probability map, with its soft edge."""
     pieces, _ = ndimage.label(probability.data > 0.5)
     largest = ndimage.binary_fill_holes(pieces == 1 + np.bincount(pieces.ravel())[1:].argmax())
     near, deep = (
@@ -128,8 +130,8 @@ def _one_piece(probability: Image) -> Image:
     return probability.with_data(np.where(deep, 1, near * probability.data))
 
 
-def _share_in_view(scan: Image, soft: Image, view: HeadView, tissue_level: float) -> float:
-    """Stripping blanks the rim too, so blank voxels count as padding only deep in the brain."""
+def _fraction_in_view(scan: Image, soft: Image, view: HeadView, tissue_level: float) -> float:
+    """The fraction scanned. Only deep zeros count as padding, as skull stripping zeroes the rim."""
     voxels = scan.grid.to_voxel(soft.grid.points_mm())
     in_field = ((voxels > -0.5) & (voxels < np.array(scan.grid.shape) - 0.5)).all(axis=-1)
     deep = ndimage.binary_erosion(soft.data > 0.5, iterations=2)
@@ -147,18 +149,20 @@ def _has_skull(soft: Image, view: HeadView, tissue_level: float) -> bool:
 
 
 def find_head(scan: Image, source: str = "scan", threads: int = 1) -> FoundHead:
-    """Of a scan that has been through ``clean_intensities``; ``source`` names it in an error."""
+    """Locate the head in a scan from ``clean_intensities``; ``source`` names it in an error."""
     check_could_be_a_head(scan, source)
     head = coarsen(scan, scan.grid.corners_mm(), _WORKING_VOXEL_MM)
     match, settled = _search(head)
-    views = ordered_map(partial(look, head, settled.pose), _NUDGES, threads) if settled else []
+    views = (
+        ordered_map(partial(look, head, settled.pose), _AUGMENTATIONS, threads) if settled else []
+    )
     seen = [view for view in views if view]
-    if match < _LEAST_MATCH or len(seen) < len(_NUDGES):
+    if match < _LEAST_MATCH or len(seen) < len(_AUGMENTATIONS):
         evidence = (
-            f"what looks most like one matches the template by {match:.2f}; a brain does by "
-            f"more than {_LEAST_MATCH}"
+            f"the best candidate correlates with the template by {match:.2f}, and a brain should "
+            f"exceed {_LEAST_MATCH}"
             if settled and match < _LEAST_MATCH
-            else "the whole-head network sees none"
+            else "the whole-head network detected none"
         )
         raise InputError(
             source,
@@ -166,7 +170,7 @@ def find_head(scan: Image, source: str = "scan", threads: int = 1) -> FoundHead:
             "Check that it is a structural image of a whole brain and that its header has the "
             "right orientation and voxel size, or give labels with --derivatives",
         )
-    masks = [_one_piece(view.probability(INTRACRANIAL_CHANNEL)) for view in seen]
+    masks = [_largest_component(view.probability(INTRACRANIAL_CHANNEL)) for view in seen]
     first, levels = masks[0], _tissue_levels(seen[0])
     moved = [
         ndimage.affine_transform(mask.data, np.linalg.solve(mask.affine, first.affine), order=1)
@@ -178,7 +182,7 @@ def find_head(scan: Image, source: str = "scan", threads: int = 1) -> FoundHead:
         match,
         soft,
         levels,
-        _share_in_view(scan, soft, seen[0], tissue_level),
+        _fraction_in_view(scan, soft, seen[0], tissue_level),
         _has_skull(soft, seen[0], tissue_level),
         float(np.mean([view.scatter_mm for view in seen])),
         tuple(float(mask.data.sum() * mask.grid.voxel_volume_mm3) for mask in masks),

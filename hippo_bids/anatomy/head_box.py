@@ -1,4 +1,4 @@
-"""The whole-head network: what it is shown, and what it answers."""
+"""The input grid and the output channels of the whole-head network."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ HEAD_VOXEL_MM = 4.5
 # Takes millimetres about the centre of a well-placed box to MNI152NLin2009aSym, whose brain is
 # larger than nearly every real one.
 HEAD_BOX_TO_MNI = from_matvec(1.08 * np.eye(3), [0, -17, 6])
-# The logits of the intracranial space, of white matter and of fluid; then each voxel's place in a
-# well-placed box, in units of COORDINATE_UNIT_MM.
+# The logits of the intracranial space, of white matter and of CSF; then each voxel's coordinates in
+# a correctly placed box, in units of COORDINATE_UNIT_MM.
 INTRACRANIAL_CHANNEL, WHITE_CHANNEL, FLUID_CHANNEL, COORDINATE_CHANNELS = 0, 1, 2, slice(3, 6)
 COORDINATE_UNIT_MM = 40.0
 

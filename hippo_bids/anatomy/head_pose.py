@@ -1,4 +1,4 @@
-"""Bringing the whole-head network's box onto a brain, by asking it where it is."""
+"""Estimating the head's pose iteratively, from the coordinates that the network predicts."""
 
 from __future__ import annotations
 
@@ -24,14 +24,15 @@ from hippo_bids.core.image import Array, Grid, Image, nearest_rotation, transfor
 
 _BOX = Grid.centred(HEAD_SHAPE, HEAD_VOXEL_MM * np.eye(3), np.zeros(3))
 _OFFSETS_MM = _BOX.points_mm()
-_MOST_LOOKS = 7
-_SETTLED_MM = 1.5
+_MOST_ITERATIONS = 7
+_CONVERGED_MM = 1.5
 _LEAST_SEEN_MM3 = 100e3
-# Holds a slab, which says little about the head's size across it, to the shape of a head.
+# Regularises the affine towards a similarity transform, since a slab says little about the head's
+# size across it.
 _STIFFNESS_MM2 = 30.0
 _SCALE_RANGE = (0.55, 1.4)
 _CROWN_TO_CENTRE_MM = 85.0
-# People nod further than they roll or turn.
+# Pitch varies more between scans than roll or yaw.
 _START_TURNS_DEGREES = (
     (0, 0, 0),
     (45, 0, 0),
@@ -45,10 +46,11 @@ _START_TURNS_DEGREES = (
 
 @dataclass(frozen=True, eq=False)
 class HeadView:
-    """One placement of the box: what the network saw and answered, and the pose that follows.
+    """One placement of the box: the network's input and output, and the pose that they imply.
 
-    ``pose`` takes a well-placed box to the world. ``scatter_mm`` is how far the voxels' answers lie
-    from that one affine, and ``step_mm`` how far it is from where this box was (both RMS).
+    ``pose`` maps a correctly placed box to world coordinates. ``scatter_mm`` is the RMS residual of
+    the predicted coordinates from that affine, and ``step_mm`` its RMS distance from this
+    placement.
     """
 
     box: Image
@@ -62,7 +64,7 @@ class HeadView:
 
 
 def _fit_affine(places_mm: Array, offsets_mm: Array) -> Array:
-    """From offsets in this box to the places that the network gives them."""
+    """The regularised affine from positions in this box to the network's predicted coordinates."""
     centre_mm, place_mm = offsets_mm.mean(axis=0), places_mm.mean(axis=0)
     offsets_mm, places_mm = offsets_mm - centre_mm, places_mm - place_mm
     spread, shared = (m.T @ offsets_mm / len(m) for m in (offsets_mm, places_mm))
@@ -78,7 +80,10 @@ def _rms(vectors: Array) -> float:
 
 
 def look(head: Image, pose: Array, nudge: Array | None = None) -> HeadView | None:
-    """None if no brain of a possible size is seen. ``nudge`` moves or mirrors the box a little."""
+    """Run the network at one pose; None if it finds no brain of a plausible size.
+
+    ``nudge`` shifts or mirrors the box, for test-time augmentation.
+    """
     nudge = np.eye(4) if nudge is None else nudge
     affine = pose @ nudge @ _BOX.affine
     to_voxel = np.linalg.solve(head.affine, affine)
@@ -104,18 +109,18 @@ def look(head: Image, pose: Array, nudge: Array | None = None) -> HeadView | Non
 
 
 def settle(head: Image, start: Array) -> HeadView | None:
-    """Follow the network's answers from ``start`` until the box stays where it is."""
+    """Update the pose from the network's prediction, beginning at ``start``, until it converges."""
     view, pose = None, start
-    for _ in range(_MOST_LOOKS):
+    for _ in range(_MOST_ITERATIONS):
         view = look(head, pose)
-        if view is None or view.step_mm < _SETTLED_MM:
+        if view is None or view.step_mm < _CONVERGED_MM:
             break
         pose = view.pose
     return view
 
 
 def starting_poses(head: Image) -> Iterator[Array]:
-    """The likeliest first: upright, under the crown of whatever is bright."""
+    """Initial poses, the most likely first: upright, below the top of the bright voxels."""
     bright = head.data > 0.5 * head.data[head.data > head.data.mean()].mean()
     points_mm = head.grid.to_world(np.argwhere(bright))
     middle_mm, crown_mm = points_mm.mean(axis=0), np.percentile(points_mm[:, 2], 99.8)

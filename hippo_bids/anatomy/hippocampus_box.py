@@ -1,4 +1,4 @@
-"""The box that a hippocampus network is shown, and the channels in which it answers."""
+"""The input grid and the output channels of the hippocampus networks."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def normalise_t1w(box: Array, measured: Array, hippocampus: float | None = None)
 def normalise_any_contrast(
     box: Array, measured: Array, has_bright_fluid: bool, middle: Array = MIDDLE
 ) -> Array:
-    """For segmenter-2: tissue from about -0.5 to 0.5, fluid below it, and 0 where not measured."""
+    """For segmenter-2: tissue from about -0.5 to 0.5, CSF below it, and 0 where not measured."""
     box = -box if has_bright_fluid else box
     middle = measured & middle
     low, high = np.percentile(box[middle if middle.any() else measured][::3], [30, 90])

@@ -1,4 +1,4 @@
-"""Whether a head's intracranial volume can be given, and trusted."""
+"""Quality checks on the intracranial volume."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _TRUSTED_IN_VIEW = 0.9
 _VOLUME_RANGE_MM3 = (0.8e6, 2.3e6)
 _LEAST_MATCH = 0.4
 _MOST_VIEW_SPREAD = 0.04
-# Of the intracranial volume over that of the template's brain in the same pose.
+# The intracranial volume divided by the volume of the registered template's brain.
 _FILL_RANGE = (0.88, 1.25)
 # segmenter-1 has only its match to go by. It is near 0.8, and 0.4 to 0.6 for a fit too large.
 _LEAST_AFFINE_MATCH = 0.62
@@ -42,9 +42,10 @@ def _doubts_of_network(head: FoundHead) -> dict[str, bool]:
     fill = volume_mm3 / head.template_volume_mm3
     return {
         f"only {head.in_view:.0%} of it was scanned": head.in_view < _TRUSTED_IN_VIEW,
-        f"the brain matches the template by only {head.match:.2f}": head.match < _LEAST_MATCH,
+        f"the brain's correlation with the template is only {head.match:.2f}": head.match
+        < _LEAST_MATCH,
         f"the network's views differ by {spread:.0%}": spread > _MOST_VIEW_SPREAD,
-        f"it is {fill:.2f} times the volume of the brain that was fitted": not (
+        f"it is {fill:.2f} times the volume of the registered template's brain": not (
             _FILL_RANGE[0] < fill < _FILL_RANGE[1]
         ),
     }
@@ -57,7 +58,7 @@ def judge_intracranial_volume(brain: BrainPose) -> list[Note]:
         doubts = _doubts_of_network(brain)
     else:
         is_poor = brain.match < _LEAST_AFFINE_MATCH
-        doubts = {f"the brain matches the template by only {brain.match:.2f}": is_poor}
+        doubts = {f"the brain's correlation with the template is only {brain.match:.2f}": is_poor}
     doubts[f"{volume_mm3 / 1e6:.2f} litres is outside {low / 1e6} to {high / 1e6}"] = not (
         low <= volume_mm3 <= high
     )

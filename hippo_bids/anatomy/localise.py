@@ -1,4 +1,4 @@
-"""Finding the brain of a T1w, and then each hippocampus, by matching the template."""
+"""Locating the brain of a T1w, and then each hippocampus, by registration to the template."""
 
 from __future__ import annotations
 
@@ -58,7 +58,7 @@ class BrainPose:
 
     @property
     def template_volume_mm3(self) -> float:
-        """The template's brain and fluid, scaled by the determinant."""
+        """The template's brain and CSF, scaled by the determinant."""
         mask = template_mask()
         template_mm3 = np.count_nonzero(mask.data) * mask.grid.voxel_volume_mm3
         return float(template_mm3 * np.linalg.det(self.mni_to_world))
@@ -93,7 +93,7 @@ def _refine(model: HeadModel, levels: list[Image], start: Array) -> BrainPose:
 
 
 def _search(levels: list[Image], threads: int) -> BrainPose:
-    """Try each size and kind of head until one fits beyond doubt."""
+    """Try each size and kind of head until one matches the template clearly."""
     head, stripped = head_models(threads)
     best = BrainPose(np.eye(4), -1.0)
     for scale, model in product(_SEARCH_SCALES, (head, stripped)):

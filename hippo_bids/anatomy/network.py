@@ -1,4 +1,4 @@
-"""Showing a hippocampus to a segmentation network, from several slightly different poses."""
+"""Running a segmentation network with test-time augmentation. Each augmented pose is a view."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class View:
 
     @property
     def certainty(self) -> float:
-        """The Dice that the network expects of itself: lower in a blurred or noisy scan."""
+        """The expected Dice, Σp² / Σp, which is lower in a blurred or noisy scan."""
         probability = special.expit(self.logits[WHOLE_CHANNEL])
         return float((probability**2).sum() / max(probability.sum(), 1e-12))
 
@@ -77,7 +77,7 @@ def _centring(found_voxels: Array) -> Array:
     return from_matvec(np.eye(3), transform_points(VOXEL_TO_BOX, found_voxels.mean(axis=0)))
 
 
-def _look_at_t1w(t1w: Image, box_to_world: Array, hippocampus: float | None = None) -> View:
+def _predict_t1w(t1w: Image, box_to_world: Array, hippocampus: float | None = None) -> View:
     grid = box_grid(box_to_world)
     box = sample(t1w, grid.points_mm(), order=3)
     measured = np.isfinite(box)
@@ -88,13 +88,13 @@ def _look_at_t1w(t1w: Image, box_to_world: Array, hippocampus: float | None = No
 
 
 def views_of_segmenter_1(t1w: Image, box_to_world: Array) -> list[View]:
-    """Centre the box on a first answer, which also anchors the intensities; then look 8 times."""
-    first = _look_at_t1w(t1w, box_to_world)
+    """Centre the box and normalise intensities by a first prediction, then predict eight views."""
+    first = _predict_t1w(t1w, box_to_world)
     intensities, level = sample(t1w, first.grid.to_world(first.found_voxels)), None
     if np.isfinite(intensities).any():
         level = float(np.nanmedian(intensities))
         box_to_world = box_to_world @ _centring(first.found_voxels)
-    return [_look_at_t1w(t1w, pose, level) for pose in _view_poses(box_to_world)]
+    return [_predict_t1w(t1w, pose, level) for pose in _view_poses(box_to_world)]
 
 
 def look_once(scan: Image, box_to_world: Array, has_bright_fluid: bool) -> View:
@@ -110,7 +110,7 @@ def look_once(scan: Image, box_to_world: Array, has_bright_fluid: bool) -> View:
 
 
 def centre_box(scan: Image, box_to_world: Array, has_bright_fluid: bool) -> Array:
-    """Move segmenter-2's box onto its own answer, until it hardly moves."""
+    """Centre segmenter-2's box on its prediction, repeating until the box hardly moves."""
     for _ in range(_MOST_CENTRINGS):
         found_voxels = look_once(scan, box_to_world, has_bright_fluid).found_voxels
         if not found_voxels.size:

@@ -20,14 +20,23 @@ _IMPLAUSIBLE_ASYMMETRY = 0.7
 
 @dataclass(frozen=True)
 class Quality:
-    """The evidence on one hippocampus; each field runs from 0 to 1.
+    """Quality measures of one hippocampus's segmentation.
 
-    ``agreement`` is the mean Dice of the network's single views with their consensus, ``match``
-    the correlation of the neighbourhood with the template, ``coverage`` the share of the expected
-    hippocampus that was scanned, ``detached`` the share of the network's answer that lay
-    apart from the rest and was dropped, and ``brightness`` its median intensity over that of
-    the white matter nearby: the network also outlines a cavity of the right shape.
-    ``motion`` is the probability that the head moved enough to ruin the scan.
+    Attributes
+    ----------
+    agreement
+        The mean Dice of the network's augmented predictions with their consensus.
+    match
+        The correlation of the surrounding anatomy with the registered template.
+    coverage
+        The fraction of the expected hippocampus that lies in the field of view.
+    detached
+        The fraction of the prediction that was disconnected from the rest, and was dropped.
+    brightness
+        The median intensity, on a scale with CSF at about 0.2 and nearby tissue at 1. It detects a
+        CSF-filled cavity that was labelled as hippocampus.
+    motion
+        The probability, from 0 to 1, that motion artefacts make the scan unusable.
     """
 
     agreement: float
@@ -48,7 +57,7 @@ class Quality:
 
 
 def asymmetry(left: float, right: float) -> float:
-    """(left − right) over their mean."""
+    """The asymmetry index, 2 (left − right) / (left + right)."""
     return 2 * (left - right) / (left + right)
 
 
@@ -60,16 +69,15 @@ def judge_hippocampus(hemi: str, quality: Quality, volume_mm3: float) -> list[No
             quality.motion <= MOST_MOTION
         ),
         f"only about {quality.coverage:.0%} of it was scanned": quality.coverage >= _LEAST_COVERAGE,
-        f"its neighbourhood matches the template by only {quality.match:.2f}": (
+        f"the surrounding anatomy correlates with the template by only {quality.match:.2f}": (
             quality.match >= _LEAST_MATCH
         ),
         f"the network's views agree by a Dice of only {quality.agreement:.2f}": (
             quality.agreement >= _LEAST_AGREEMENT
         ),
         f"{quality.detached:.0%} of it lay in separate pieces": quality.detached <= _MOST_DETACHED,
-        f"it is as dark as fluid, {quality.brightness:.2f} of white matter": (
-            quality.brightness >= _LEAST_BRIGHTNESS
-        ),
+        f"its intensity is close to that of CSF ({quality.brightness:.2f} relative to nearby "
+        "tissue)": (quality.brightness >= _LEAST_BRIGHTNESS),
         f"its volume of {volume_mm3:.0f} mm³ is outside {low} to {high}": low <= volume_mm3 <= high,
     }
     reasons = "; ".join(reason for reason, passed in checks.items() if not passed)

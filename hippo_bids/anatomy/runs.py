@@ -1,4 +1,4 @@
-"""Judging repeated runs of a scan, each by itself, and choosing the one that leads."""
+"""Assessing repeated runs of a scan, and choosing the one to which the others are registered."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Image
 from hippo_bids.core.regions import HEMISPHERES
 
-# Runs closer than this are equals, of which the first leads: its grid is the one users expect.
+# Among runs whose scores differ by less than this, the first is chosen, since users expect its
+# grid.
 _CLEARLY_BETTER = 0.02
 _LEAST_RUN_MATCH = 0.7
 
@@ -24,8 +25,8 @@ _LEAST_RUN_MATCH = 0.7
 class JudgedRun:
     """``head`` is None if the run holds no brain.
 
-    ``certainty`` is the Dice that the network expects of itself, which blur and noise lower, and
-    ``motion`` the probability that movement has ruined the run; both are means of the two sides.
+    ``certainty`` is the network's expected Dice, which blur and noise lower, and ``motion`` the
+    probability that movement has ruined the run; both are means of the two sides.
     """
 
     head: FoundHead | None
@@ -48,7 +49,7 @@ class JudgedRun:
 
 
 def judge_run(scan: Image) -> JudgedRun:
-    """Of a scan that has been through ``clean_intensities``."""
+    """Assess a scan from ``clean_intensities``."""
     try:
         head = find_head(scan)
     except InputError:
@@ -70,4 +71,7 @@ def mismatch(match: float) -> str | None:
     """Why a run that was aligned with this match must not be averaged, if it must not."""
     if match >= _LEAST_RUN_MATCH:
         return None
-    return f"once aligned, they match by only {match:.2f}. Check that both show the same person"
+    return (
+        f"after registration, their correlation is only {match:.2f}. Check that both show the "
+        "same person"
+    )

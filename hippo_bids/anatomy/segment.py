@@ -27,7 +27,17 @@ _SOFT_EDGE_MM = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Hippocampus:
-    """One side's labels, its regions' volumes from the soft labels, and how far to trust them."""
+    """The segmentation of one hippocampus.
+
+    Attributes
+    ----------
+    segmentation
+        The mask, the subfields, and the head, body and tail.
+    volumes_mm3
+        The volume of each region in mm³, as the integral of its probability map.
+    quality
+        The measures from which ``flags`` are derived.
+    """
 
     segmentation: Segmentation
     volumes_mm3: Mapping[str, float]
@@ -35,6 +45,7 @@ class Hippocampus:
 
     @property
     def flags(self) -> list[Note]:
+        """A note with the reasons not to trust this segmentation; empty if there are none."""
         return judge_hippocampus(self.segmentation.hemi, self.quality, self.volumes_mm3[WHOLE])
 
 
@@ -42,7 +53,7 @@ def coverage(scan: Image, template_to_world: Array, mask: Image) -> float:
     """About how much of a hippocampus was scanned, judged by the template and by its own edge."""
     grid = Grid(_COVERAGE_GRID.shape, template_to_world @ _COVERAGE_GRID.affine)
     values = sample(scan, grid.points_mm(), order=0)
-    # Fluid may be zero too, but not in blocks as thick as the padding round a slab.
+    # CSF may be zero too, but not in blocks as thick as the padding around a slab.
     missing = np.isnan(values) | ndimage.binary_opening(values == 0, np.ones((7, 7, 7)))
     line = np.linspace(_LONG_AXIS_MNI[:-1], _LONG_AXIS_MNI[1:], 6).reshape(-1, 1, 3)
     tube = line + 4 * (np.indices((3, 3, 3)).reshape(3, -1).T - 1)
@@ -53,7 +64,7 @@ def coverage(scan: Image, template_to_world: Array, mask: Image) -> float:
 
 
 def _label_grid(scan: Image, points_mm: Array) -> Grid:
-    """The scan's voxels round the points, with thick ones divided to about a millimetre."""
+    """The scan's voxels around the points, with thick ones subdivided to about a millimetre."""
     window = scan.crop(window_around(scan.grid, points_mm, _PADDING_MM))
     divisions = np.ceil(scan.grid.voxel_size_mm / _COARSEST_VOXEL_MM)
     filled = window.with_data(np.ones(window.data.shape, bool))
@@ -66,13 +77,13 @@ def _largest_piece(mask: Array) -> Array:
     return ndimage.binary_fill_holes(pieces == largest)
 
 
-def _class_shares(views: list[View], points_mm: Array, channels: range) -> Array:
+def _class_probabilities(views: list[View], points_mm: Array, channels: range) -> Array:
     logits = [[view.logits_at(points_mm, channel) for channel in channels] for view in views]
     return special.softmax(np.mean(logits, axis=0), axis=0)
 
 
 def harden(shares: Array) -> Array:
-    """A class for each column of ``shares``, such that each class keeps its expected size.
+    """Turn probabilities (classes, voxels) into labels, preserving each class's expected volume.
 
     Taking the likeliest class would all but erase thin ones such as the dentate gyrus.
     """
@@ -107,7 +118,7 @@ def label_views(
     volumes_mm3 = {WHOLE: float(weights_mm3.sum())}
 
     def divide(channels: range, names: Mapping[int, str]) -> Image:
-        shares = _class_shares(views, points_mm[near], channels)
+        shares = _class_probabilities(views, points_mm[near], channels)
         volumes_mm3.update(zip(names.values(), (shares @ weights_mm3).tolist(), strict=True))
         labels = np.zeros(grid.shape, np.uint8)
         labels[mask] = np.array(list(names))[harden(shares[:, mask[near]])]

@@ -35,7 +35,7 @@ def warm_up(segmenter: int, threads: int = 1) -> object:
 
 
 def find_brain(scan: Image, segmenter: int, source: str = "scan", threads: int = 1) -> BrainPose:
-    """Of a scan that has been through ``clean_intensities``; ``source`` names it in an error."""
+    """Locate the brain in a scan from ``clean_intensities``; ``source`` names it in an error."""
     if segmenter not in (1, 2):
         raise ValueError(f"There is no segmenter {segmenter!r}; choose 1 or 2.")
     return (locate_brain if segmenter == 1 else find_head)(scan, source, threads)
@@ -49,7 +49,7 @@ def segment_side(scan: Image, brain: BrainPose, hemi: str) -> Hippocampus | None
     """By the segmenter that found ``brain``; None if the network finds nothing."""
     if isinstance(brain, FoundHead):
         template = brain.levels.repaint(load_template().crop(_NEIGHBOURHOOD))
-        # The match only bears witness: the box is placed by the two networks.
+        # The template match is only a quality measure: the box is placed by the two networks.
         template_to_world, match = locate_hippocampus(scan, brain, hemi, template)
         box_to_world = place_box(brain.side_to_world(hemi))
         views = views_of_segmenter_2(scan, box_to_world, brain.levels.has_bright_fluid)
@@ -69,10 +69,30 @@ def segment_side(scan: Image, brain: BrainPose, hemi: str) -> Hippocampus | None
 
 
 def segment_hippocampi(t1w: Image, segmenter: int = 2) -> dict[str, Hippocampus]:
-    """Both hippocampi of a raw scan, by side; a side in which nothing is found is left out.
+    """Segment both hippocampi and their subfields in a raw structural scan.
 
-    ``t1w`` may also be a T2w, a FLAIR or an enhanced T1w, unless ``segmenter`` is 1, that of
-    release 0.1.0. Raises ``InputError`` if the image holds no brain. Check each result's ``flags``.
+    Parameters
+    ----------
+    t1w
+        A 3D scan of the head, with or without the skull. With segmenter 2 it may also be a T2w, a
+        FLAIR or a contrast-enhanced T1w.
+    segmenter
+        The version of the networks. 1 is that of release 0.1.0.
+
+    Returns
+    -------
+    dict[str, Hippocampus]
+        The result for "L" and "R". A side in which nothing is found is left out. Check each
+        result's ``flags``.
+
+    Raises
+    ------
+    InputError
+        If no brain is found in the image.
+
+    References
+    ----------
+    The training follows Billot et al. 2023; see the model card.
     """
     scan = clean_intensities(t1w)
     brain = find_brain(scan, segmenter)

@@ -1,4 +1,4 @@
-"""How bright a scan shows fluid, grey and white matter, and the template in that contrast."""
+"""A scan's intensities of CSF, grey and white matter, and the template in that contrast."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from hippo_bids.core.image import Array, Image
 from hippo_bids.imaging.filters import local_mean
 
-# Outside the brain, fluid, grey matter and white matter in the template.
+# Background, CSF, grey matter and white matter in the template.
 _TEMPLATE_LEVELS = (0.0, 0.33, 0.72, 0.97)
 _SHADING_MM, _SHADING_ROUNDS = 12.0, 4
 
@@ -24,10 +24,10 @@ class TissueLevels:
 
     @classmethod
     def fitted(cls, scan: Image, inside: Array, fluid: Array, white: Array) -> TissueLevels:
-        """By least squares, from the shares of ``fluid`` and ``white`` matter in each voxel.
+        """Fit the intensities by least squares to the probability maps of CSF and white matter.
 
-        Shading is fitted with them: a coil that is brightest in the middle would otherwise make
-        white matter seem bright in any sequence.
+        A bias field is fitted with them. Otherwise a coil that is brightest in the middle would
+        make white matter seem bright in any sequence.
         """
         shares, shading = (
             np.stack([fluid, 1 - fluid - white, white], axis=-1),
@@ -52,7 +52,7 @@ class TissueLevels:
         return template.with_data(np.interp(template.data, _TEMPLATE_LEVELS, levels).astype("f4"))
 
     def brightness(self, structure: Array, surroundings: Array) -> float:
-        """A structure's median intensity, on a scale with fluid at 0.2 and nearby tissue at 1.
+        """A structure's median intensity, on a scale with CSF at 0.2 and nearby tissue at 1.
 
         That is about how a T1w shows them, whatever this scan's contrast.
         """

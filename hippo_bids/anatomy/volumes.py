@@ -12,7 +12,7 @@ from hippo_bids.core.regions import HEMISPHERES, Segmentation
 def volume_rows(
     side: Segmentation, soft_mm3: Mapping[str, float] | None = None, coverage: float = 1.0
 ) -> list[RegionValue]:
-    """The volumes of the soft labels if there are any, else those of the regions' voxels."""
+    """Volumes from the probability maps if they are given, or else from voxel counts."""
     counts = {name: int(voxels.sum()) for name, voxels in side.regions().items()}
     voxel_mm3 = side.mask.grid.voxel_volume_mm3
     volumes_mm3 = soft_mm3 or {name: count * voxel_mm3 for name, count in counts.items()}

@@ -27,11 +27,24 @@ def is_own_metric(name: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class ScalarMap:
-    """A 3D map round one hippocampus, in the reference's world, NaN where it is not known.
+    """A quantitative map around one hippocampus.
 
-    ``surface_image``, if given, is unfolded in its place: a mask is speckle on a surface, and its
-    local density is not. With a ``tissue_fraction`` on the same grid, the map also gets means that
-    are weighted by it.
+    Attributes
+    ----------
+    metric
+        Its name in the tables, such as ``tensor_md``.
+    unit
+        Its unit, or "1" if it has none.
+    hemi
+        The hemisphere, "L" or "R".
+    image
+        The 3D map in the reference's world coordinates, NaN where unknown.
+    acq
+        The label of its acquisition, or None.
+    surface_image
+        An image to unfold instead, such as the local density of a sparse mask.
+    tissue_fraction
+        A 3D map of weights on the same grid. If given, tissue-weighted means are reported too.
     """
 
     metric: str
@@ -44,12 +57,33 @@ class ScalarMap:
 
     @property
     def weighted_metric(self) -> str | None:
+        """The name of the tissue-weighted metric, or None if there is none."""
         return f"{self.metric}_tissue_weighted" if self.tissue_fraction else None
 
 
 @dataclass(frozen=True)
 class RegionValue:
-    """One row of the regions table; ``hemi`` is None for a measure of both sides or of the head."""
+    """One row of the regions table.
+
+    Attributes
+    ----------
+    hemi
+        "L" or "R", or None for a measure of both sides or of the head.
+    region, metric, unit
+        The name of the region, and the name and unit of the metric.
+    value
+        The value, which for a map is its mean in the region.
+    acq
+        The label of the acquisition, or None.
+    sd
+        The map's SD in the region.
+    n
+        The number of voxels or vertices that contributed.
+    coverage
+        The fraction of the region, from 0 to 1, in which the map has values.
+    median, core
+        The map's median in the region, and in its deepest third.
+    """
 
     hemi: str | None
     region: str

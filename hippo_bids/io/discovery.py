@@ -18,9 +18,9 @@ from hippo_bids.io.bids.index import BidsName, Inheritance, list_folder, read_fi
 from hippo_bids.io.bids.scans import (
     ScanReader,
     better_to_segment,
+    grid_agreement,
     is_enhanced,
     is_magnitude,
-    kinship,
 )
 from hippo_bids.io.bids.sessions import (
     LABEL,
@@ -169,7 +169,7 @@ def _placed(
 ) -> ImportedLabels:
     """Tell on which image the labels of a visit with a T1w were drawn."""
     t1w, t2w = (
-        max((kinship(scan, imports.grids) for scan in scans[field]), default=0)
+        max((grid_agreement(scan, imports.grids) for scan in scans[field]), default=0)
         for field in ("t1w", "t2w")
     )
     path = labels.images[0]

@@ -117,7 +117,9 @@ class StepOptions:
         metavar="STEP",
     )
     ex_vivo: bool = option(False, "a fixed specimen: no EPI corrections, fixed-tissue models")
-    random_seed: int = option(0, "seed of every random draw", metavar="N", type=whole_number)
+    random_seed: int = option(
+        0, "seed of every random draw (default: 0)", metavar="N", type=whole_number
+    )
 
 
 @dataclass(frozen=True)
@@ -133,13 +135,15 @@ class ExecutionOptions:
     )
     omp_nthreads: int | None = option(
         None,
-        "threads for one step (default: the CPUs shared among the visits, at most 8)",
+        "threads for one step (default: the CPUs shared among the visits, at most "
+        "OMP_NUM_THREADS or else 8; 1 with a cluster plugin)",
         metavar="N",
         type=positive_int,
     )
     mem: float | None = option(
         None,
-        "memory for the whole run, in MB or with a unit as in 8G (default: all the job may use)",
+        "memory for the whole run, in MB or with a unit as in 8G (default: 90%% of what the job "
+        "may use)",
         "--mem-mb",
         metavar="SIZE",
         type=_megabytes,

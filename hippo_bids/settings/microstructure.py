@@ -44,6 +44,7 @@ class MicrostructureOptions:
     )
     sandi_estimator: str = option(
         "posterior",
-        "posterior: means with SDs and intervals (default); forest: the 200-tree random forest",
+        "posterior: means with SDs and intervals; forest: the 200-tree random forest (default: "
+        "posterior)",
         choices=("posterior", "forest"),
     )

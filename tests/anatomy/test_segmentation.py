@@ -66,10 +66,10 @@ def test_a_resected_hippocampus_is_not_passed_on(template, template_brain, templ
     ("quality", "volume_mm3", "reason"),
     [
         (Quality(0.7, 0.7, 1, 0, 0.6), 3500, "views agree"),
-        (Quality(0.97, 0.1, 1, 0, 0.6), 3500, "matches the template"),
+        (Quality(0.97, 0.1, 1, 0, 0.6), 3500, "correlates with the template"),
         (Quality(0.97, 0.7, 1, 0.3, 0.6), 3500, "separate pieces"),
         (Quality(0.97, 0.7, 1, 0, 0.6), 600, "600 mm³"),
-        (Quality(0.97, 0.7, 1, 0, 0.2), 3500, "dark as fluid"),
+        (Quality(0.97, 0.7, 1, 0, 0.2), 3500, "close to that of CSF"),
     ],
 )
 def test_each_kind_of_failure_is_named(quality, volume_mm3, reason):

@@ -60,7 +60,7 @@ def _shares_voxels(grid: Grid, other: Grid) -> bool:
     )
 
 
-def kinship(scan: Scan, label_grids: Sequence[Grid]) -> int:
+def grid_agreement(scan: Scan, label_grids: Sequence[Grid]) -> int:
     """2 if labels are on this scan's grid, 1 if on a crop or reorientation of it, else 0."""
     return max(
         (int(scan.grid.matches(grid)) + _shares_voxels(scan.grid, grid) for grid in label_grids),
@@ -94,7 +94,7 @@ def _rank(scan: Scan, label_grids: Sequence[Grid]) -> tuple[bool, int, bool, flo
     """A sort key: no contrast agent, then the labels' grid, then whole head, then small voxels."""
     return (
         is_after_contrast(scan),
-        -kinship(scan, label_grids),
+        -grid_agreement(scan, label_grids),
         _is_slab(scan),
         round(scan.grid.voxel_volume_mm3, 2),
     )

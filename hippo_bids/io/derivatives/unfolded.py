@@ -48,6 +48,7 @@ def write_unfolded(
     maps: Sequence[VertexMap],
     labels: VertexLabels | None,
     metadata: Mapping[str, Any],
+    caveat: str = "",
 ) -> None:
     """Write the maps of one side, the flat surface to view them on, and the subfields."""
     entities = {"hemi": hemi, "space": space, "desc": "unfolded"}
@@ -64,7 +65,8 @@ def write_unfolded(
         reference = {"SpatialReference": f"bids::{path.relative_to(outputs.root).as_posix()}"}
         path = outputs.path("anat", "dseg", ".label.gii", **entities)
         write_vertex_labels(path, hemi, labels)
-        outputs.sidecar(path, {"Description": "The subfield at each vertex.", **reference})
+        description = f"The subfield at each vertex. {caveat}".strip()
+        outputs.sidecar(path, {"Description": description, **reference})
 
 
 def find_unfolded(visit_folder: Path) -> list[UnfoldedFiles]:

@@ -116,8 +116,8 @@ def _write_side(job: Job, side: Segmentation, sources: list[Path]) -> None:
     mask_metadata = {"Type": "ROI", **metadata}
     job.outputs.image(side.mask, "anat", "mask", mask_metadata, hemi=side.hemi, desc="hippocampus")
     for desc, labels, names in side.divisions():
-        is_modelled = desc == "subfields" and not job.visit.labels
-        described = metadata | ({"Description": SUBFIELD_CAVEAT} if is_modelled else {})
+        caveat = job.visit.subfield_caveat if desc == "subfields" else ""
+        described = metadata | ({"Description": caveat} if caveat else {})
         path = job.outputs.image(labels, "anat", "dseg", described, hemi=side.hemi, desc=desc)
         write_label_names(path, names)
 

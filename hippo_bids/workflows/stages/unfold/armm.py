@@ -42,7 +42,8 @@ def unfold_on_models(
         hemi = side.hemi
         unfolded = side.maps + sample_maps(maps, side.core_points, segmentations[hemi])
         metadata = {"Description": _DESCRIPTION, "Sources": [mask_name(job, hemi)]}
-        write_unfolded(job.outputs, hemi, ARMM, FLAT, unfolded, side.subfields.get(CORE), metadata)
+        labels, caveat = side.subfields.get(CORE), job.visit.subfield_caveat
+        write_unfolded(job.outputs, hemi, ARMM, FLAT, unfolded, labels, metadata, caveat)
         return unfolded
 
     for (hemi, side), unfolded in zip(
