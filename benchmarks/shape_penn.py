@@ -12,10 +12,10 @@ from skimage.measure import marching_cubes
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Image, voxel_centres_mm
 from hippo_bids.core.regions import dice
+from hippo_bids.imaging.mesh import TINY, Mesh, dot, length, unit
 from hippo_bids.io.formats.images import read_image, read_label_image
 from hippo_bids.shape import fit_model
 from hippo_bids.shape.lamellae import long_axis_coordinate
-from hippo_bids.shape.mesh import TINY, Mesh, dot, length, unit
 from hippo_bids.shape.quality import assess_fit
 from hippo_bids.shape.raster import voxelise
 

@@ -1,6 +1,6 @@
 """Write a checkpoint as an ONNX file, with weights stored in half precision.
 
-python training/export.py {head,ageing} WORK_DIR
+python training/export.py {head,ageing,layers,subfields} WORK_DIR
 """
 
 import argparse
@@ -14,7 +14,14 @@ from fit import load_network
 
 from hippo_bids.anatomy.head_box import HEAD_SHAPE
 from hippo_bids.anatomy.hippocampus_box import BOX_SHAPE
-from hippo_bids.anatomy.weights import HEAD_WEIGHTS, HIPPOCAMPUS_WEIGHTS, run_network
+from hippo_bids.anatomy.layer_box import LAYER_SHAPE
+from hippo_bids.anatomy.weights import (
+    HEAD_WEIGHTS,
+    HIPPOCAMPUS_WEIGHTS,
+    LAYERS_WEIGHTS,
+    SUBFIELD_WEIGHTS,
+    run_network,
+)
 
 
 def halve_weights(graph: onnx.GraphProto) -> None:
@@ -28,7 +35,7 @@ def halve_weights(graph: onnx.GraphProto) -> None:
 
 def export(checkpoint: Path, shape: tuple[int, ...], output: Path) -> None:
     step, network = load_network(checkpoint)
-    box = torch.randn(1, 1, *shape, generator=torch.Generator().manual_seed(0)) / 2
+    box = torch.randn(1, *shape, generator=torch.Generator().manual_seed(0)) / 2
     exported = io.BytesIO()
     torch.onnx.export(
         network, (box,), exported, input_names=["box"], opset_version=17, dynamo=False
@@ -37,14 +44,16 @@ def export(checkpoint: Path, shape: tuple[int, ...], output: Path) -> None:
     halve_weights(model.graph)
     model.doc_string = f"hippo-bids {output.stem}, {step} steps; see LICENSE beside this file"
     onnx.save(model, output)
-    answer = run_network(output, box[0, 0].numpy())
+    answer = run_network(output, box[0].numpy())
     np.testing.assert_allclose(answer, network(box)[0].detach(), atol=0.1, rtol=0.01)
 
 
 def main() -> None:
     targets = {
-        "head": (HEAD_SHAPE, HEAD_WEIGHTS),
-        "ageing": (BOX_SHAPE, HIPPOCAMPUS_WEIGHTS[2]),
+        "head": ((1, *HEAD_SHAPE), HEAD_WEIGHTS),
+        "ageing": ((1, *BOX_SHAPE), HIPPOCAMPUS_WEIGHTS[2]),
+        "layers": ((19, *(size // 2 for size in LAYER_SHAPE)), LAYERS_WEIGHTS),
+        "subfields": ((1, *BOX_SHAPE), SUBFIELD_WEIGHTS),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("network", choices=targets)

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 import torch
-from unet import Muon, UNet
+from unet import LayersNet, Muon, UNet
 
 SEED = 0
 BATCH = 2
@@ -85,6 +85,6 @@ def fit(
 def load_network(checkpoint: Path) -> tuple[int, UNet]:
     """The step of a checkpoint, and its network, ready to answer."""
     step, state, *_ = torch.load(checkpoint)
-    network = UNet(len(state["head.bias"])).eval()
+    network = (LayersNet() if "stem.place.bias" in state else UNet(len(state["head.bias"]))).eval()
     network.load_state_dict(state)
     return step, network

@@ -1,8 +1,9 @@
-"""Train one of segmenter-2's networks. It resumes from its checkpoint in WORK_DIR.
+"""Train one of the networks. It resumes from its checkpoint in WORK_DIR.
 
-python training/train.py {head,hippocampus,ageing} WORK_DIR
+python training/train.py {head,hippocampus,ageing,layers,subfields} WORK_DIR
 
 `ageing` is the last stage of the hippocampus network, and starts where `hippocampus` ended.
+`subfields` starts from `ageing`, and learns the labels of `layers`.
 """
 
 import argparse
@@ -13,13 +14,15 @@ import torch
 from fit import SEED, Schedule, fit, load_network, native_precision
 from head_views import HeadTask
 from hippocampus_views import OUTPUTS, HippocampusTask
-from unet import UNet
+from layer_views import LayersTask
+from subfield_views import SubfieldTask
+from unet import LayersNet, UNet
 
 from hippo_bids.anatomy.head_box import COORDINATE_CHANNELS
-from hippo_bids.anatomy.hippocampus_box import MOTION_CHANNEL
+from hippo_bids.anatomy.hippocampus_box import MOTION_CHANNEL, SUBFIELD_CHANNELS
 from hippo_bids.anatomy.weights import HIPPOCAMPUS_WEIGHTS
 
-STEPS = {"head": 3400, "hippocampus": 8000, "ageing": 1200}
+STEPS = {"head": 3400, "hippocampus": 8000, "ageing": 1200, "layers": 7000, "subfields": 1600}
 
 
 def from_segmenter_1() -> UNet:
@@ -45,6 +48,16 @@ def from_segmenter_1() -> UNet:
     return network.train()
 
 
+def with_subfield_head(network: UNet) -> UNet:
+    """The hippocampus network, answering with background and the seven subfields instead."""
+    whole, head = network.head, torch.nn.Conv3d(network.head.in_channels, 8, 1)
+    for new, old in zip(head.parameters(), whole.parameters(), strict=True):
+        fields = old.data[list(SUBFIELD_CHANNELS)]
+        new.data.copy_(torch.cat([fields.mean(0, keepdim=True) - old.data[:1], fields]))
+    network.head = head
+    return network.train()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("network", choices=STEPS)
@@ -58,6 +71,11 @@ def main() -> None:
     if arguments.network == "head":
         network, task = UNet(COORDINATE_CHANNELS.stop), HeadTask(arguments.work_dir)
         rates = (0.012, 0.004)
+    elif arguments.network == "layers":
+        network, task, rates = LayersNet(), LayersTask(arguments.work_dir), (0.012, 0.004)
+    elif arguments.network == "subfields":
+        network = with_subfield_head(load_network(arguments.work_dir / "ageing.pt")[1])
+        task, rates = SubfieldTask(arguments.work_dir), (0.005, 0.003)
     elif arguments.network == "hippocampus":
         network, task = from_segmenter_1(), HippocampusTask(arguments.work_dir, is_ageing=False)
         rates = (0.006, 0.002)

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
+from hippo_bids.anatomy.hippocampus_box import place_box
+from hippo_bids.anatomy.localise import BrainPose
 from hippo_bids.core.image import Grid, Image
+from hippo_bids.core.regions import HEMISPHERES
+from hippo_bids.imaging.registration.local import align_near
 from hippo_bids.imaging.registration.structural import Aligned as Aligned
 from hippo_bids.imaging.registration.structural import align_scan
 from hippo_bids.imaging.resample import resample
@@ -23,6 +28,22 @@ def _region(reference: Image, brain_mask: Image | None) -> Image:
 
 def align_with_reference(reference: Image, scan: Image, brain_mask: Image | None) -> Aligned:
     return align_scan(reference, scan, _region(reference, brain_mask))
+
+
+def unmoved(reference: Image) -> Aligned:
+    return Aligned(reference, np.eye(4), 1.0)
+
+
+def align_fine_scan(reference: Image, scan: Image, brain: BrainPose, brain_mask: Image) -> Aligned:
+    """Rigidly, around the hippocampi: from the headers or, failing that, from the whole brain."""
+    centres_mm = np.array([place_box(brain.side_to_world(hemi))[:3, 3] for hemi in HEMISPHERES])
+    near = align_near(reference, scan, centres_mm)
+    if near.succeeded or not (whole := align_scan(reference, scan, brain_mask)).succeeded:
+        return near
+    near = align_near(reference, whole.image, centres_mm)
+    if not near.succeeded:
+        return whole
+    return replace(near, scan_to_reference=near.scan_to_reference @ whole.scan_to_reference)
 
 
 def average_runs(reference: Image, runs: Sequence[Image], brain_mask: Image | None) -> Image:

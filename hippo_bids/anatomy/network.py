@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -19,7 +20,7 @@ from hippo_bids.anatomy.hippocampus_box import (
     normalise_any_contrast,
     normalise_t1w,
 )
-from hippo_bids.anatomy.weights import HIPPOCAMPUS_WEIGHTS, run_network
+from hippo_bids.anatomy.weights import HIPPOCAMPUS_WEIGHTS, SUBFIELD_WEIGHTS, run_network
 from hippo_bids.core.image import CUBE_CORNERS, Array, Grid, Image, transform_points
 from hippo_bids.imaging.resample import sample
 
@@ -40,10 +41,12 @@ class View:
     logits: Array
     grid: Grid
 
-    def logits_at(self, points_mm: Array, channel: int, order: int = 1) -> Array:
-        """Outside the box there is no hippocampus."""
+    def logits_at(
+        self, points_mm: Array, channel: int, order: int = 1, outside: float = -20
+    ) -> Array:
+        """By default, there is no hippocampus outside the box."""
         voxels = self.grid.to_voxel(points_mm).T
-        return ndimage.map_coordinates(self.logits[channel], voxels, order=order, cval=-20)
+        return ndimage.map_coordinates(self.logits[channel], voxels, order=order, cval=outside)
 
     def probability_at(self, points_mm: Array) -> Array:
         """Of the whole hippocampus. Linear interpolation would shrink it by 1.5%."""
@@ -97,7 +100,9 @@ def views_of_segmenter_1(t1w: Image, box_to_world: Array) -> list[View]:
     return [_predict_t1w(t1w, pose, level) for pose in _view_poses(box_to_world)]
 
 
-def look_once(scan: Image, box_to_world: Array, has_bright_fluid: bool) -> View:
+def look_once(
+    scan: Image, box_to_world: Array, has_bright_fluid: bool, weights: Path = HIPPOCAMPUS_WEIGHTS[2]
+) -> View:
     """One view of segmenter-2."""
     grid = box_grid(box_to_world)
     box = sample(scan, grid.points_mm(), order=3)
@@ -106,7 +111,7 @@ def look_once(scan: Image, box_to_world: Array, has_bright_fluid: bool) -> View:
         measured &= ~blank
     if measured.any():
         box = normalise_any_contrast(box, measured, has_bright_fluid)
-    return View(run_network(HIPPOCAMPUS_WEIGHTS[2], np.nan_to_num(box)), grid)
+    return View(run_network(weights, np.nan_to_num(box)), grid)
 
 
 def centre_box(scan: Image, box_to_world: Array, has_bright_fluid: bool) -> Array:
@@ -122,6 +127,11 @@ def centre_box(scan: Image, box_to_world: Array, has_bright_fluid: bool) -> Arra
     return box_to_world
 
 
-def views_of_segmenter_2(scan: Image, box_to_world: Array, has_bright_fluid: bool) -> list[View]:
-    centred = centre_box(scan, box_to_world, has_bright_fluid)
+def views_of_segmenter_2(scan: Image, centred: Array, has_bright_fluid: bool) -> list[View]:
     return [look_once(scan, pose, has_bright_fluid) for pose in _view_poses(centred)]
+
+
+def views_of_subfields(scan: Image, centred: Array, has_bright_fluid: bool) -> list[View]:
+    """Two opposite views, whose channels are the background and the seven subfields."""
+    first, *_, last = _view_poses(centred)
+    return [look_once(scan, pose, has_bright_fluid, SUBFIELD_WEIGHTS) for pose in (first, last)]

@@ -10,6 +10,7 @@ from nibabel.affines import from_matvec
 from scipy import ndimage, special
 
 from hippo_bids.anatomy.hippocampus_box import PART_CHANNELS, SUBFIELD_CHANNELS
+from hippo_bids.anatomy.layer_quality import LayerQuality
 from hippo_bids.anatomy.network import View
 from hippo_bids.anatomy.quality import Quality, judge_hippocampus
 from hippo_bids.core.box import box_around, window_around
@@ -23,6 +24,8 @@ _COVERAGE_GRID = Grid((27, 34, 32), from_matvec(2 * np.eye(3), [-50, -58, -42]))
 _COARSEST_VOXEL_MM = 1.35
 _PADDING_MM = 4.0
 _SOFT_EDGE_MM = 2.0
+# The thresholds are set on a sample. A prime stride does not keep step with the voxels' order.
+_MOST_HARDENED, _STRIDES = 30_000, (1, 5, 11, 23, 101, 1009)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +40,24 @@ class Hippocampus:
         The volume of each region in mm³, as the integral of its probability map.
     quality
         The measures from which ``flags`` are derived.
+    outline
+        The mask on the scan's own voxels, all of it divided among the nearest subfields. With
+        segmenter 1 that is ``segmentation`` itself, and this and ``layers`` are None.
+    layers
+        The subfields on voxels of about 0.5 mm or less, to which the sheet is fitted.
+    seen
+        The fraction of the subfields' volume that was labelled from high-resolution scans.
+    layer_qualities
+        The evidence from each high-resolution scan, in the order in which they were given.
     """
 
     segmentation: Segmentation
     volumes_mm3: Mapping[str, float]
     quality: Quality
+    outline: Segmentation | None = None
+    layers: Image | None = None
+    seen: float = 0.0
+    layer_qualities: tuple[LayerQuality, ...] = ()
 
     @property
     def flags(self) -> list[Note]:
@@ -87,19 +103,26 @@ def harden(shares: Array) -> Array:
 
     Taking the likeliest class would all but erase thin ones such as the dentate gyrus.
     """
-    expected, boost = shares.sum(axis=1), np.ones(len(shares))
+    few = shares[:, :: next(n for n in _STRIDES if shares.shape[1] < n * _MOST_HARDENED)]
+    expected, boost = few.sum(axis=1), np.ones(len(shares))
     for power in np.linspace(0.3, 0.05, 40):
-        classes = (shares * boost[:, None]).argmax(axis=0)
+        tried = boost.copy()
+        classes = (few * tried[:, None]).argmax(axis=0)
         boost *= ((expected + 1) / (np.bincount(classes, minlength=len(shares)) + 1)) ** power
-    return classes
+    return (shares * tried[:, None]).argmax(axis=0)
 
 
 def label_views(
-    scan: Image, views: list[View], hemi: str, brightness_of: Callable[[Array, Array], float]
+    scan: Image,
+    views: list[View],
+    hemi: str,
+    brightness_of: Callable[[Array, Array], float],
+    has_subfields: bool = True,
 ) -> Hippocampus | None:
     """The views' consensus; None if they show nothing. Its match and coverage are left at 1.
 
-    ``brightness_of`` takes the intensities of the hippocampus and those of its surroundings.
+    ``brightness_of`` takes the intensities of the hippocampus and those of its surroundings. Without
+    ``has_subfields``, the labels are left empty.
     """
     found = np.vstack([view.grid.to_world(view.found_voxels) for view in views])
     if not np.isfinite(sample(scan, found, order=0)).any():
@@ -124,7 +147,10 @@ def label_views(
         labels[mask] = np.array(list(names))[harden(shares[:, mask[near]])]
         return Image(labels, grid.affine)
 
-    subfields, parts = divide(SUBFIELD_CHANNELS, SUBFIELDS), divide(PART_CHANNELS, PARTS)
+    subfields = Image(np.zeros(grid.shape, np.uint8), grid.affine)
+    if has_subfields:
+        subfields = divide(SUBFIELD_CHANNELS, SUBFIELDS)
+    parts = divide(PART_CHANNELS, PARTS)
     agreement = float(np.mean([dice(answer > 0.5, mask) for answer in answers]))
     detached = float(1 - mask[probability > 0.5].mean())
     values = sample(scan, points_mm, fill=0)

@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hippo_bids.anatomy.head import FoundHead, coarse_template, find_head
 from hippo_bids.anatomy.hippocampus_box import place_box
+from hippo_bids.anatomy.layer_box import LAYER_TO_BOX
+from hippo_bids.anatomy.layer_quality import assess_layers
+from hippo_bids.anatomy.layers import FineScan, find_layers_in
 from hippo_bids.anatomy.localise import (
     BrainPose,
     clean_intensities,
     locate_brain,
     locate_hippocampus,
 )
-from hippo_bids.anatomy.network import look_once, views_of_segmenter_1, views_of_segmenter_2
+from hippo_bids.anatomy.network import (
+    centre_box,
+    look_once,
+    views_of_segmenter_1,
+    views_of_segmenter_2,
+    views_of_subfields,
+)
 from hippo_bids.anatomy.segment import Hippocampus, coverage, label_views
+from hippo_bids.anatomy.subfields import with_subfields
 from hippo_bids.anatomy.template import head_models, load_template
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.regions import HEMISPHERES
@@ -45,16 +56,31 @@ def _share_of_white_matter(structure: Array, surroundings: Array) -> float:
     return float(np.median(structure) / max(np.percentile(surroundings, 90), 1e-12))
 
 
-def segment_side(scan: Image, brain: BrainPose, hemi: str) -> Hippocampus | None:
+def _divide(
+    found: Hippocampus, scan: Image, brain: FoundHead, box_to_world: Array, fine: Sequence[FineScan]
+) -> Hippocampus:
+    answers = [find_layers_in(fine_scan, box_to_world @ LAYER_TO_BOX) for fine_scan in fine]
+    qualities = tuple(assess_layers(answer, found.segmentation.mask) for answer in answers)
+    usable = [a for a, quality in zip(answers, qualities, strict=True) if not quality.fault]
+    prior = views_of_subfields(scan, box_to_world, brain.levels.has_bright_fluid)
+    return replace(with_subfields(found, prior, usable), layer_qualities=qualities)
+
+
+def segment_side(
+    scan: Image, brain: BrainPose, hemi: str, fine_scans: Sequence[FineScan] = ()
+) -> Hippocampus | None:
     """By the segmenter that found ``brain``; None if the network finds nothing."""
     if isinstance(brain, FoundHead):
         template = brain.levels.repaint(load_template().crop(_NEIGHBOURHOOD))
         # The template match is only a quality measure: the box is placed by the two networks.
         template_to_world, match = locate_hippocampus(scan, brain, hemi, template)
-        box_to_world = place_box(brain.side_to_world(hemi))
+        box_to_world = centre_box(
+            scan, place_box(brain.side_to_world(hemi)), brain.levels.has_bright_fluid
+        )
         views = views_of_segmenter_2(scan, box_to_world, brain.levels.has_bright_fluid)
         motion = float(np.mean([view.motion for view in views]))
-        found = label_views(scan, views, hemi, brain.levels.brightness)
+        found = label_views(scan, views, hemi, brain.levels.brightness, has_subfields=False)
+        found = found and _divide(found, scan, brain, box_to_world, fine_scans)
     else:
         template_to_world, match = locate_hippocampus(scan, brain, hemi)
         box_to_world = place_box(template_to_world)
@@ -68,7 +94,9 @@ def segment_side(scan: Image, brain: BrainPose, hemi: str) -> Hippocampus | None
     return replace(found, quality=quality)
 
 
-def segment_hippocampi(t1w: Image, segmenter: int = 2) -> dict[str, Hippocampus]:
+def segment_hippocampi(
+    t1w: Image, segmenter: int = 2, fine_scans: Sequence[FineScan] = ()
+) -> dict[str, Hippocampus]:
     """Segment both hippocampi and their subfields in a raw structural scan.
 
     Parameters
@@ -78,6 +106,9 @@ def segment_hippocampi(t1w: Image, segmenter: int = 2) -> dict[str, Hippocampus]
         FLAIR or a contrast-enhanced T1w.
     segmenter
         The version of the networks. 1 is that of release 0.1.0.
+    fine_scans
+        High-resolution scans, aligned with ``t1w``, from which segmenter 2 takes the subfields
+        where they reach. ``t1w`` itself may be one of them.
 
     Returns
     -------
@@ -94,6 +125,9 @@ def segment_hippocampi(t1w: Image, segmenter: int = 2) -> dict[str, Hippocampus]
     ----------
     The training follows Billot et al. 2023; see the model card.
     """
+    if fine_scans and segmenter == 1:
+        raise ValueError("Segmenter 1 cannot use fine_scans; choose 2.")
     scan = clean_intensities(t1w)
     brain = find_brain(scan, segmenter)
-    return {hemi: side for hemi in HEMISPHERES if (side := segment_side(scan, brain, hemi))}
+    sides = {hemi: segment_side(scan, brain, hemi, fine_scans) for hemi in HEMISPHERES}
+    return {hemi: side for hemi, side in sides.items() if side}

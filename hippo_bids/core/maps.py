@@ -16,7 +16,7 @@ _OWN_METRICS = (
     *("curvature_superior", "curvature_inferior", "axis_curvature"),
     *("axis_length", "length_medial", "length_lateral"),
 )
-_OWN_FAMILIES = (*MODEL_NAMES, "qball", "pathway", "hippunfold")
+_OWN_FAMILIES = (*MODEL_NAMES, "qball", "pathway", "hippunfold", "sheet")
 
 
 def is_own_metric(name: str) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Image
@@ -17,6 +17,10 @@ class Anatomy:
     A side may be missing from ``segmentations``. ``brain_mask`` and ``world_to_mni`` (an affine
     to MNI152NLin2009aSym) are None when no brain was found in the reference. ``intracranial`` is
     the probability of lying inside the skull, on a coarse grid; segmenter-1 gives none.
+
+    Where a side has them, the shape model takes its ``outlines``, in which every voxel of the mask
+    has a subfield, and the sheet its ``layers``, which are the same labels on finer voxels.
+    ``fine_scans`` has the high-resolution scan that showed most of a side, around that side.
     """
 
     reference: Image
@@ -24,6 +28,9 @@ class Anatomy:
     brain_mask: Image | None = None
     world_to_mni: Array | None = None
     intracranial: Image | None = None
+    outlines: Mapping[str, Segmentation] = field(default_factory=dict)
+    layers: Mapping[str, Image] = field(default_factory=dict)
+    fine_scans: Mapping[str, Image] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -206,9 +206,14 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
             "its reference, so its volumes and shapes are not a new measurement.",
         )
     stands_in = segments_any_contrast(settings) and not lender["t1w"]
+    uses_layers = not (imports.labels or "layers" in settings.steps.skip)
+    fine: list[Scan] | None = [] if uses_layers and settings.anatomy.segmenter == 2 else None
+    if imports.session != visit.session and not stands_in:  # the same subfields as the lender's
+        replace(reader, findings=Findings()).structural("t2w", lender["t2w"], fine=fine)
+    t2w_paths = (lender if stands_in else images)["t2w"]
     scans = {
-        "t1w": reader.structural("t1w", lender["t1w"], imports.grids),
-        "t2w": reader.structural("t2w", (lender if stands_in else images)["t2w"], imports.grids),
+        "t1w": reader.structural("t1w", lender["t1w"], imports.grids, fine),
+        "t2w": reader.structural("t2w", t2w_paths, imports.grids, fine),
         "flair": reader.structural("flair", lender["flair"]) if stands_in else (),
     }
     # Without a T1w or T2w, one of the other images has to be the reference.
@@ -256,6 +261,7 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
         t1w=scans["t1w"],
         t2w=scans["t2w"],
         flair=scans["flair"] if reference in scans["flair"] else (),
+        fine_scans=tuple(fine or ()),
         is_enhanced=reference is not None and is_enhanced(reference),
         dwi=() if findings.has_problem("dwi") else dwi,  # nothing is planned on half a protocol
         dwi_is_preprocessed=bool(qsiprep),

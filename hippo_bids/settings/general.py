@@ -13,7 +13,15 @@ DIFFUSION_STEPS = (
     *("denoise", "complex", "unring", "partial-fourier", "drift", "outliers"),
     *("distortion", "motion", "slice-motion", "moving-field", "super-resolution"),
 )
-SKIPPABLE_STEPS = (*DIFFUSION_STEPS, "noise-floor", "shape", "tractography", "vessels")
+SKIPPABLE_STEPS = (
+    *DIFFUSION_STEPS,
+    "noise-floor",
+    "layers",
+    "shape",
+    "sheet",
+    "tractography",
+    "vessels",
+)
 LABEL_KINDS = ("labels", "hippunfold", "freesurfer", "ashs")
 DERIVATIVE_KINDS = (*LABEL_KINDS, "qsiprep", "maps")
 
@@ -108,7 +116,7 @@ class InputOptions:
 class StepOptions:
     """Steps"""
 
-    anat_only: bool = option(False, "segmentation, shape and imported maps only")
+    anat_only: bool = option(False, "segmentation, shape, sheet and imported maps only")
     skip: tuple[str, ...] = option(
         (),
         f"steps to leave out, of: {' '.join(SKIPPABLE_STEPS)}",

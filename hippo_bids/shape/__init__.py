@@ -1,6 +1,6 @@
 """The axis-referenced morphometric model (ARMM), and unfolding any map with it."""
 
-from hippo_bids.shape.mesh import Mesh, ShapeError
+from hippo_bids.imaging.mesh import Mesh, ShapeError
 from hippo_bids.shape.model import ShapeModel, fit_model, refit_model
 from hippo_bids.shape.morphometry import Morphometry, measure_model
 from hippo_bids.shape.pose import Pose

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.core.image import Array, transform_points
-from hippo_bids.shape.mesh import Mesh, dot, unit
+from hippo_bids.imaging.mesh import Mesh, dot, unit
 
 _ROUNDS = 40
 _MOST_POINTS = 4000

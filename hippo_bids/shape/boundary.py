@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 from skimage.measure import marching_cubes
 
 from hippo_bids.core.image import Array, Image, transform_points
-from hippo_bids.shape.mesh import Mesh, ShapeError, length
+from hippo_bids.imaging.mesh import Mesh, ShapeError, length
 
 _BLUR_VOXELS = 0.8
 _SPACING_RANGE_MM = (0.2, 0.55)

@@ -10,10 +10,10 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.maps import RegionValue, ScalarMap
 from hippo_bids.core.regions import WHOLE, Segmentation
 from hippo_bids.core.surfaces import FlatSurface, HippUnfoldSurface, VertexMap
+from hippo_bids.imaging.mesh import Mesh, ShapeError
 from hippo_bids.imaging.resample import sample
 from hippo_bids.measures.vertices import label_regions, vertex_means
 from hippo_bids.shape.layout import flatten_by_connectivity, orient_flat
-from hippo_bids.shape.mesh import Mesh, ShapeError
 from hippo_bids.shape.unfolding import sample_maps
 
 _LEAST_SHARE_INSIDE = 0.5

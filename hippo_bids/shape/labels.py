@@ -8,7 +8,7 @@ from scipy import ndimage
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.notes import Code, Note
 from hippo_bids.core.regions import is_cut_by
-from hippo_bids.shape.mesh import ShapeError
+from hippo_bids.imaging.mesh import ShapeError
 
 _VOLUME_RANGE_MM3 = (300.0, 10_000.0)
 _LEAST_ELONGATION = 1.3

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hippo_bids.core.image import Array, Image, voxel_centres_mm
-from hippo_bids.shape.mesh import TINY, arc_length, dot
+from hippo_bids.imaging.mesh import TINY, arc_length, dot
 from hippo_bids.shape.model import ShapeModel
 from hippo_bids.shape.rectangle import AXIS_COLUMN, ROWS
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from hippo_bids.core.image import Array
-from hippo_bids.shape.mesh import Mesh, graph_laplacian, on_loop, solve_inside
+from hippo_bids.imaging.mesh import Mesh, graph_laplacian, on_loop, solve_inside
 
 _RECTANGLE_MM = np.array([[0.0, 0.0], [40.0, 0.0], [40.0, 20.0], [0.0, 20.0]])
 _END_HALF_SHARE = 0.06

@@ -14,11 +14,11 @@ import numpy as np
 
 from hippo_bids.core.image import Array, Image, transform_points
 from hippo_bids.core.regions import dice
+from hippo_bids.imaging.mesh import Mesh, ShapeError, dot
 from hippo_bids.shape.alignment import align_surfaces, follow_surface
 from hippo_bids.shape.boundary import extract_boundary
 from hippo_bids.shape.fold import Faces
 from hippo_bids.shape.labels import close_gaps, usable_label
-from hippo_bids.shape.mesh import Mesh, ShapeError, dot
 from hippo_bids.shape.pose import Pose, find_pose
 from hippo_bids.shape.raster import voxelise
 from hippo_bids.shape.rebuild import (

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import make_lsq_spline
 
 from hippo_bids.core.image import Array
+from hippo_bids.imaging.mesh import arc_length, dot, length, unit
 from hippo_bids.shape.alignment import SurfaceGauge
-from hippo_bids.shape.mesh import arc_length, dot, length, unit
 from hippo_bids.shape.model import ShapeModel
 from hippo_bids.shape.rebuild import INFERIOR, SUPERIOR
 from hippo_bids.shape.rectangle import AXIS_COLUMN, grid_mesh

@@ -9,9 +9,9 @@ import numpy as np
 from hippo_bids.core.image import Image
 from hippo_bids.core.notes import Code, Level, Note
 from hippo_bids.core.regions import dice
-from hippo_bids.shape.intersections import intersecting_triangles
+from hippo_bids.imaging.intersections import intersecting_triangles
+from hippo_bids.imaging.mesh import TINY, arc_length, dot, length, unit
 from hippo_bids.shape.labels import close_gaps
-from hippo_bids.shape.mesh import TINY, arc_length, dot, length, unit
 from hippo_bids.shape.model import LARGEST_CROSSED_SHARE, ShapeModel
 from hippo_bids.shape.raster import voxelise
 from hippo_bids.shape.rebuild import INFERIOR, SUPERIOR, flipped_triangles

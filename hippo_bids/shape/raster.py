@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.shape.mesh import Mesh
+from hippo_bids.imaging.mesh import Mesh
 
 # Moves rays off the edges and vertices, where they would count twice.
 _RAY_OFFSET_VOXELS = np.array([1.37e-5, 2.11e-5])

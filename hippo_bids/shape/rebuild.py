@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from hippo_bids.core.image import Array
-from hippo_bids.shape.intersections import intersecting_triangles
-from hippo_bids.shape.mesh import Mesh, dot, unit
+from hippo_bids.imaging.intersections import intersecting_triangles
+from hippo_bids.imaging.mesh import Mesh, dot, unit
 from hippo_bids.shape.rectangle import COLUMNS, GRID_TRIANGLES, ROWS
 
 _UNTANGLING_ROUNDS = 30

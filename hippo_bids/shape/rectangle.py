@@ -9,7 +9,7 @@ from scipy.spatial import Delaunay, KDTree
 from skimage.measure import points_in_poly
 
 from hippo_bids.core.image import Array
-from hippo_bids.shape.mesh import Mesh, ShapeError, arc_length, length, on_loop, solve_inside
+from hippo_bids.imaging.mesh import Mesh, ShapeError, arc_length, length, on_loop, solve_inside
 from hippo_bids.shape.raster import invert_map
 from hippo_bids.shape.sheet import Sheet
 

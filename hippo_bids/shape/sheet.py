@@ -15,9 +15,9 @@ from scipy.spatial import KDTree, Voronoi
 from skimage.measure import find_contours, grid_points_in_poly
 
 from hippo_bids.core.image import Array
+from hippo_bids.imaging.mesh import Mesh, ShapeError, dot, length, unit
 from hippo_bids.shape.boundary import Boundary
 from hippo_bids.shape.fold import Face, Faces, cut_at_fold
-from hippo_bids.shape.mesh import Mesh, ShapeError, dot, length, unit
 
 _KNOT_SPACING_MM = 3.0
 # Weight of the thin-plate energy against the squared residual per mm².

@@ -13,9 +13,9 @@ from hippo_bids.core.notes import Note
 from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import WHOLE, Segmentation
 from hippo_bids.core.surfaces import FlatSurface, VertexLabels, VertexMap
+from hippo_bids.imaging.mesh import ShapeError
 from hippo_bids.shape.labels import check_label
 from hippo_bids.shape.lamellae import Lamellae, label_lamellae
-from hippo_bids.shape.mesh import ShapeError
 from hippo_bids.shape.model import ShapeModel, fit_model, refit_model
 from hippo_bids.shape.morphometry import VERTEX_UNITS, Morphometry, measure_change, measure_model
 from hippo_bids.shape.quality import FitQuality, assess_fit, check_fit
@@ -96,7 +96,7 @@ def fit_side(
     baseline_notes: Sequence[Note] = (),
 ) -> SideShape:
     """Fit one side, on the medial surface of ``baseline`` if that is given and not flagged."""
-    segmentation = anatomy.segmentations[hemi]
+    segmentation = anatomy.outlines.get(hemi, anatomy.segmentations[hemi])
     mask = segmentation.mask
     world_to_head = None
     if not ex_vivo:

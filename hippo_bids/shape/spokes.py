@@ -13,8 +13,7 @@ from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from hippo_bids.core.image import Array
-from hippo_bids.shape.fold import Face, Faces
-from hippo_bids.shape.mesh import (
+from hippo_bids.imaging.mesh import (
     TINY,
     Mesh,
     arc_length,
@@ -25,6 +24,7 @@ from hippo_bids.shape.mesh import (
     solve_inside,
     unit,
 )
+from hippo_bids.shape.fold import Face, Faces
 from hippo_bids.shape.raster import cross_2d
 from hippo_bids.shape.rectangle import Rectangle
 from hippo_bids.shape.sheet import Sheet

@@ -12,8 +12,8 @@ from hippo_bids.core.image import CUBE_CORNERS, Array, Image
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.regions import Segmentation
 from hippo_bids.core.surfaces import VertexMap
+from hippo_bids.imaging.mesh import TINY, dot, length
 from hippo_bids.imaging.resample import sample
-from hippo_bids.shape.mesh import TINY, dot, length
 from hippo_bids.shape.model import ShapeModel
 from hippo_bids.shape.rectangle import COLUMNS, ROWS
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:  # planning must not load the science
     from hippo_bids.diffusion.head import HeadGeometry
     from hippo_bids.io.derivatives.record import StageRecord
     from hippo_bids.shape.side import SideShape
+    from hippo_bids.sheet import Sheet
 
 Content = TypeVar("Content")
 
@@ -30,6 +31,7 @@ DIFFUSION_GEOMETRY: Product[dict[str | None, HeadGeometry]] = Product("diffusion
 DIFFUSION_BOXES: Product[list[DiffusionBox]] = Product("diffusion")
 # By side.
 SHAPES: Product[dict[str, SideShape]] = Product("shape")
+SHEETS: Product[dict[str, Sheet]] = Product("sheet")
 
 RECORD: Product[StageRecord] = Product("record")
 MAPS: Product[list[ScalarMap]] = Product("maps")

@@ -6,11 +6,11 @@ from scipy.interpolate import NdBSpline
 from scipy.spatial import ConvexHull
 
 from hippo_bids.core import Grid, Image
+from hippo_bids.imaging.intersections import intersecting_triangles
+from hippo_bids.imaging.mesh import Mesh, length
 from hippo_bids.shape import ShapeError, rectangle
 from hippo_bids.shape.boundary import extract_boundary
 from hippo_bids.shape.fold import cut_at_fold
-from hippo_bids.shape.intersections import intersecting_triangles
-from hippo_bids.shape.mesh import Mesh, length
 from hippo_bids.shape.raster import voxelise
 from hippo_bids.shape.rebuild import INFERIOR, SUPERIOR, flipped_triangles, rebuild_boundary
 from hippo_bids.shape.sheet import Sheet

@@ -11,6 +11,8 @@ from hippo_bids.core.image import Array
 
 _FOLDER = Path(__file__).parent
 HEAD_WEIGHTS = _FOLDER / "segmenter-2-head.onnx"
+LAYERS_WEIGHTS = _FOLDER / "layers-1.onnx"
+SUBFIELD_WEIGHTS = _FOLDER / "segmenter-2-subfields.onnx"
 HIPPOCAMPUS_WEIGHTS = {1: _FOLDER / "segmenter-1.onnx", 2: _FOLDER / "segmenter-2.onnx"}
 
 
@@ -27,5 +29,5 @@ def open_session(weights: Path) -> Any:
 
 
 def run_network(weights: Path, box: Array) -> Array:
-    """The answer, of shape (channel, *box.shape), to a normalised float32 box."""
-    return open_session(weights).run(None, {"box": box[None, None]})[0][0]
+    """The answer (channel, x, y, z) to a normalised float32 box, with or without channels."""
+    return open_session(weights).run(None, {"box": box.reshape(1, -1, *box.shape[-3:])})[0][0]

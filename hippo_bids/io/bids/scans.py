@@ -24,6 +24,7 @@ from hippo_bids.io.bids.encoding import (
     read_encoding,
 )
 from hippo_bids.io.bids.findings import Findings
+from hippo_bids.io.bids.fine_scans import shows_layers
 from hippo_bids.io.bids.gre_series import is_after_contrast
 from hippo_bids.io.bids.index import BidsName, Inheritance
 from hippo_bids.io.bids.readout import polarity_label
@@ -137,9 +138,16 @@ class ScanReader:
         return tuple(scans)
 
     def structural(
-        self, field: str, paths: Sequence[Path], label_grids: Sequence[Grid] = ()
+        self,
+        field: str,
+        paths: Sequence[Path],
+        label_grids: Sequence[Grid] = (),
+        fine: list[Scan] | None = None,
     ) -> tuple[Scan, ...]:
-        """The runs of one T1w, T2w or FLAIR protocol, which may be averaged; the best first."""
+        """The runs of one T1w, T2w or FLAIR protocol, which may be averaged; the best first.
+
+        If ``fine`` is given, the scans of every protocol that show the layers are added to it.
+        """
         paths = self._keep(paths, is_magnitude, "as it is not a magnitude image")
         paths = self._prefer(paths, lambda name: name.suffix != "UNIT1", "as there is a T1w")
         paths = self._prefer(
@@ -155,8 +163,12 @@ class ScanReader:
             return ()
         best = min(scans, key=lambda scan: _rank(scan, label_grids))
         runs = [best, *(s for s in scans if s is not best and _protocol(s) == _protocol(best))]
+        if fine is not None:
+            fine += [
+                s for s in scans if s.volume_count == 1 and shows_layers(s) and not is_enhanced(s)
+            ]
         self._leave_out(
-            [scan.path for scan in scans if scan not in runs],
+            [scan.path for scan in scans if scan not in [*runs, *(fine or ())]],
             f"as its protocol differs from that of {best.path.name} (see --bids-filter-file)",
         )
         for scan in runs:

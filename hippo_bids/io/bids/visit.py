@@ -10,7 +10,7 @@ from typing import Any
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Grid
 from hippo_bids.core.notes import Note
-from hippo_bids.core.regions import HEMISPHERES, SUBFIELD_CAVEAT
+from hippo_bids.core.regions import HEMISPHERES, LAYERS_CAVEAT, SUBFIELD_CAVEAT
 from hippo_bids.core.visit_id import VisitId
 
 STRUCTURAL = ("T1w", "T2w", "FLAIR")
@@ -104,6 +104,7 @@ class Visit:
     problems: tuple[tuple[str, str], ...] = ()
     flair: tuple[Scan, ...] = ()
     is_enhanced: bool = False
+    fine_scans: tuple[Scan, ...] = ()
 
     @property
     def has_structural_reference(self) -> bool:
@@ -118,7 +119,7 @@ class Visit:
     def subfield_caveat(self) -> str:
         """What every sidecar of subfield labels must say about them; empty if there is nothing."""
         if self.labels is None:
-            return SUBFIELD_CAVEAT
+            return LAYERS_CAVEAT if self.fine_scans else SUBFIELD_CAVEAT
         return next((note.text for note in self.notes if note.code == "labels-ca2-in-ca3"), "")
 
     @property

@@ -23,6 +23,7 @@ _IGNORED_BY_VALIDATOR = (
     *("*_stats.*", "*_relmat.*", "*_timeseries.*", "*_streamlines.*", "*_xfm.*"),
     *("*_dwimap.*", "*_vesselmap.*", "*_map.*", "*_T1wT2wratio.*", "**/dwi/*_fieldmap.*"),
     *("*_medial.*", "*_boundary.*", "*_flat.*", "*_midthickness.*", "*_maps.*"),
+    *("*_inner.*", "*_outer.*", "*_hemi-*_T1w.*", "*_hemi-*_T2w.*"),
     # BIDS allows hemi- on surfaces, and not yet on volumes.
     *("*_hemi-*_mask.*", "*_hemi-*_dwi.*", "*_hemi-*map.*", "*_hemi-*_angio.*"),
     *("*_hemi-*_T2starw.*", "*_dwiref.*"),

@@ -1,6 +1,6 @@
 """Vertex data in unfolded space: written per visit, read by the group.
 
-``space`` is ``armm``, or ``hippunfold`` followed by its density. Within a space, a vertex means
+``space`` is ``armm``, ``sheet``, or ``hippunfold`` followed by its density. Within a space, a vertex means
 the same place in everyone and on both sides.
 """
 
@@ -20,7 +20,7 @@ from hippo_bids.io.formats.gifti import (
     write_vertex_maps,
 )
 
-ARMM = "armm"
+ARMM, SHEET = "armm", "sheet"
 _MAPS_ENDING = "_desc-unfolded_maps.shape.gii"
 
 

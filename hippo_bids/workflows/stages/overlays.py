@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hippo_bids.core.regions import FREESURFER_CA3_CAVEAT, SIDE_NAMES, SUBFIELD_CAVEAT
+from hippo_bids.core.regions import FREESURFER_CA3_CAVEAT, SIDE_NAMES
 from hippo_bids.io.bids.visit import Visit
 from hippo_bids.settings import Settings
 from hippo_bids.workflows.job import Job, Plan
@@ -36,7 +36,7 @@ def run(job: Job) -> None:
     for hemi, side in anatomy.segmentations.items():
         caption = "The outline should hold the grey matter below the temporal horn, head to tail."
         if (score := quality.get(f"segmentation_score_{hemi}")) is not None:
-            caption += f" Quality score {score:.2f}, of 1 at best. {SUBFIELD_CAVEAT}"
+            caption += f" Quality score {score:.2f}, of 1 at best. {job.visit.subfield_caveat}"
         if any(note.code == "labels-ca2-in-ca3" for note in job.visit.notes):
             caption += f" {FREESURFER_CA3_CAVEAT}"
             job.methods("FreeSurfer's region CA3 includes CA2.")

@@ -23,6 +23,7 @@ def plan(visit: Visit, settings: Settings) -> Plan:
         steps.append(f"import the labels ({visit.labels.kind})")
     else:
         steps.append("find and segment both hippocampi")
+        steps += [f"subfields from {scan.path.name}" for scan in visit.fine_scans]
         if settings.steps.ex_vivo:
             text = (
                 "The built-in segmentation was trained on living heads. "
@@ -35,10 +36,19 @@ def plan(visit: Visit, settings: Settings) -> Plan:
         if unused := ", ".join(scan.path.name for scan in visit.t2w[1:]):
             text = f"The T1w/T2w ratio uses {visit.t2w[0].path.name}, and not {unused}."
             notes.append(Note("skipped", text))
-    voxels = sum(math.prod(scan.grid.shape) for scan in (*runs, *ratio_scans))
+    voxels = sum(
+        math.prod(scan.grid.shape)
+        for scan in {s.path: s for s in (*runs, *ratio_scans, *visit.fine_scans)}.values()
+    )
     # Imported maps tie the reference to the first run, so they are part of the cache's key.
     maps = tuple(item.scan.path for item in visit.maps) if len(runs) > 1 else ()
-    return Plan(True, tuple(steps), tuple(notes), 0.4 + _BYTES_PER_VOXEL * voxels / 2**30, maps)
+    return Plan(
+        True,
+        tuple(steps),
+        tuple(notes),
+        0.4 + 0.4 * bool(visit.fine_scans) + _BYTES_PER_VOXEL * voxels / 2**30,
+        maps,
+    )
 
 
 def run(job: Job) -> None:

@@ -15,7 +15,7 @@ from hippo_bids.core.bibliography import cite
 from hippo_bids.core.image import Image
 from hippo_bids.core.maps import RegionValue
 from hippo_bids.workflows.job import Job
-from hippo_bids.workflows.stages.anatomy.scans import Head
+from hippo_bids.workflows.stages.anatomy.scans import Structurals
 
 
 def _add_intracranial_volume(job: Job, brain: BrainPose, mask: Image) -> None:
@@ -50,7 +50,7 @@ def _add_intracranial_volume(job: Job, brain: BrainPose, mask: Image) -> None:
         job.note("assumed", text)
 
 
-def _write_masks(job: Job, head: Head, brain: BrainPose, brain_mask: Image) -> None:
+def _write_masks(job: Job, head: Structurals, brain: BrainPose, brain_mask: Image) -> None:
     metadata = {
         "Type": "Brain",
         "Description": "The template's mask carried by an affine: not for morphometry.",
@@ -68,7 +68,7 @@ def _write_masks(job: Job, head: Head, brain: BrainPose, brain_mask: Image) -> N
         job.outputs.image(mask, "anat", "mask", metadata, desc="intracranial")
 
 
-def write_head(job: Job, head: Head) -> None:
+def write_head(job: Job, head: Structurals) -> None:
     brain, mask, space = head.brain, head.brain_mask, job.visit.space
     is_stripped = bool(brain and mask and is_skull_stripped(head.reference, brain, mask))
     metadata = {"Units": "arbitrary", "Sources": head.sources, "SkullStripped": is_stripped}

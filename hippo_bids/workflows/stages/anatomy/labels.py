@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from hippo_bids.anatomy.head import FoundHead
@@ -15,7 +15,6 @@ from hippo_bids.core.products import Anatomy
 from hippo_bids.core.regions import (
     HEMISPHERES,
     SIDE_NAMES,
-    SUBFIELD_CAVEAT,
     WHOLE,
     Segmentation,
     is_cut_by,
@@ -25,7 +24,8 @@ from hippo_bids.io.derivatives.outputs import write_label_names
 from hippo_bids.io.labels.segmentations import load_labels
 from hippo_bids.io.labels.sources import label_protocol
 from hippo_bids.workflows.job import Job
-from hippo_bids.workflows.stages.anatomy.scans import Head
+from hippo_bids.workflows.stages.anatomy.fine_scans import report_layers, usable_scans
+from hippo_bids.workflows.stages.anatomy.scans import Structurals
 
 _COARSE_VOXEL_MM = 1.5
 
@@ -45,17 +45,20 @@ def _describe_method(job: Job, segmenter: int) -> None:
         )
         references.insert(0, cite("billot2023"))
     job.methods(
-        f"{text} with model-labelled subfields carried from HippUnfold's template labels; volumes "
-        "are sums of soft labels.",
+        f"{text} with model-labelled subfields by HippUnfold's definitions; volumes are the "
+        "integrals of probability maps.",
         *references,
     )
 
 
-def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
+def _segment(job: Job, head: Structurals) -> Anatomy:
     brain, scan = head.brain, head.cleaned
     assert brain is not None and scan is not None
     job.progress("segmenting")
-    results = job.in_threads(lambda hemi: segment_side(scan, brain, hemi), HEMISPHERES)
+    fine = usable_scans(job, head)
+    results = job.in_threads(
+        lambda hemi: segment_side(scan, brain, hemi, list(fine.values())), HEMISPHERES
+    )
     space, segmenter = job.visit.space, job.settings.anatomy.segmenter
     remedy = f"Check that the {space} covers the temporal lobes, or give labels with --derivatives"
     if not any(results):
@@ -67,7 +70,7 @@ def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
             job.note("error", str(InputError(head.sources[0], cause, remedy)), hemi)
             job.note("flag", "No hippocampus was found.", hemi, code="hippocampus-not-found")
             continue
-        sides[hemi] = found.segmentation
+        sides[hemi] = found
         job.add_notes(found.flags)
         job.values += volume_rows(found.segmentation, found.volumes_mm3, found.quality.coverage)
         figures = {"score": found.quality.score, **asdict(found.quality)}
@@ -77,7 +80,6 @@ def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
             f"The {space} has voxels of up to {voxel_mm:.2g} mm, so the labels are less accurate."
         )
         job.note("warning", text, code="coarse-anatomy")
-    job.note("info", SUBFIELD_CAVEAT)
     if all(results):
         job.add_notes(judge_asymmetry(*(found.volumes_mm3[WHOLE] for found in results if found)))
     job.record.parameters |= {
@@ -86,10 +88,16 @@ def _segment(job: Job, head: Head) -> dict[str, Segmentation]:
         "ReferenceContrast": job.visit.reference_contrast,
     }
     _describe_method(job, segmenter)
-    return sides
+    return Anatomy(
+        head.reference,
+        {hemi: side.segmentation for hemi, side in sides.items()},
+        outlines={hemi: side.outline for hemi, side in sides.items() if side.outline},
+        layers={hemi: side.layers for hemi, side in sides.items() if side.layers},
+        fine_scans=report_layers(job, sides, fine),
+    )
 
 
-def _import(job: Job, imported: ImportedLabels, head: Head) -> dict[str, Segmentation]:
+def _import(job: Job, imported: ImportedLabels, head: Structurals) -> dict[str, Segmentation]:
     movement = None
     # HippUnfold's surfaces would stay behind if its labels moved.
     if imported.drawn_on_t2w and imported.kind != "hippunfold" and head.t2w and head.t2w.succeeded:
@@ -122,12 +130,18 @@ def _write_side(job: Job, side: Segmentation, sources: list[Path]) -> None:
         write_label_names(path, names)
 
 
-def label_hippocampi(job: Job, head: Head) -> Anatomy:
+def label_hippocampi(job: Job, head: Structurals) -> Anatomy:
     imported = job.visit.labels
-    sides = _import(job, imported, head) if imported else _segment(job, head)
+    if imported:
+        anatomy, sources = Anatomy(head.reference, _import(job, imported, head)), [*imported.images]
+    else:
+        anatomy, sources = _segment(job, head), [*head.sources, *(scan.path for scan in head.fine)]
     job.values += asymmetry_rows(job.values)
-    for side in sides.values():
-        _write_side(job, side, list(imported.images) if imported else head.sources)
-    world_to_mni = head.brain.world_to_mni if head.brain else None
-    intracranial = head.brain.intracranial if isinstance(head.brain, FoundHead) else None
-    return Anatomy(head.reference, sides, head.brain_mask, world_to_mni, intracranial)
+    for side in anatomy.segmentations.values():
+        _write_side(job, side, list(dict.fromkeys(sources)))
+    return replace(
+        anatomy,
+        brain_mask=head.brain_mask,
+        world_to_mni=head.brain.world_to_mni if head.brain else None,
+        intracranial=head.brain.intracranial if isinstance(head.brain, FoundHead) else None,
+    )

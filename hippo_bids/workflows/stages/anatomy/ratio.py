@@ -9,12 +9,12 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.products import Anatomy
 from hippo_bids.workflows.job import Job
-from hippo_bids.workflows.stages.anatomy.scans import Head
+from hippo_bids.workflows.stages.anatomy.scans import Structurals
 
 _RATIO_PADDING_MM = 4.0
 
 
-def add_t2w_ratio(job: Job, head: Head, aligned: Aligned, anatomy: Anatomy) -> None:
+def add_t2w_ratio(job: Job, head: Structurals, aligned: Aligned, anatomy: Anatomy) -> None:
     from hippo_bids.reports.participant.anatomy import alignment_figure  # loads Matplotlib
 
     scan = job.visit.t2w[0]

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from hippo_bids.anatomy.contrasts import Aligned, align_with_reference, average_runs
+from hippo_bids.anatomy.contrasts import (
+    Aligned,
+    align_fine_scan,
+    align_with_reference,
+    average_runs,
+    unmoved,
+)
 from hippo_bids.anatomy.localise import BrainPose, clean_intensities
 from hippo_bids.anatomy.runs import JudgedRun, judge_run, leading_run, mismatch
 from hippo_bids.anatomy.segmenters import find_brain, warm_up
@@ -20,7 +26,7 @@ from hippo_bids.workflows.job import Job
 
 
 @dataclass(frozen=True, eq=False)
-class Head:
+class Structurals:
     """The reference and the files that made it; ``brain`` and its mask are None if not found.
 
     ``cleaned`` is the reference as the localisation and the network take it, if they will.
@@ -32,6 +38,7 @@ class Head:
     brain: BrainPose | None = None
     brain_mask: Image | None = None
     t2w: Aligned | None = None
+    fine: Mapping[Scan, Aligned] = field(default_factory=dict)
 
 
 def _read(job: Job, scan: Scan) -> Image:
@@ -56,7 +63,7 @@ def _rank_runs(job: Job, scans: Sequence[Scan]) -> dict[Scan, JudgedRun]:
     return {scans[leader]: judged[leader]} | dict(zip(scans, judged, strict=True))
 
 
-def _with_brain(job: Job, head: Head, judged: JudgedRun | None) -> Head:
+def _with_brain(job: Job, head: Structurals, judged: JudgedRun | None) -> Structurals:
     assert head.cleaned is not None
     segmenter, source = job.settings.anatomy.segmenter, head.sources[0]
     found = judged.head if judged and segmenter == 2 else None
@@ -72,7 +79,7 @@ def _with_brain(job: Job, head: Head, judged: JudgedRun | None) -> Head:
     return replace(head, brain=brain, brain_mask=brain.brain_mask(head.reference))
 
 
-def _with_other_runs(job: Job, head: Head, faults: dict[Scan, str | None]) -> Head:
+def _with_other_runs(job: Job, head: Structurals, faults: dict[Scan, str | None]) -> Structurals:
     runs, sources = [], list(head.sources)
     for scan, fault in faults.items():
         if not fault:
@@ -103,7 +110,23 @@ def _flag_voxel_size(job: Job, path: Path) -> None:
         job.note("flag", text, code="voxel-size-conflict")
 
 
-def prepare_reference(job: Job) -> Head:
+def _with_fine_scans(job: Job, head: Structurals) -> Structurals:
+    """Runs that were averaged into the reference count as that one scan."""
+    brain, mask = head.brain, head.brain_mask
+    assert brain is not None and mask is not None
+    scans = [scan for scan in job.visit.fine_scans if scan.path not in head.sources[1:]]
+    images = {scan: _read(job, scan) for scan in scans if scan.path != head.sources[0]}
+
+    def align(scan: Scan) -> Aligned:
+        if scan not in images:
+            return unmoved(head.reference)
+        job.progress(f"aligning {scan.path.name}")
+        return align_fine_scan(head.reference, images[scan], brain, mask)
+
+    return replace(head, fine=dict(zip(scans, job.in_threads(align, scans), strict=True)))
+
+
+def prepare_reference(job: Job) -> Structurals:
     """Choose, locate and average the reference's runs, and align the T2w with it."""
     visit = job.visit
     has_brain = visit.has_head_reference and not (visit.labels and job.settings.steps.ex_vivo)
@@ -112,9 +135,9 @@ def prepare_reference(job: Job) -> Head:
     leader, *others = judged or runs
     _flag_voxel_size(job, leader.path)
 
-    def read(job: Job) -> Head:
+    def read(job: Job) -> Structurals:
         image = _read(job, leader)
-        return Head(image, clean_intensities(image) if has_brain else None, [leader.path])
+        return Structurals(image, clean_intensities(image) if has_brain else None, [leader.path])
 
     segmenter = job.settings.anatomy.segmenter
     head, _ = job.side_by_side(read, lambda job: has_brain and warm_up(segmenter, job.threads))
@@ -124,8 +147,13 @@ def prepare_reference(job: Job) -> Head:
     if others:
         faults = {scan: judged[scan].fault if judged and head.brain else None for scan in others}
         head = _with_other_runs(job, head, faults)
+    if visit.fine_scans and head.brain:
+        head = _with_fine_scans(job, head)
     if visit.t1w and visit.t2w:
-        job.progress(f"aligning {visit.t2w[0].path.name}")
-        t2w = align_with_reference(head.reference, _read(job, visit.t2w[0]), head.brain_mask)
+        scan = visit.t2w[0]
+        t2w = next((found for fine, found in head.fine.items() if fine.path == scan.path), None)
+        if t2w is None:
+            job.progress(f"aligning {scan.path.name}")
+            t2w = align_with_reference(head.reference, _read(job, scan), head.brain_mask)
         head = replace(head, t2w=t2w)
     return head

@@ -68,7 +68,7 @@ def fit_sides(job: Job) -> dict[str, SideShape]:
                 code="no-change-maps",
             )
         job.record.quality |= {f"{name}_{hemi}": v for name, v in asdict(result.quality).items()}
-        write_side(job, result, anatomy.segmentations[hemi])
+        write_side(job, result, anatomy.outlines.get(hemi, anatomy.segmentations[hemi]))
     job.record.parameters["LamellaSpacing"] = options.lamella_spacing
     job.record.parameters["IndependentSessions"] = options.independent_sessions
     if sides:

@@ -1,0 +1,102 @@
+"""From labels to the inner, mid-thickness and outer surface of the pyramidal layer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hippo_bids.core.image import Array, Image
+from hippo_bids.core.notes import Note
+from hippo_bids.sheet.faces import measure_thickness, settle_faces
+from hippo_bids.sheet.layers import MIRROR, find_layers
+from hippo_bids.sheet.matching import match_template
+from hippo_bids.sheet.template import load_sheet_template
+from hippo_bids.sheet.untangling import untangle
+
+_REACHED_MM = 2.0
+_LEAST_INSIDE, _LEAST_REACHED = 0.9, 0.85
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """The pyramidal layer of one hippocampus, on HippUnfold's 7,262 vertices and in their order.
+
+    Attributes
+    ----------
+    hemi
+        The hemisphere, "L" or "R".
+    inner, midthickness, outer
+        The surfaces, each (vertices, 3) in world mm. The inner one borders on the SRLM or the pia.
+    triangles
+        The mesh (triangles, 3), wound so that its normals point from inner to outer.
+    thickness_mm
+        The distance between the layer's two faces, (vertices,).
+    inside
+        The fraction of the mid-thickness vertices that lie in the layer.
+    reached
+        The fraction of the layer that lies within 2 mm of the mid-thickness surface.
+    """
+
+    hemi: str
+    inner: Array
+    midthickness: Array
+    outer: Array
+    triangles: Array
+    thickness_mm: Array
+    inside: float
+    reached: float
+
+    @property
+    def flags(self) -> list[Note]:
+        """A note with the reason not to trust this sheet; empty if there is none."""
+        if self.inside >= _LEAST_INSIDE and self.reached >= _LEAST_REACHED:
+            return []
+        text = (
+            f"The sheet does not fit the labels: {self.inside:.0%} of it lies in the pyramidal "
+            f"layer, and it reaches {self.reached:.0%} of that layer. Look at the labels."
+        )
+        return [Note("flag", text, self.hemi, code="sheet-misfit")]
+
+
+def fit_sheet(labels: Image, names: Mapping[int, str], hemi: str) -> Sheet:
+    """Fit inner, mid-thickness and outer surfaces, which neither fold nor cross, to subfields.
+
+    Parameters
+    ----------
+    labels
+        A 3D image of one hippocampus' subfields, in any orientation.
+    names
+        The name of each number. They must tell the pyramidal layer (Sub, CA1, …) from the SRLM.
+    hemi
+        The hemisphere, "L" or "R".
+
+    Returns
+    -------
+    Sheet
+        The surfaces and their thickness.
+
+    Raises
+    ------
+    SheetError
+        If the labels lack a layer, or the surfaces cannot be kept from crossing.
+
+    References
+    ----------
+    The mesh and its subfields are those of DeKraker et al. 2022.
+    """
+    layers = find_layers(labels, names, hemi)
+    triangles = load_sheet_template().flat.triangles
+    placed, bent = match_template(layers)
+    settled = settle_faces(layers, bent)
+    thickness_mm = measure_thickness(layers, settled)
+    surfaces = untangle([placed, bent, settled], triangles)
+    layer_mm = layers.grid.to_world(np.argwhere(layers.pyramidal > 0.5)[::5])
+    reached = np.mean(KDTree(surfaces[1]).query(layer_mm)[0] < _REACHED_MM)
+    inside = np.mean(layers.share_at(surfaces[1]) > 0.5)
+    if hemi == "L":
+        surfaces, triangles = surfaces @ MIRROR[:3, :3], triangles[:, ::-1]
+    inner, middle, outer = surfaces
+    return Sheet(hemi, inner, middle, outer, triangles, thickness_mm, float(inside), float(reached))
