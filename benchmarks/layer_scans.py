@@ -32,7 +32,9 @@ class Side:
     affine: np.ndarray
 
 
-def read_at(data: np.ndarray, affine: np.ndarray, points_mm: np.ndarray, order: int = 1) -> np.ndarray:
+def read_at(
+    data: np.ndarray, affine: np.ndarray, points_mm: np.ndarray, order: int = 1
+) -> np.ndarray:
     voxels = np.moveaxis(apply_affine(np.linalg.inv(affine), points_mm), -1, 0)
     return ndimage.map_coordinates(data, voxels, order=order)
 
@@ -49,10 +51,13 @@ def template_t1w() -> tuple[np.ndarray, np.ndarray]:
 
 def _thinned(labels: np.ndarray, share: float) -> np.ndarray:
     """CA1 less ``share`` of its thickness, which white matter replaces at its outer face."""
-    outside, band = (ndimage.distance_transform_edt(part) - 0.5 for part in (labels > 0, labels < 6))
-    depth = outside / (outside + band)
-    is_ca1 = labels == 2
-    return np.where(is_ca1 & (depth <= np.quantile(depth[is_ca1], share)), 0, labels)
+    outside, band = (
+        ndimage.distance_transform_edt(part) - 0.5 for part in (labels > 0, labels < 6)
+    )
+    is_ca1, thinned = labels == 2, labels.copy()
+    depths = outside[is_ca1] / (outside + band)[is_ca1]
+    thinned[is_ca1] = np.where(depths < share, 0, 2)
+    return thinned
 
 
 def make_side(data_dir: Path, hemi: str, ca1_thinning: float = 0.0) -> Side:
@@ -76,21 +81,31 @@ def make_side(data_dir: Path, hemi: str, ca1_thinning: float = 0.0) -> Side:
     fading = np.exp(-0.5 * (spatial.KDTree(own).query(knots)[0] / 3.5) ** 2)[..., None]
     shifts_mm = pull(knots.reshape(-1, 3)).reshape(knots.shape) * fading
     steps = np.indices(shape, np.float32) / 8
-    shifts_mm = [ndimage.map_coordinates(s, steps, order=1, mode="nearest") for s in np.moveaxis(shifts_mm, -1, 0)]
+    shifts_mm = [
+        ndimage.map_coordinates(s, steps, order=1, mode="nearest")
+        for s in np.moveaxis(shifts_mm, -1, 0)
+    ]
     t1w = read_at(*template_t1w(), points_mm + np.stack(shifts_mm, -1))
 
-    # Beside the pyramidal layer lies white matter, but for the subiculum's top and the layer's ends.
+    # White matter lines the pyramidal layer, except for the top and the end of the subiculum.
     gap_mm, nearest = ndimage.distance_transform_edt(whole == 0, VOXEL_MM, return_indices=True)
     beside = whole[tuple(nearest)]
     is_below = points_mm[..., 2] < points_mm[..., 2][tuple(nearest)] - 0.6 * gap_mm
     is_white = (gap_mm < 0.55) & (np.isin(beside, (2, 3, 4)) | ((beside == 1) & is_below))
     t1w = np.where(is_white, 0.9, t1w)
-    t1w = np.where(labels > 0, np.array([0, 0.75, 0.7, 0.71, 0.71, 0.72, 0.68, 0.85, 0.35])[labels], t1w)
+    t1w = np.where(
+        labels > 0, np.array([0, 0.75, 0.7, 0.71, 0.71, 0.72, 0.68, 0.85, 0.35])[labels], t1w
+    )
     return Side(labels, t1w.astype("f4"), np.interp(t1w, _T1W, _T2W).astype("f4"), affine)
 
 
 def acquire(
-    sides: list[Side], contrast: str, shape: tuple[int, ...], affine: np.ndarray, noise_sd: float, seed: int
+    sides: list[Side],
+    contrast: str,
+    shape: tuple[int, ...],
+    affine: np.ndarray,
+    noise_sd: float,
+    seed: int,
 ) -> np.ndarray:
     """Each voxel is the mean of points 0.5 mm apart or less, with Rician noise."""
     parts = np.ceil(np.linalg.norm(affine[:3, :3], axis=0) / 0.5 - 0.01).astype(int)
@@ -106,14 +121,18 @@ def acquire(
         first, last = (np.clip(f(corners, 0), 0, shape).astype(int) for f in (np.min, np.max))
         for step in np.ndindex(*parts):
             shift = from_matvec(np.eye(3), first + (np.array(step) + 0.5) / parts - 0.5)
-            total += ndimage.affine_transform(fine, to_side @ shift, 0, tuple(last - first), order=1, cval=np.nan)
+            total += ndimage.affine_transform(
+                fine, to_side @ shift, 0, tuple(last - first), order=1, cval=np.nan
+            )
         window = image[tuple(map(slice, first, last))]
         window[:] = np.where(np.isnan(total), window, total / parts.prod())
     noise = noise_sd * np.random.default_rng(seed).standard_normal((2, *shape), np.float32)
     return 400 * np.hypot(image + noise[0], noise[1]) * (image > 0)
 
 
-def slab_grid(voxel_mm: tuple[float, ...], slices: int, centre_mm: tuple[float, ...]) -> tuple[tuple[int, ...], np.ndarray]:
+def slab_grid(
+    voxel_mm: tuple[float, ...], slices: int, centre_mm: tuple[float, ...]
+) -> tuple[tuple[int, ...], np.ndarray]:
     """Slices across the long axis, in a field of view of 150 by 120 mm."""
     shape = (round(150 / voxel_mm[0]), slices, round(120 / voxel_mm[2]))
     linear = _SLAB_TILT * voxel_mm
@@ -131,8 +150,12 @@ def write_scan(bids: Path, name: str, data: np.ndarray, affine: np.ndarray) -> N
 def overlaps(side: Side, path: Path, movement: np.ndarray | None = None) -> tuple[float, float]:
     """The Dice of grey matter and of the SRLM, on the truth's own voxels."""
     stored = nib.load(path)
-    to_found = np.linalg.solve(stored.affine, side.affine if movement is None else movement @ side.affine)
-    found = ndimage.affine_transform(np.asarray(stored.dataobj), to_found, 0, side.labels.shape, order=0)
+    to_found = np.linalg.solve(
+        stored.affine, side.affine if movement is None else movement @ side.affine
+    )
+    found = ndimage.affine_transform(
+        np.asarray(stored.dataobj), to_found, 0, side.labels.shape, order=0
+    )
     pairs = [(np.isin(found, kind), np.isin(side.labels, kind)) for kind in (range(1, 7), [7])]
     grey, band = (2 * (a & b).sum() / (a.sum() + b.sum()) for a, b in pairs)
     return float(grey), float(band)

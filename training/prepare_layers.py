@@ -49,7 +49,7 @@ _POINTS_MM = box_offsets_mm(SOURCE_SHAPE, SOURCE_VOXEL_MM)
 def fit_warp(
     moving: torch.Tensor, fixed: torch.Tensor, voxel_mm: float, knot_mm: float, stiffness: float
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """The 3 x 4 affine and the knots that take each voxel of ``fixed`` to its place in ``moving``."""
+    """The affine (3, 4) and knots that take each voxel of ``fixed`` to its place in ``moving``."""
     shape = tuple(fixed.shape[1:])
     counts = [round(size * voxel_mm / knot_mm) + 1 for size in shape]
     knots = torch.zeros(3, *counts, requires_grad=True)

@@ -30,6 +30,8 @@ _LEAST_SEEN_MM3 = 100e3
 # Regularises the affine towards a similarity transform, since a slab says little about the head's
 # size across it.
 _STIFFNESS_MM2 = 30.0
+# Of the SD of the scanned voxels along their shortest and their middle axis; a brain has 0.8.
+_SLAB_FLATNESS = 0.6
 _SCALE_RANGE = (0.55, 1.4)
 _CROWN_TO_CENTRE_MM = 85.0
 # Pitch varies more between scans than roll or yaw.
@@ -63,7 +65,7 @@ class HeadView:
         return self.box.with_data(special.expit(self.answer[channel]))
 
 
-def _fit_affine(places_mm: Array, offsets_mm: Array) -> Array:
+def _fit_affine(places_mm: Array, offsets_mm: Array, is_rigid: bool) -> Array:
     """The regularised affine from positions in this box to the network's predicted coordinates."""
     centre_mm, place_mm = offsets_mm.mean(axis=0), places_mm.mean(axis=0)
     offsets_mm, places_mm = offsets_mm - centre_mm, places_mm - place_mm
@@ -72,7 +74,15 @@ def _fit_affine(places_mm: Array, offsets_mm: Array) -> Array:
     linear = (shared + _STIFFNESS_MM2 * similar) @ np.linalg.inv(
         spread + _STIFFNESS_MM2 * np.eye(3)
     )
+    if is_rigid:
+        linear = nearest_rotation(shared)
     return from_matvec(linear, place_mm - linear @ centre_mm)
+
+
+def _is_slab(head: Image) -> bool:
+    """The network stretches a slab to the size of a head, so a slab's pose is kept rigid."""
+    spreads = np.linalg.eigvalsh(np.cov(np.nonzero(head.data[::2, ::2, ::2])))
+    return bool(spreads[0] < _SLAB_FLATNESS**2 * spreads[1])
 
 
 def _rms(vectors: Array) -> float:
@@ -94,7 +104,7 @@ def look(head: Image, pose: Array, nudge: Array | None = None) -> HeadView | Non
         return None
     offsets_mm = _OFFSETS_MM[seen]
     places_mm = COORDINATE_UNIT_MM * answer[COORDINATE_CHANNELS][:, seen].T.astype(float)
-    to_places = _fit_affine(places_mm, offsets_mm)
+    to_places = _fit_affine(places_mm, offsets_mm, _is_slab(head))
     fitted_mm = transform_points(to_places, offsets_mm)
     # A mirrored box shows a mirrored head, which the network takes for an ordinary one.
     mirror = np.diag([np.sign(np.linalg.det(nudge)), 1, 1, 1])

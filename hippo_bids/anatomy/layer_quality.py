@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from hippo_bids.anatomy.layers import SRLM, LayerAnswer
 from hippo_bids.core.image import Image, voxel_centres_mm
@@ -13,9 +14,11 @@ from hippo_bids.core.regions import dice
 from hippo_bids.imaging.resample import sample
 
 _LEAST_REACH = 0.1
-_LEAST_OVERLAP = 0.5
+_LEAST_OVERLAP = 0.4
 _LEAST_CERTAINTY = 0.5
 _LEAST_BAND_CONTRAST = 0.1
+# CA1, CA4 and DG. The subiculum and CA3 have myelin enough to be as dark as the SRLM.
+_BESIDE_THE_BAND, _NEIGHBOURS_MM = (2, 5, 6), 1.45
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,8 @@ class LayerQuality:
     certainty
         The Dice that the network expects of its own SRLM, Σp² / Σp.
     band_contrast
-        How much darker the SRLM is than the pyramidal layer in a T2w, or brighter in a T1w, as
-        the difference of their medians over the pyramidal layer's interquartile range.
+        How much darker the SRLM is than the grey matter beside it in a T2w, or brighter in a T1w:
+        the difference of their medians over that grey matter's interquartile range.
     """
 
     reach: float
@@ -69,10 +72,11 @@ def assess_layers(answer: LayerAnswer, mask: Image) -> LayerQuality:
     if not (is_seen & inside).any():
         return LayerQuality(0.0)
     labels, band = probabilities.argmax(axis=0)[is_seen], probabilities[SRLM, is_seen]
-    values = sample(answer.scan.image, points_mm[is_seen], fill=0)
-    contrast = 0.0
-    if (labels == SRLM).any() and (pyramidal := values[(labels >= 1) & (labels <= 4)]).size:
-        low, median, high = np.percentile(pyramidal, [25, 50, 75])
+    points_mm = points_mm[is_seen]
+    values, contrast = sample(answer.scan.image, points_mm, fill=0), 0.0
+    is_near = KDTree(points_mm[labels == SRLM]).query(points_mm)[0] < _NEIGHBOURS_MM
+    if (neighbours := values[is_near & np.isin(labels, _BESIDE_THE_BAND)]).size:
+        low, median, high = np.percentile(neighbours, [25, 50, 75])
         contrast = (np.median(values[labels == SRLM]) - median) / max(high - low, 1e-12)
     return LayerQuality(
         float(is_seen[inside].mean()),

@@ -174,7 +174,7 @@ class LayerAnswer:
         return np.vstack([view.grid.to_world(view.found_voxels) for view in self.views])
 
     def at(self, points_mm: Array) -> tuple[Array, Array]:
-        """The probabilities (9, n) of HippUnfold's labels at points (n, 3), and the scan's reach."""
+        """The probabilities (9, n) of the labels at points (n, 3), and the scan's reach there."""
         return _read_views(self.views, points_mm)
 
 

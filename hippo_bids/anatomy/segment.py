@@ -121,8 +121,8 @@ def label_views(
 ) -> Hippocampus | None:
     """The views' consensus; None if they show nothing. Its match and coverage are left at 1.
 
-    ``brightness_of`` takes the intensities of the hippocampus and those of its surroundings. Without
-    ``has_subfields``, the labels are left empty.
+    ``brightness_of`` takes the intensities of the hippocampus and those of its surroundings.
+    Without ``has_subfields``, the labels are left empty.
     """
     found = np.vstack([view.grid.to_world(view.found_voxels) for view in views])
     if not np.isfinite(sample(scan, found, order=0)).any():

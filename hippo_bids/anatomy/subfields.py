@@ -49,7 +49,7 @@ class _Cells:
     @property
     def fine_voxels(self) -> Array:
         """(cell × part, 3), cell by cell."""
-        steps = np.indices(self.parts).reshape(3, -1).T
+        steps = np.indices(self.parts.tolist()).reshape(3, -1).T
         return (np.argwhere(self.near)[:, None] * self.parts + steps).reshape(-1, 3)
 
     def by_cell(self, values: Array) -> Array:
@@ -128,9 +128,8 @@ def with_subfields(
     volumes_mm3 = probabilities[1:].sum(axis=1, dtype=float) * fine.voxel_volume_mm3
 
     def on_grid_of(labels: Image) -> Segmentation:
-        mask, parts = (
-            image and resample_labels(image, labels.grid) for image in (side.mask, side.parts)
-        )
+        mask = resample_labels(side.mask, labels.grid)
+        parts = side.parts and resample_labels(side.parts, labels.grid)
         return Segmentation(side.hemi, mask, labels, names, parts)
 
     tissue = coarse.data * (coarse.data != CYST)

@@ -10,9 +10,9 @@ from hippo_bids.sheet.layers import Layers
 from hippo_bids.sheet.template import load_sheet_template
 from hippo_bids.sheet.warping import displace
 
-_SCHEDULE_MM = (1.2, 0.9, 0.7, 0.6, 0.6)
+_SCHEDULE_MM = (1.2, 0.9, 0.7)
 _SEARCH_MM = np.linspace(-1.0, 1.0, 9)
-_THICKNESS_BLUR_MM = 0.7
+_THICKNESS_BLUR_MM = 0.8
 _LEAST_WEIGHT = 0.01
 
 

@@ -18,6 +18,7 @@ from hippo_bids.sheet.untangling import untangle
 
 _REACHED_MM = 2.0
 _LEAST_INSIDE, _LEAST_REACHED = 0.9, 0.85
+_SHORTEST_MM = 32.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +51,25 @@ class Sheet:
     reached: float
 
     @property
+    def length_mm(self) -> float:
+        """The extent of the mid-thickness surface along its first principal axis."""
+        axis = np.linalg.eigh(np.cov(self.midthickness.T))[1][:, -1]
+        return float(np.ptp(self.midthickness @ axis))
+
+    @property
     def flags(self) -> list[Note]:
         """A note with the reason not to trust this sheet; empty if there is none."""
-        if self.inside >= _LEAST_INSIDE and self.reached >= _LEAST_REACHED:
+        checks = {
+            f"only {self.inside:.0%} of it lies in the pyramidal layer": self.inside
+            >= _LEAST_INSIDE,
+            f"it reaches only {self.reached:.0%} of the pyramidal layer": self.reached
+            >= _LEAST_REACHED,
+            f"it is only {self.length_mm:.0f} mm long, so the labels may not be those of a whole "
+            "hippocampus": self.length_mm >= _SHORTEST_MM,
+        }
+        if not (reasons := "; ".join(reason for reason, passed in checks.items() if not passed)):
             return []
-        text = (
-            f"The sheet does not fit the labels: {self.inside:.0%} of it lies in the pyramidal "
-            f"layer, and it reaches {self.reached:.0%} of that layer. Look at the labels."
-        )
+        text = f"The sheet is not trustworthy: {reasons}. Look at its figure and at the labels."
         return [Note("flag", text, self.hemi, code="sheet-misfit")]
 
 

@@ -79,6 +79,8 @@ def tells_layers_apart(names: Mapping[int, str]) -> bool:
 
 def find_layers(labels: Image, names: Mapping[int, str], hemi: str) -> Layers:
     """Raises ``SheetError`` if the labels lack a layer."""
+    for window in ndimage.find_objects((labels.data > 0).view(np.uint8)):
+        labels = labels.crop(window).padded(2)
     present = np.unique(labels.data)
     names = {number: name for number, name in names.items() if number in present}
     if not tells_layers_apart(names):

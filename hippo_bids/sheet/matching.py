@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hippo_bids.core.image import Array
-from hippo_bids.sheet.layers import Layers
+from hippo_bids.sheet.layers import Layers, SheetError
 from hippo_bids.sheet.template import load_sheet_template
 from hippo_bids.sheet.warping import displace
 
@@ -64,7 +64,7 @@ def _place(source: Array, target: Array) -> Array:
 
 
 def match_template(layers: Layers) -> tuple[Array, Array]:
-    """The template's surfaces (3, vertex, 3): placed, then bent so each subfield spans its voxels."""
+    """The template's surfaces (3, vertex, 3): placed by an affine, and then bent to fit."""
     template = load_sheet_template()
     voxels = np.argwhere((layers.ranks > 0) & (layers.pyramidal > 0.5))
     voxels = np.random.default_rng(0).permutation(voxels)
@@ -73,6 +73,8 @@ def match_template(layers: Layers) -> tuple[Array, Array]:
     filling, subfields = template.layer.sample(_LAYER_POINTS)
     ranks = layers.rank_of_subfield[subfields]
     matrix = _place(_ranked(filling, ranks), target)
+    if np.linalg.det(matrix[:3]) <= 0:
+        raise SheetError("the labels are folded like those of the other side")
     points = np.vstack([filling, *template.surfaces]) @ matrix[:3] + matrix[3]
     for sigma_mm in _SCHEDULE_MM:
         filling = points[:_LAYER_POINTS]

@@ -13,7 +13,7 @@ from hippo_bids.measures.vertices import label_regions, vertex_means
 from hippo_bids.sheet.fit import Sheet
 from hippo_bids.sheet.template import load_sheet_template
 
-_CURVATURE_BLUR_MM = 1.0
+_CURVATURE_BLUR_MM = 1.5
 
 
 def _flat_areas_mm2() -> Array:

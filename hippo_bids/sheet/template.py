@@ -66,11 +66,11 @@ class SheetTemplate:
 
 @cache
 def flat_mesh() -> FlatSurface:
-    """In mm, as HippUnfold's unfolded space; without the dentate gyrus, which follows in the file."""
+    """In mm, as HippUnfold's unfolded space, without the dentate gyrus."""
     # Importing the package would load nilearn's plotting, which takes seconds.
     mesh = nib.load(str(distribution("hippunfold-plot").locate_file(_FLAT_MESH)))
     points, triangles = mesh.agg_data(("pointset", "triangle"))  # type: ignore[attr-defined]
-    points = points[:VERTEX_COUNT, :2].astype(float) + [0, 200]
+    points = points[:VERTEX_COUNT, :2].astype(float) + np.array([0, 200])
     return FlatSurface(points, triangles[triangles[:, 0] < VERTEX_COUNT], ("Sub", "DG"))
 
 

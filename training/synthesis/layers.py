@@ -185,9 +185,9 @@ def make_phantom(
     whole_mm, srlm_mm, dg_mm, outer, pial, ventricular, fimbria, t1w = read_maps(
         source.maps, voxels
     )
-    is_real = source.is_imaged and rng.random() < 0.14
+    is_real = source.is_imaged and rng.random() < 0.1
     grey, contrast = levels["grey"], 1 - levels["grey"]
-    by_subfield = np.stack([rng.normal(0.02, 0.17, 5), rng.normal(0, 0.09, 5)])
+    by_subfield = np.stack([rng.normal(0.05, 0.3, 5).clip(-0.6, 0.65), rng.normal(0, 0.09, 5)])
     by_subfield[1] += [rng.uniform(0, 0.7), 0, 0, 0, rng.uniform(0, 0.2)]
     thinning_mm, paleness = torch.tensordot(torch.tensor(by_subfield).float(), subfields, 1)
     # Myelin changes gradually, so that no edge in the image marks where a subfield ends.
@@ -195,8 +195,8 @@ def make_phantom(
     thinning_mm, paleness = _doubled(torch.stack([thinning_mm, paleness]))
     if not is_real:
         # Each layer thickens and thins by itself, so that the prior cannot tell its thickness.
-        whole_mm += outer * (thinning_mm + rng.uniform(0, 0.15) * _field(rng, t1w, 5))
-        srlm_mm += rng.normal(0.05, 0.08) + rng.uniform(0, 0.1) * _field(rng, t1w, 4)
+        whole_mm += outer * (thinning_mm + rng.uniform(0, 0.22) * _field(rng, t1w, 5))
+        srlm_mm += rng.normal(0.03, 0.12) + rng.uniform(0, 0.12) * _field(rng, t1w, 4)
     whole, srlm = _inside(whole_mm), _inside(srlm_mm)
     srlm = torch.minimum(srlm, whole)
     dentate = torch.minimum(_inside(dg_mm - 0.1), whole - srlm)
@@ -206,7 +206,7 @@ def make_phantom(
         host_tissues = _doubled(read_maps(host.tissues, move(host_mm, LAYER_TO_BOX)))
         image, fluid = _surroundings(rng, t1w, host_tissues, whole_mm, paleness, levels)
         thickness, width, shade = smooth_field(rng, t1w.shape, 12, 3)
-        alveus_mm = rng.uniform(0.25, 0.75) * (1 + 0.3 * thickness) + rng.uniform(0, 1.6) * fimbria
+        alveus_mm = rng.uniform(0.25, 1.0) * (1 + 0.3 * thickness) + rng.uniform(0, 1.6) * fimbria
         alveus_mm += (1 - ventricular - fimbria).clamp_(0, 1) * rng.uniform(0.3, 1.2)
         horn_mm = ventricular * (rng.choice([0, 0.5, 1.5, 4]) + 0.7 * width) - 0.3
         cistern_mm = rng.uniform(0, 2) + 0.6 * width
@@ -221,7 +221,7 @@ def make_phantom(
         image = torch.lerp(image, grey + band, pial * _inside(whole_mm - rng.uniform(-0.2, 0.5)))
         own = grey + contrast * (paleness - rng.uniform(0, 0.3) * dentate)
         softness_mm = rng.uniform(0.5, 1.3)
-        own += band * (0.5 - (srlm_mm + rng.uniform(-0.08, 0.2)) / softness_mm).clamp_(0, 1)
+        own += band * (0.5 - (srlm_mm + rng.uniform(-0.05, 0.12)) / softness_mm).clamp_(0, 1)
         image = torch.lerp(image, own, whole)
         # Where the band is thick, the sulcus in its middle may be open.
         sulcus = _inside(srlm_mm + rng.uniform(0.5, 1.3) + 0.2 * width)

@@ -41,12 +41,12 @@ def align_near(reference: Image, scan: Image, centres_mm: Array) -> Aligned:
         region[region] = (np.square(offsets).sum(axis=-1) < 1).any(axis=0)
         if region.sum() * voxel_mm**3 < _LEAST_SHARED_MM3 or not moving.data.any():
             return Aligned(scan, np.eye(4), 0.0)
-        trials = []
+        trials: list[tuple[float, float, int, Array]] = []
         for polarity in [sign] if sign else [1, -1]:
             matcher = AffineMatcher(fixed.with_data(polarity * fixed.data), region, is_rigid=True)
             refined = matcher.refine(moving, pose, steps=15)
-            matches = (matcher.correlation(moving, trial) for trial in (refined, np.eye(4)))
-            trials.append((*matches, polarity, refined))
+            after, before = (matcher.correlation(moving, at) for at in (refined, np.eye(4)))
+            trials.append((after, before, polarity, refined))
         match, unmoved, sign, pose = max(trials, key=lambda trial: trial[0])
     to_reference = np.linalg.inv(pose) if match > unmoved + _LEAST_GAIN else np.eye(4)
     return Aligned(Image(scan.data, to_reference @ scan.affine), to_reference, sign * match)

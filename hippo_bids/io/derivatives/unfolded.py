@@ -1,7 +1,7 @@
 """Vertex data in unfolded space: written per visit, read by the group.
 
-``space`` is ``armm``, ``sheet``, or ``hippunfold`` followed by its density. Within a space, a vertex means
-the same place in everyone and on both sides.
+``space`` is ``armm``, ``sheet``, or ``hippunfold`` followed by its density. Within a space,
+a vertex means the same place in everyone and on both sides.
 """
 
 from __future__ import annotations

@@ -47,10 +47,10 @@ class Section:
     def _points_mm(self) -> Array:
         return self.centre_mm + np.stack(np.meshgrid(*[self._steps_mm] * 2), -1) @ self.axes[:2]
 
-    def show(self, panel: Axes, scan: Image, title: str = "") -> None:
+    def show(self, panel: Axes, scan: Image, window: tuple[float, float], title: str = "") -> None:
         """What the scan does not reach shows the panel's own colour."""
         values, half = sample(scan, self._points_mm), self.width_mm / 2
-        low, high = display_range(values[_PIXELS // 4 : -_PIXELS // 4], 3)
+        low, high = window
         panel.set_facecolor(_UNSEEN_COLOUR)
         panel.imshow(
             values, "gray", vmin=low, vmax=high, origin="lower", extent=(-half, half, -half, half)
@@ -62,6 +62,12 @@ class Section:
         inside = sample(mask.with_data(mask.data.view(np.uint8)), self._points_mm, fill=0)
         if inside.max() > 0.5:
             panel.contour(*[self._steps_mm] * 2, inside, [0.5], colors=[colour], linewidths=0.7)
+
+
+def grey_window(scan: Image, points_mm: Array) -> tuple[float, float]:
+    """A display range about the hippocampus' own intensities, in which its layers stand out."""
+    low, high = display_range(sample(scan, points_mm), 3)
+    return low - 0.5 * (high - low), high + 0.5 * (high - low)
 
 
 def cross_sections(points_mm: Array) -> list[Section]:
@@ -102,11 +108,12 @@ def layers_figure(scan: Image, segmentation: Segmentation) -> Figure:
         for name, voxels in segmentation.regions().items()
         if name != WHOLE and name in segmentation.names.values()
     }
-    sections = cross_sections(voxel_centres_mm(segmentation.labels)[::7])
+    points_mm = voxel_centres_mm(segmentation.labels)[::7]
+    sections, window = cross_sections(points_mm), grey_window(scan, points_mm)
     figure, axes = panel_figure(2, len(sections))
     for (above, below), section in zip(axes.T, sections, strict=True):
-        section.show(above, scan, section.name)
-        section.show(below, scan)
+        section.show(above, scan, window, section.name)
+        section.show(below, scan, window)
         for name, mask in regions.items():
             section.outline(below, mask, region_colour(name))
     lines = [Line2D([], [], color=region_colour(name)) for name in regions]

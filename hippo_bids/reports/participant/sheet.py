@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.regions import SIDE_NAMES
-from hippo_bids.reports.participant.layers import cross_sections
+from hippo_bids.reports.participant.layers import cross_sections, grey_window
 from hippo_bids.reports.slices import panel_figure
 
 _COLOURS = ("#56b4e9", "#d55e00", "#f0e442")
@@ -32,8 +32,9 @@ def sheet_figure(sides: Mapping[str, tuple[Image, Sequence[Array], Array]]) -> F
     sections = {hemi: cross_sections(surfaces[1]) for hemi, (_, surfaces, _) in sides.items()}
     figure, axes = panel_figure(len(sides), len(next(iter(sections.values()))))
     for row, (hemi, (scan, surfaces, triangles)) in zip(axes, sides.items(), strict=True):
+        window = grey_window(scan, np.vstack(surfaces))
         for panel, section in zip(row, sections[hemi], strict=True):
-            section.show(panel, scan, f"{SIDE_NAMES[hemi]}, {section.name}")
+            section.show(panel, scan, window, f"{SIDE_NAMES[hemi]}, {section.name}")
             for points, colour in zip(surfaces, _COLOURS, strict=True):
                 segments: Any = _cut(section.place(points), triangles)
                 panel.add_collection(LineCollection(segments, color=colour, lw=0.9), autolim=False)

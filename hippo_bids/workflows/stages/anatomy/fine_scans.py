@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from typing import Any
 
 from hippo_bids.anatomy import FineScan, Hippocampus
 from hippo_bids.core.bibliography import cite
@@ -15,7 +16,7 @@ from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.anatomy.scans import Structurals
 
 _WHOLLY_SEEN = 0.97
-_PADDING_MM = 12.0
+_PADDING_MM = 22.0
 
 
 def usable_scans(job: Job, scans: Structurals) -> dict[Scan, FineScan]:
@@ -26,8 +27,8 @@ def usable_scans(job: Job, scans: Structurals) -> dict[Scan, FineScan]:
             continue
         text = (
             f"{scan.path.name} is not used for the subfields: it could not be aligned with the "
-            f"reference around the hippocampi (match {abs(aligned.match):.2f}). Check that it shows "
-            "them, in the same head."
+            f"reference around the hippocampi (match {abs(aligned.match):.2f}). Check that it "
+            "shows them, in the same head."
         )
         job.note("warning", text, code="layers-unused")
     return usable
@@ -43,7 +44,7 @@ def _write_scan(job: Job, scan: Scan, image: Image, side: Hippocampus) -> Image:
         "Sources": [scan.path],
         "SkullStripped": False,
     }
-    entities = {key: scan.entities.get(key) for key in ("acq", "rec", "run")}
+    entities: dict[str, Any] = {key: scan.entities.get(key) for key in ("acq", "rec", "run")}
     job.outputs.image(
         image, "anat", scan.suffix, metadata, hemi=labels.hemi, desc="layers", **entities
     )
@@ -57,7 +58,10 @@ def _report_side(job: Job, side: Hippocampus, scans: Mapping[Scan, FineScan]) ->
     for (scan, fine), quality in zip(scans.items(), side.layer_qualities, strict=True):
         if quality.fault:
             text = f"{scan.path.name} is not used for the subfields: {quality.fault}."
-            job.note("warning", text, hemi, code="layers-unused")
+            if quality.is_out_of_reach and side.seen:  # a scan of the other side
+                job.note("skipped", text, hemi)
+            else:
+                job.note("warning", text, hemi, code="layers-unused")
         else:
             used[scan] = fine.weight * quality.reach, quality
     if not used:

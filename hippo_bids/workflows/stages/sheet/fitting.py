@@ -69,6 +69,7 @@ def fit_sides(job: Job) -> dict[str, Sheet]:
         job.record.quality |= {
             f"sheet_inside_{hemi}": sheet.inside,
             f"sheet_reached_{hemi}": sheet.reached,
+            f"sheet_length_{hemi}": sheet.length_mm,
         }
         job.values += subfield_means(sheet)
         _write_surfaces(job, sheet)
