@@ -168,17 +168,15 @@ def faults(folder: Path) -> Rows:
         write_scan(bids, f"sub-{name}_T1w", *usual_t1w())
         write_scan(bids, f"sub-{name}_T2w", t2w, affine)
     out, _ = run(bids, *ONLY_LABELS, "sheet")
-    yield "Slab", "grey L", "SRLM L", "what the report says"
+    yield "Slab", "grey L", "SRLM L", "certainty", "contrast", "warnings"
     for name in spoiled:
-        notes = anatomy_record(out, name)["notes"]
-        said = [
-            note["text"].partition(": ")[2] for note in notes if note.get("code") == "layers-unused"
-        ]
-        yield (
-            name,
-            *overlaps(person()[0], subfields_path(out, name, "L")),
-            said[0] if said else "used",
+        record = anatomy_record(out, name)
+        codes = {note["code"] for note in record["notes"] if note["level"] == "warning"}
+        figures = (
+            record["quality"].get(f"layers_{k}_L", "") for k in ("certainty", "band_contrast")
         )
+        found = overlaps(person()[0], subfields_path(out, name, "L"))
+        yield name, *found, *figures, " ".join(sorted(codes))
 
 
 def citi168(folder: Path) -> Rows:

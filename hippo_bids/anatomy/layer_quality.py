@@ -49,16 +49,21 @@ class LayerQuality:
         return self.reach < _LEAST_REACH
 
     @property
+    def shows_band(self) -> bool:
+        """If not, the scan still gives the outline, but the SRLM is the network's guess."""
+        return self.band_contrast >= _LEAST_BAND_CONTRAST
+
+    @property
     def fault(self) -> str | None:
         """Why the scan is not used for this hippocampus; None if it is."""
         if self.is_out_of_reach:
             return f"it covers only {self.reach:.0%} of the hippocampus"
         if self.overlap < _LEAST_OVERLAP:
             return f"its layers overlap the reference's hippocampus by a Dice of {self.overlap:.2f}"
-        if self.certainty < _LEAST_CERTAINTY or self.band_contrast < _LEAST_BAND_CONTRAST:
+        if self.certainty < _LEAST_CERTAINTY:
             return (
-                f"it does not show the SRLM (contrast {self.band_contrast:.2f}, certainty "
-                f"{self.certainty:.2f}), perhaps because of motion or noise"
+                f"the network is unsure of the SRLM (certainty {self.certainty:.2f}), perhaps "
+                "because of motion or noise"
             )
         return None
 

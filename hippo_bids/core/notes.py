@@ -44,6 +44,7 @@ Code = Literal[
     "labels-one-side",
     "labels-placed-by-header",
     "labels-unknown",
+    "layers-faint",
     "layers-partial",
     "layers-unused",
     "map-unusable",

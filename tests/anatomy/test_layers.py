@@ -105,7 +105,7 @@ def test_a_thinner_ca1_is_measured_as_thinner(scans, real_data, left, slab):
     assert others == pytest.approx(1, abs=0.08)
 
 
-def test_a_slab_that_shows_no_band_is_not_used(left, slab):
+def test_a_slab_that_is_lost_in_noise_is_not_used(left, slab):
     mask = Image(left.labels[::4, ::4, ::4] > 0, left.affine @ np.diag([4, 4, 4, 1]))
     noise = np.random.default_rng(0).normal(0, 500, slab.data.shape)
     answer = find_layers_in(FineScan(slab.with_data(np.abs(slab.data + noise)), True), LEFT_BOX)

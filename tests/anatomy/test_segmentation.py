@@ -17,13 +17,24 @@ def test_the_weights_stay_small():
     assert sum(path.stat().st_size for path in HEAD_WEIGHTS.parent.glob("*.onnx")) < 15e6
 
 
-@pytest.mark.parametrize("names", [SUBFIELDS, PARTS])
-def test_regions_tile_the_whole(template_left, names):
+def test_the_parts_tile_the_whole(template_left):
     regions, volumes = template_left.segmentation.regions(), template_left.volumes_mm3
-    assert np.array_equal(sum(regions[name].astype(int) for name in names.values()), regions[WHOLE])
-    assert sum(volumes[name] for name in names.values()) == pytest.approx(volumes[WHOLE])
-    for name in names.values():
+    assert np.array_equal(sum(regions[name].astype(int) for name in PARTS.values()), regions[WHOLE])
+    assert sum(volumes[name] for name in PARTS.values()) == pytest.approx(volumes[WHOLE])
+    for name in [*PARTS.values(), *SUBFIELDS.values()]:
         assert regions[name].sum() == pytest.approx(volumes[name], rel=0.15)
+    outline = template_left.outline
+    assert np.array_equal(outline.labels.data > 0, outline.mask.data)
+
+
+def test_the_subiculum_reaches_as_far_medially_as_hippunfolds(template_left, real_data):
+    name = "tpl-MNI152NLin2009aSym_hemi-L_space-T1w_desc-subfields_dseg.nii.gz"
+    side = template_left.segmentation
+    theirs = resample_labels(read_label_image(real_data / "mni-subfields" / name), side.labels.grid)
+    medial = (theirs.data == 1) & ~side.mask.data
+    assert medial.sum() > 50
+    assert np.mean(side.labels.data[medial] == 1) > 0.4
+    assert dice(side.labels.data > 0, theirs.data > 0) > 0.8
 
 
 def test_regions_lie_where_anatomy_puts_them(template_left):

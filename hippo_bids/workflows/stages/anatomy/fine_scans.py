@@ -72,6 +72,12 @@ def _report_side(job: Job, side: Hippocampus, scans: Mapping[Scan, FineScan]) ->
     job.record.quality |= {f"layers_{name}_{hemi}": value for name, value in figures.items()}
     names = ", ".join(scan.path.name for scan in used)
     job.note("info", f"The subfields were labelled from {names}.", hemi)
+    if not any(quality.shows_band for _, quality in used.values()):
+        text = (
+            f"The SRLM does not stand out in {names}, so its label may be misplaced. Look at the "
+            "figure of the layers; --skip layers would leave such scans out."
+        )
+        job.note("warning", text, hemi, code="layers-faint")
     if side.seen < _WHOLLY_SEEN:
         text = (
             f"The high-resolution scans reach only {side.seen:.0%} of the subfields' volume. The "
