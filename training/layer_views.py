@@ -49,7 +49,7 @@ def scan(
     if rng.random() < MOTION_SHARE:
         image = add_motion(rng, image, rng.uniform(0.3, 1.5))
     noise_sd = contrast * rng.uniform(0.05, 0.48) * rng.uniform(0.25, 1)
-    if rng.random() < (0.55 if is_t2w else 0.08):
+    if rng.random() < (0.68 if is_t2w else 0.08):
         image = blur(image, np.array([1, 0, 1]) * rng.uniform(0.1, 0.7))
         thickness_mm = 2 if rng.random() < 0.4 else rng.uniform(1, 3)
         slopes = rng.normal(0, [0.12, 0.25])
@@ -76,7 +76,7 @@ class LayeredHippocampi:
 class LayersTask(LayeredHippocampi):
     def view(self, rng: np.random.Generator, progress: float) -> tuple[torch.Tensor, ...]:
         room = (np.array(LAYER_SHAPE) - PATCH_SHAPE) // 2
-        first = np.rint(rng.beta([1, 0.7, 1], [1, 0.65, 1]) * room).astype(int)
+        first = np.rint(rng.beta([1, 0.85, 1], [1, 0.55, 1]) * room).astype(int)
         coarse = tuple(slice(a, a + n // 2) for a, n in zip(first, PATCH_SHAPE, strict=True))
         offsets_mm = OFFSETS_MM[tuple(slice(2 * part.start, 2 * part.stop) for part in coarse)]
         is_t2w = rng.random() < T2W_SHARE

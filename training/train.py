@@ -22,7 +22,7 @@ from hippo_bids.anatomy.head_box import COORDINATE_CHANNELS
 from hippo_bids.anatomy.hippocampus_box import MOTION_CHANNEL, SUBFIELD_CHANNELS
 from hippo_bids.anatomy.weights import HIPPOCAMPUS_WEIGHTS
 
-STEPS = {"head": 3400, "hippocampus": 8000, "ageing": 1200, "layers": 9400, "subfields": 1600}
+STEPS = {"head": 3400, "hippocampus": 8000, "ageing": 1200, "layers": 11200, "subfields": 1600}
 
 
 def from_segmenter_1() -> UNet:

@@ -187,7 +187,7 @@ def make_phantom(
     )
     is_real = source.is_imaged and rng.random() < 0.1
     grey, contrast = levels["grey"], 1 - levels["grey"]
-    by_subfield = np.stack([rng.normal(0.05, 0.3, 5).clip(-0.6, 0.65), rng.normal(0, 0.09, 5)])
+    by_subfield = np.stack([rng.uniform(-0.55, 0.8, 5), rng.normal(0, 0.09, 5)])
     by_subfield[1] += [rng.uniform(0, 0.7), 0, 0, 0, rng.uniform(0, 0.2)]
     thinning_mm, paleness = torch.tensordot(torch.tensor(by_subfield).float(), subfields, 1)
     # Myelin changes gradually, so that no edge in the image marks where a subfield ends.
