@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from hippo_bids.core.cohort import StageNote
 
 Level = Literal["info", "assumed", "skipped", "warning", "flag", "error"]
 # Stored in the derivatives, so a code is never renamed.
@@ -79,6 +82,16 @@ Code = Literal[
     "voxel-size-repaired",
     "zero-filled",
 ]
+# Warnings that everybody gets who was scanned and labelled in the same way.
+PROTOCOL_LIMITS: tuple[Code, ...] = (
+    "coarse-anatomy",
+    "coarse-tracking",
+    "coarse-vessels",
+    "echo-times-differ",
+    "labels-ca2-in-ca3",
+    "model-biased",
+    "model-underdetermined",
+)
 
 
 @dataclass(frozen=True)
@@ -99,3 +112,10 @@ class Note:
     hemi: str | None = None
     code: Code | None = None
     model: str | None = None
+
+
+def is_protocol_limit(note: Note | StageNote) -> bool:
+    """Whether the note says nothing of this visit's quality, and so leaves its verdict alone."""
+    # On one side, differing echo times mean that this visit's spin echo missed it.
+    is_own = note.code == "echo-times-differ" and note.hemi is not None
+    return note.level == "warning" and note.code in PROTOCOL_LIMITS and not is_own

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.image import AxesImage
 from scipy.spatial import KDTree
 
 from hippo_bids.core.image import Array
 from hippo_bids.core.surfaces import FlatSurface, VertexLabels
-from hippo_bids.reports.slices import display_range, plain
+from hippo_bids.reports.colours import Scale, display_range
+from hippo_bids.reports.meshes import border_segments, label_places
+from hippo_bids.reports.picture import Pixels, blank, from_rows, strokes, write
+from hippo_bids.reports.slices import plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.image import AxesImage
 
 _PIXELS_ALONG = 240
-_SMALLEST_NAMED_SHARE = 0.03
+_MAP_SIZE = (228, 100)
+_MARGIN = 13
 _NAME_STYLE = {"color": "white", "fontsize": 6, "ha": "center", "va": "center"}
 _NAME_BOX = {"facecolor": "black", "alpha": 0.45, "pad": 0.6, "linewidth": 0}
 
@@ -33,11 +39,44 @@ class UnfoldedView:
             np.linspace(left, right, _PIXELS_ALONG), np.linspace(bottom, top, rows)
         )
         self._nearest_vertex = KDTree(flat.points).query(np.stack(pixels, axis=-1))[1]
+        # Shared with the copies: most maps have the same borders.
+        self._borders: dict[VertexLabels, tuple[Pixels, Pixels]] = {}
 
     def with_labels(self, labels: VertexLabels | None) -> UnfoldedView:
         view = copy.copy(self)
         view.labels = labels
         return view
+
+    def _in_pixels(self, points: Array) -> Array:
+        left, right, bottom, top = self._extent
+        return (points - [left, top]) / [right - left, bottom - top] * _MAP_SIZE
+
+    def paint(self, values: Array, scale: Scale, directions: bool = True) -> Pixels:
+        """As ``show``, for a tile of a picture."""
+        inner = from_rows(scale.rgb(values, 204)[self._nearest_vertex], _MAP_SIZE)
+        if (labels := self.labels) is not None:
+            points = self._in_pixels(self._flat.points)
+            if labels not in self._borders:
+                lines = border_segments(points, self._flat.triangles, labels.values)
+                self._borders[labels] = (strokes(lines, _MAP_SIZE, 2), strokes(lines, _MAP_SIZE, 1))
+            for colour, mask in zip(("#333", "white"), self._borders[labels], strict=True):
+                inner.paste(colour, mask=mask)
+            for name, place in label_places(points, labels).items() if directions else ():
+                x, y = np.clip(place, (12, 6), np.subtract(_MAP_SIZE, (12, 6)))
+                for right, down in ((-1, 0), (1, 0), (0, -1), (0, 1), (1, 1)):
+                    write(inner, x + right, y + down, name, 10, "black")
+                write(inner, x, y, name, 10, "white")
+        width, height = _MAP_SIZE
+        pixels = blank(width + _MARGIN, height + _MARGIN)
+        pixels.paste(inner, (_MARGIN, 0))
+        if directions:
+            edge = blank(height, _MARGIN)
+            write(edge, 0, 0, self._flat.across[0], 10, anchor="la")
+            write(edge, height, 0, self._flat.across[1], 10, anchor="ra")
+            pixels.paste(edge.rotate(90, expand=True), (0, 0))
+            write(pixels, _MARGIN, height, "anterior", 10, anchor="la")
+            write(pixels, _MARGIN + width, height, "posterior", 10, anchor="ra")
+        return pixels
 
     def show(
         self, axes: Axes, values: Array, title: str = "", directions: bool = True, **imshow: Any
@@ -61,15 +100,9 @@ class UnfoldedView:
 
     def outline(self, axes: Axes, groups: Array, colour: str, width: float = 0.7) -> None:
         """Draw the borders between vertices whose ``groups`` differ, as of a significance mask."""
-        members = groups[self._flat.triangles]
-        crossed = members != np.roll(members, 1, axis=1)
-        on_border = crossed.any(axis=1)
-        corners, crossed = self._flat.points[self._flat.triangles[on_border]], crossed[on_border]
-        midpoints = (corners + np.roll(corners, 1, axis=1)) / 2
-        centres = (midpoints * crossed[..., None]).sum(axis=1) / crossed.sum(axis=1)[:, None]
-        starts, ends = midpoints[crossed], centres[np.nonzero(crossed)[0]]
+        segments = border_segments(self._flat.points, self._flat.triangles, groups)
         # One line with gaps draws far faster than a collection of segments.
-        line = np.stack([starts, ends, np.full_like(starts, np.nan)], axis=1).reshape(-1, 2)
+        line = np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
         axes.plot(*line.T, color=colour, linewidth=width, scalex=False, scaley=False)
 
     def _write_directions(self, axes: Axes) -> None:
@@ -83,8 +116,5 @@ class UnfoldedView:
     def _write_subfields(self, axes: Axes) -> None:
         if self.labels is None:
             return
-        for key, name in self.labels.names.items():
-            points = self._flat.points[self.labels.values == key]
-            if len(points) >= _SMALLEST_NAMED_SHARE * len(self._flat.points):
-                x, y = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
-                axes.text(x, y, plain(name), _NAME_STYLE, bbox=_NAME_BOX, clip_on=True)
+        for name, (x, y) in label_places(self._flat.points, self.labels).items():
+            axes.text(x, y, plain(name), _NAME_STYLE, bbox=_NAME_BOX, clip_on=True)

@@ -113,6 +113,9 @@ class GroupOptions:
         metavar="FILE",
         type=absolute_path,
     )
+    qc_only: bool = option(
+        False, "write only qc.html, which needs no table of participants and no model"
+    )
     analysis: str | None = option(
         None,
         "write to group/analysis-NAME and group_analysis-NAME.html, beside other analyses",

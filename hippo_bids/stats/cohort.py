@@ -17,7 +17,7 @@ from hippo_bids.stats import regional, reliability
 from hippo_bids.stats.cells import CELL, Regional
 from hippo_bids.stats.effects import CellFit, fit_cells
 from hippo_bids.stats.hypotheses import parse_contrast
-from hippo_bids.stats.partial_volume import SIGNIFICANCE, absent_from_core
+from hippo_bids.stats.partial_volume import SIGNIFICANCE, absent_from_core, core_warnings
 from hippo_bids.stats.regional import control_fdr, in_cell_order
 from hippo_bids.stats.sample import Sample, prepare_sample
 from hippo_bids.stats.sides import paired_table
@@ -61,7 +61,11 @@ class RegionalModel:
     means: pd.DataFrame | None
     contrasts: pd.DataFrame | None
     sides: pd.DataFrame | None
-    warnings: list[str]
+    not_in_core: pd.DataFrame | None
+
+    @property
+    def warnings(self) -> list[str]:
+        return [] if self.not_in_core is None else core_warnings(self.not_in_core)
 
 
 def _fit_each_model(data: Regional, sample: Sample, options: GroupOptions) -> Iterator[CellFit]:
@@ -77,19 +81,21 @@ def _fit_each_model(data: Regional, sample: Sample, options: GroupOptions) -> It
             yield fit_cells(cells, values, model, models.effect_variables, options.contrast)
 
 
-def _core_warnings(table: pd.DataFrame | None, sample: Sample, options: GroupOptions) -> list[str]:
+def _not_in_core(
+    table: pd.DataFrame | None, sample: Sample, options: GroupOptions
+) -> pd.DataFrame | None:
     if table is None or sample.core is None:
-        return []
+        return None
     findings, cells = table[table.p_fdr < SIGNIFICANCE], sample.core.cells
     is_found = pd.MultiIndex.from_frame(cells[CELL]).isin(pd.MultiIndex.from_frame(findings[CELL]))
     core = sample.core.of_cells(
         np.flatnonzero(is_found & np.isfinite(sample.core.values).any(axis=0))
     )
     if core.cells.empty:
-        return []
+        return None
     fits = _fit_each_model(core, sample, options)
     rows = in_cell_order(part for fit in fits for part in fit.coefficient_rows())
-    return [] if rows is None else absent_from_core(findings, rows)
+    return None if rows is None else absent_from_core(findings, rows)
 
 
 def fit_regions(sample: Sample, options: GroupOptions) -> RegionalModel:
@@ -117,7 +123,7 @@ def fit_regions(sample: Sample, options: GroupOptions) -> RegionalModel:
         means=in_cell_order(part for fit in fits for part in fit.mean_rows()),
         contrasts=corrected(part for fit in fits for part in fit.contrast_rows()),
         sides=sides,
-        warnings=_core_warnings(table, sample, options),
+        not_in_core=_not_in_core(table, sample, options),
     )
 
 

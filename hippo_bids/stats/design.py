@@ -15,6 +15,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.stats.coding import (
     Coding,
+    Part,
     count_columns,
     encode,
     learn_coding,
@@ -69,6 +70,41 @@ class Design:
 
     def level_labels(self, variable: str) -> tuple[str, ...]:
         return coding.labels if (coding := self._categories(variable)) else ()
+
+    def _factors(self, name: str | None) -> tuple[tuple[Coding, Part], ...]:
+        columns = (parts for term in parts_of(self.codings) for parts in term)
+        return dict(zip(self.names[1:], columns, strict=True)).get(name or "", ())
+
+    def parts(self, name: str | None) -> list[dict[str, str | None]]:
+        """The factors whose product a column is; a category with its level and any reference."""
+        return [
+            {
+                "factor": coding.name(part) if coding.knots else str(coding.factor),
+                "column": coding.factor.column,
+                "level": coding.labels[part[0]] if coding.levels else None,
+                "reference": coding.labels[0] if coding.levels and not part[1] else None,
+            }
+            for coding, part in self._factors(name)
+        ]
+
+    def held_for(self, name: str | None) -> list[str]:
+        """Where a coefficient holds, if interactions or powers make it differ elsewhere."""
+        own, held = {coding for coding, _ in self._factors(name)}, []
+        columns = {coding.factor.column for coding in own if coding.factor.power == 1}
+        for term in self.codings if own else ():
+            powers = [c for c in term if c.factor.power > 1 and c.factor.column in columns]
+            for coding in (c for c in term if c not in own and (own < set(term) or c in powers)):
+                factor, at = coding.factor, "0"
+                if coding.levels:
+                    at = coding.labels[0]
+                elif coding.knots:
+                    at = "lowest"
+                elif factor.transform in ("center", "scale"):
+                    at = "at its mean"
+                elif factor.transform == "log":
+                    at = "1"
+                held.append(f"{factor.column} is {at}")
+        return list(dict.fromkeys(held))
 
     def mean_rows(self, variable: str, settings: Sequence[object], **fixed: object) -> Array:
         """The cohort's mean row, were the covariate set to each value in turn."""

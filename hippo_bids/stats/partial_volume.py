@@ -32,10 +32,14 @@ def with_statistic(cohort: Cohort, statistic: str) -> tuple[Cohort, list[str]]:
     )
 
 
-def absent_from_core(findings: pd.DataFrame, core: pd.DataFrame) -> list[str]:
-    """A warning for each term with ``findings`` whose core has another sign, or p ≥ 0.05."""
+def absent_from_core(findings: pd.DataFrame, core: pd.DataFrame) -> pd.DataFrame:
+    """The ``findings`` whose core has another sign, or p ≥ 0.05."""
     both = findings.merge(core[[*_FINDING, "estimate", "p"]], on=_FINDING, suffixes=("", "_core"))
-    absent = both[(both.p_core >= SIGNIFICANCE) | (both.estimate * both.estimate_core < 0)]
+    return both[(both.p_core >= SIGNIFICANCE) | (both.estimate * both.estimate_core < 0)]
+
+
+def core_warnings(absent: pd.DataFrame) -> list[str]:
+    """One for each term that has findings which are absent from the core."""
     return [
         f"The effect of {term} is in the mean but absent from the core of "
         + listing([f"{r.metric} in {r.region} ({r.hemi})" for r in rows.itertuples()], 8)

@@ -19,19 +19,23 @@ ACQUISITIONS = "acquisitions"
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """One pair of values from each person, for one cell or for it and its ``other_acq``."""
+    """One pair of values from each person, for one cell or for it and its ``other_acq``.
+
+    ``visits`` has the row of each second value.
+    """
 
     comparison: str
     cell: int
     other_acq: str
     first: Array
     second: Array
+    visits: Array
 
 
-def _first_known(first: Array, second: Array, people: Array) -> tuple[Array, Array]:
+def _first_known(first: Array, second: Array, people: Array, rows: Array) -> tuple[Array, ...]:
     known = np.flatnonzero(np.isfinite(first) & np.isfinite(second))
     chosen = known[np.unique(people[known], return_index=True)[1]]
-    return first[chosen], second[chosen]
+    return first[chosen], second[chosen], rows[chosen]
 
 
 def find_pairs(data: Regional, years: Array, rescan_years: float) -> list[Pairs]:
@@ -54,11 +58,12 @@ def _candidates(data: Regional, years: Array, rescan_years: float) -> Iterator[P
     if close:
         scans, rescans = np.transpose(close)
         for cell, values in enumerate(data.values.T):
-            pair = _first_known(values[scans], values[rescans], data.people[scans])
+            pair = _first_known(values[scans], values[rescans], data.people[scans], rescans)
             yield Pairs(RESCAN, cell, NONE, *pair)
     for cells in data.cells.groupby(["metric", "region", "hemi"], sort=False).indices.values():
         for a, b in itertools.combinations(cells, 2):
-            pair = _first_known(data.values[:, a], data.values[:, b], data.people)
+            rows = np.arange(len(data.people))
+            pair = _first_known(data.values[:, a], data.values[:, b], data.people, rows)
             yield Pairs(ACQUISITIONS, a, data.cells.acq[b], *pair)
 
 

@@ -22,7 +22,7 @@ ALL = "all"
 REJECTED = "rejected"
 REJECTABLE_STAGES = (
     *("anatomy", "diffusion", "microstructure", "tractography"),
-    *("vessels", "imported", "shape", "unfold"),
+    *("vessels", "imported", "shape", "unfold", "sheet"),
 )
 BORROWED = "measured on another session's T1w, which counts once"
 # These stages work on the corrected diffusion series, except for the spin-echo T2.
@@ -138,7 +138,7 @@ def find_borrowers(visits: Sequence[VisitFacts]) -> set[VisitId]:
 def is_anatomical(visit: VisitFacts, metric: str) -> bool:
     """Whether the T1w alone gives the metric. Maps in no regions table are the surface's own."""
     stage = visit.metric_stages.get(metric, "unfold")
-    return stage in ("anatomy", "shape", "unfold") and metric != "t1w_t2w_ratio"
+    return stage in ("anatomy", "shape", "unfold", "sheet") and metric != "t1w_t2w_ratio"
 
 
 def screen_values(cohort: Cohort, options: GroupOptions, exclusions: Exclusions) -> Array:
@@ -246,6 +246,14 @@ class MapScreen:
         if reason:
             self._refused[row, hemi, metric] = reason
         return not reason
+
+    def is_sound(self, row: int, hemi: str) -> bool:
+        """Whether the surface itself may be used, whatever its maps."""
+        visit, keeps = self._visits[row], self._options.keep_flagged
+        return (
+            not flag_reason(visit, hemi, "", self._stages, keeps)
+            and (visit.id, hemi) not in self._cut
+        )
 
     def note_absent(self, stack: MapStack) -> None:
         for hemi, values in stack.sides.items():

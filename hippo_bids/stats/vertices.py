@@ -53,6 +53,15 @@ def _spread(means: Array) -> tuple[Array, Array, Array]:
     return n, mean, np.sqrt(squares / np.where(n > 1, n - 1, np.nan))
 
 
+def spread_by_group(model: Model, values: Array, factor: str) -> list[tuple[Array, Array]]:
+    """The mean and SD over the people of each of a factor's categories, at each place."""
+    members = (
+        (model.design.table[factor] == level).to_numpy() for level in model.design.levels(factor)
+    )
+    spreads = (_spread(person_means(values[rows], model.people[rows])) for rows in members)
+    return [(np.where(n > 0, mean, np.nan), sd) for n, mean, sd in spreads]
+
+
 def _fit_terms(model: Model, values: Array, inference: Inference) -> dict[str, dict[str, Array]]:
     design, is_surface = model.design, inference.triangles is not None
     tests = {term: rows for term, rows in overall_tests(design).items() if len(rows) > 1}

@@ -20,6 +20,8 @@ from hippo_bids.workflows.products import MAPS, RECORD, Product, StageFolder
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from hippo_bids.reports.picture import Picture
+
 logger = logging.getLogger(__name__)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -97,12 +99,21 @@ class Job:
             self.record.references.extend(references)
             self.record.citations[text] = list(references)
 
-    def figure(self, figure: Figure, title: str, caption: str, **entities: str | None) -> None:
+    def figure(
+        self, figure: Figure | Picture, title: str, caption: str, **entities: str | None
+    ) -> None:
         """Add a figure to the report. Entities, ``desc`` at least, make its name unique."""
+        from hippo_bids.reports.picture import Picture
+
         path = self.outputs.path("figures", "figure", ".jpg", **entities)
-        figure.savefig(path, dpi=100, pil_kwargs={"quality": 90, "subsampling": 0})
-        relative = path.relative_to(self.outputs.root).as_posix()
-        self.record.figures.append(FigureRecord(title, caption, relative))
+        entry = FigureRecord(title, caption, path.relative_to(self.outputs.root).as_posix())
+        if isinstance(figure, Picture):
+            figure.save(path)
+            entry = replace(entry, frames=figure.frames, glance=figure.glance)
+        else:
+            encoding = {"quality": 78, "subsampling": 0, "optimize": True}
+            figure.savefig(path, dpi=100, pil_kwargs=encoding)
+        self.record.figures.append(entry)
 
     def side_by_side(self, *steps: Callable[[Job], Any]) -> list[Any]:
         """The results of independent steps, run at once.

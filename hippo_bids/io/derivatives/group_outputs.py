@@ -38,6 +38,10 @@ class Analysis:
         return Path(f"group_analysis-{self.name}.html" if self.name else "group.html")
 
     @property
+    def review(self) -> Path:
+        return Path(f"qc_analysis-{self.name}.html" if self.name else "qc.html")
+
+    @property
     def record(self) -> Path:
         return self.folder / "log" / "group_record.json"
 
@@ -76,7 +80,7 @@ class GroupOutputs:
     analysis: Analysis
     metadata: Mapping[str, Any]
     tables: dict[str, dict[str, str]] = field(default_factory=dict)
-    figures: list[dict[str, str]] = field(default_factory=list)
+    figures: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def folder(self) -> Path:
@@ -108,13 +112,20 @@ class GroupOutputs:
         key = " ".join([*entities.values(), desc])
         self.tables[key] = {"path": name.as_posix(), "description": description}
 
-    def figure(self, svg: str, section: str, title: str, suffix: str) -> None:
+    def figure(
+        self, svg: str, section: str, title: str, suffix: str, dots: str = "", **facts: Any
+    ) -> None:
+        """``title`` names the file. ``dots``, which say whom each dot stands for, go to the log."""
         taken = [figure["title"] for figure in self.figures if figure["suffix"] == suffix]
         label = unique_names(map(str.title, [*taken, title]), "")[-1]
         name = self.analysis.folder / "figures" / f"desc-{label}_{suffix}.svg"
         write_text(self.root / name, svg)
         entry = {"section": section, "title": title, "suffix": suffix, "path": name.as_posix()}
-        self.figures.append(entry)
+        if dots:
+            script = self.analysis.record.with_name("dots") / f"{name.stem}.js"
+            entry["dots"] = script.as_posix()
+            write_text(self.root / script, f'hippo.receive("{entry["dots"]}", "{dots}");\n')
+        self.figures.append(entry | facts)
 
     def finish(self, facts: Mapping[str, Any]) -> None:
         """Write the record: what the report needs, and which files the next run replaces."""
@@ -143,7 +154,7 @@ def read_group_record(output_dir: Path, analysis: Analysis) -> dict[str, Any]:
         record = json.loads(path.read_text(encoding="utf-8"))
         check_format(record["format_version"], path)
         named = [item["path"] for item in [*record["figures"], *record["tables"].values()]]
-        named += record["files"]
+        named += [*record["files"], *(item["dots"] for item in record["figures"] if "dots" in item)]
         if len(_inside(analysis.folder, named)) != len(named):
             raise ValueError("it names files outside the group folder")
     except (ValueError, TypeError, KeyError, AttributeError) as error:

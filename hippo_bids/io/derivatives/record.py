@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,17 @@ from hippo_bids.io.formats.atomic import write_json
 
 @dataclass(frozen=True)
 class FigureRecord:
-    """``caption`` says what a good result looks like; ``path`` is relative to the output folder."""
+    """``caption`` says what a good result looks like; ``path`` is relative to the output folder.
+
+    ``frames`` name the equal parts, from the top down, of a figure to flicker. ``glance`` is the
+    part for a list of visits: left, top, width and height in pixels.
+    """
 
     title: str
     caption: str
     path: str
+    frames: Sequence[str] = ()
+    glance: Sequence[int] = ()
 
 
 @dataclass

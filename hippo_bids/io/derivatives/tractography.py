@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import csv
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Image
 from hippo_bids.io.derivatives.outputs import Outputs, write_label_names
+from hippo_bids.io.formats.tsv import MISSING, unguard
 
 
 def write_matrix(
@@ -20,6 +26,24 @@ def write_matrix(
     """A ``relmat`` table with the names in its header and its first column."""
     rows = ([name, *row] for name, row in zip(names, matrix.tolist(), strict=True))
     return outputs.table(["region", *names], rows, "dwi", "relmat", metadata, **entities)
+
+
+def find_count_matrices(visit_folder: Path) -> Iterator[tuple[str, str, Path]]:
+    """Each matrix of streamline counts, with its side and its acquisition or n/a."""
+    for path in sorted(visit_folder.glob("dwi/sub-*_desc-counts_relmat.tsv")):
+        if match := re.search(r"(?:_acq-([^_]+))?_hemi-([LR])_desc-counts", path.name):
+            yield match[2], match[1] or MISSING, path
+
+
+def read_matrix(path: Path) -> tuple[list[str], Array]:
+    try:
+        with path.open(encoding="utf-8", newline="") as stream:
+            (_, *names), *rows = csv.reader(stream, delimiter="\t")
+        matrix = np.array([row[1:] for row in rows], float).reshape(len(names), len(names))
+    except (OSError, ValueError, csv.Error) as error:
+        remedy = "Run the participant level again for this visit"
+        raise InputError(path, f"cannot be read ({error})", remedy) from error
+    return list(map(unguard, names)), matrix
 
 
 def write_nodes(

@@ -1,112 +1,160 @@
-"""The group's figures that have a colour bar: heat maps and unfolded maps."""
+"""The group's maps by vertex, unfolded and on the folded surface."""
 
 from __future__ import annotations
 
-import io
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
-import matplotlib
 import numpy as np
-import pandas as pd
-from matplotlib.figure import Figure
 
 from hippo_bids.core.image import Array
-from hippo_bids.reports.group.plots import ALPHA, metric_label, unit_label
-from hippo_bids.reports.slices import plain
-from hippo_bids.reports.unfolded import UnfoldedView
+from hippo_bids.core.surfaces import FlatSurface, VertexLabels
+from hippo_bids.reports.colours import Scale, display_range
+from hippo_bids.reports.group.drawing import COLUMN, FAINT, PAGE, Drawing, fitted, text_width
+from hippo_bids.reports.group.keys import BAR_HEIGHT, band_colours, draw_bar
+from hippo_bids.reports.group.plots import ALPHA
+from hippo_bids.reports.group.surface_view import SurfaceView
 
-_DIVERGING = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.8")
-
-
-def _svg(figure: Figure, tight: bool = False) -> str:
-    """Text stays editable, and the same figure gives the same bytes."""
-    stream = io.StringIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "hippo-bids"}):
-        bounds = "tight" if tight else None
-        figure.savefig(stream, format="svg", metadata={"Date": None}, bbox_inches=bounds)
-    return stream.getvalue()
+_LEFT, _TOP, _BENEATH, _BANDS = 13.0, 38.0, 13.0, 11
+_CORRECTIONS = {"p_tfce": "TFCE p", "p_fwe": "family-wise p", "p_fdr": "FDR p"}
 
 
-def _symmetric_limit(values: Array, least: float, percentile: float) -> float:
-    known = np.abs(values[np.isfinite(values)])
-    return max(least, float(np.percentile(known, percentile))) if known.size else least
+@dataclass(frozen=True, eq=False)
+class _Map:
+    title: str
+    values: Array
+    scale: Scale
+    axis: tuple[str, str]
+    subtitle: str = ""
+    outlined: Array | None = None
 
 
-def _heat_map(
-    title: str, cells: pd.DataFrame, limit: float, bar_label: str, stars: Array | None = None
-) -> str:
-    rows, columns = cells.shape
-    cell_inches = [max(0.24, 2 / rows)] * 2 if stars is None else [0.5, max(0.26, 0.8 / rows)]
-    width, height = columns * cell_inches[0], rows * cell_inches[1]
-    figure = Figure(figsize=(width, height))
-    axes = figure.add_axes((0, 0, 1, 1))
-    drawn = axes.pcolormesh(cells.to_numpy(float), cmap=_DIVERGING, vmin=-limit, vmax=limit)
-    axes.invert_yaxis()
-    axes.set_yticks(np.arange(rows) + 0.5, list(map(plain, cells.index)), fontsize=9)
-    names = list(map(plain, cells.columns))
-    places = np.arange(columns) + 0.5
-    axes.set_xticks(places, names, fontsize=9, rotation=50, ha="right", rotation_mode="anchor")
-    axes.set_title(plain(title), fontsize=11, loc="left", y=1.0, pad=10)
-    if stars is not None:
-        down, across = np.nonzero(stars)
-        axes.scatter(across + 0.5, down + 0.5, 60, "white", marker="*", edgecolors="k", lw=0.5)
-    bar_height = min(2.0, max(height, 1.0)) / height
-    bar = figure.add_axes((1 + 0.15 / width, 1 - bar_height, 0.14 / width, bar_height))
-    figure.colorbar(drawn, cax=bar).set_label(plain(bar_label), fontsize=9)
-    return _svg(figure, tight=True)
+def _effect_maps(term: str, effect: Mapping[str, Array]) -> list[_Map]:
+    maps = []
+    for key, name, least, choices in (
+        ("r_partial", "Partial r", 0.5, ["p_fdr"]),
+        ("t", "t", 4.0, list(_CORRECTIONS)),
+    ):
+        corrected = next(choice for choice in choices if choice in effect)
+        found, values = effect[corrected] < ALPHA, effect[key]
+        rule = f"{_CORRECTIONS[corrected]} < {ALPHA}"
+        subtitle = f"Outlined: {rule}" if found.any() else f"Nowhere {rule}"
+        if found.any() and found.sum() == np.isfinite(values).sum():
+            subtitle = f"Everywhere {rule}"
+        scale = Scale.symmetric(values, least)
+        maps.append(_Map(f"{name} of {term}", values, scale, (name, ""), subtitle, found))
+    return maps
 
 
-def effect_heat_map(title: str, rows: pd.DataFrame) -> str:
-    """Metrics by regions, from one term's rows of the regression table, one row a cell.
+@dataclass(frozen=True, eq=False)
+class _Aspect:
+    """A view with what all its maps share. ``across`` names its bottom and its top."""
 
-    Beside regions with several metrics, those with one (connectome nodes) would be empty columns.
+    view: SurfaceView
+    across: tuple[str, str]
+    name: str
+    borders: str
+    shadows: Sequence[str]
+    names: Mapping[str, Array]
+
+
+class MapFigures:
+    """Draws the maps of one space. ``folded`` runs towards posterior, lateral and superior.
+
+    A surface that ``is_rolled`` is shown from below too.
     """
-    is_shared = rows.groupby("region").metric.transform("nunique") > 1
-    rows = rows[is_shared | (rows.metric == "volume")] if is_shared.any() else rows
-    rows = rows.assign(line=list(map(metric_label, rows.metric, rows.acq)))
-    order = {"index": rows.line.unique(), "columns": rows.region.unique()}
-    t, p = (
-        rows.pivot_table(name, "line", "region", dropna=False).reindex(**order)
-        for name in ("t", "p_fdr")
-    )
-    limit = _symmetric_limit(t.to_numpy(float), 4, 95)
-    return _heat_map(title, t, limit, f"t of {rows.label.iloc[0]}", p.to_numpy(float) < ALPHA)
+
+    def __init__(
+        self,
+        flat: FlatSurface,
+        labels: VertexLabels | None,
+        folded: Array | None,
+        is_rolled: bool,
+        has_effect: bool,
+    ) -> None:
+        self._width = (PAGE / 3 if has_effect else COLUMN) - _LEFT - 5
+
+        def aspect(points: Array, across: tuple[str, str], name: str = "") -> _Aspect:
+            view = SurfaceView(points, flat.triangles, self._width, 150 if name else 110)
+            borders, names = "", {}
+            if labels is not None:
+                borders, names = view.borders(labels.values), view.names(labels)
+            return _Aspect(view, across, name, borders, view.shadows() if name else (), names)
+
+        self._aspects = {"unfolded": [aspect(np.pad(flat.points, ((0, 0), (0, 1))), flat.across)]}
+        if folded is not None:
+            self._aspects["folded"] = [aspect(folded, ("medial", "lateral"), "from above")]
+            if is_rolled:
+                below = aspect(folded * [1, -1, -1], ("lateral", "medial"), "from below")
+                self._aspects["folded"].append(below)
+
+    def draw(
+        self,
+        title: str,
+        axis: tuple[str, str],
+        mean: Array,
+        term: str,
+        effect: Mapping[str, Array] | None,
+    ) -> dict[str, Drawing]:
+        """The mean and, given an effect, its partial r and t: ``unfolded``, and any ``folded``."""
+        maps = [_Map("Mean", mean, Scale(*display_range(mean)), axis)]
+        maps += _effect_maps(term, effect) if effect else []
+        return {kind: self._figure(title, maps, own) for kind, own in self._aspects.items()}
+
+    def _figure(self, title: str, maps: Sequence[_Map], aspects: Sequence[_Aspect]) -> Drawing:
+        tops = _TOP + np.cumsum([0, *(aspect.view.height + _BENEATH for aspect in aspects)])
+        drawing = Drawing(title, PAGE if len(maps) > 1 else COLUMN, tops[-1] + BAR_HEIGHT + 2)
+        drawing.heading(2, 9, title, drawing.width - 4)
+        for row, aspect in enumerate(aspects):
+            _define(drawing, aspect, row)
+        for column, item in enumerate(maps):
+            left = column * PAGE / 3 + _LEFT
+            drawing.heading(left, _TOP - 14, item.title, self._width)
+            drawing.text(left, _TOP - 5, item.subtitle, "start", fill=FAINT)
+            for row, aspect in enumerate(aspects):
+                with drawing.group(left, tops[row]):
+                    _draw_map(drawing, item, aspect.view, row)
+                    if column == 0:
+                        _write_names(drawing, aspect)
+            box = (left + 0.12 * self._width, tops[-1] + 2, 0.76 * self._width)
+            draw_bar(drawing, box, item.scale, item.axis, _BANDS)
+        return drawing
 
 
-def correlation_matrix(title: str, labels: Sequence[str], r: Array) -> str:
-    return _heat_map(title, pd.DataFrame(r, labels, labels), 1, "Pearson r across vertices")
+def _define(drawing: Drawing, aspect: _Aspect, row: int) -> None:
+    drawing.add(f'<defs><clipPath id="clip{row}"><path d="{aspect.view.outline}"/></clipPath>')
+    with drawing.group(id=f"over{row}", stroke_linecap="round"):
+        for path in aspect.shadows:
+            drawing.fill(path, "black", fill_opacity=0.05, fill_rule="evenodd")
+        drawing.stroke(aspect.borders, "#555555", 0.85)
+        drawing.stroke(aspect.borders, "white", 0.45)
+    drawing.add("</defs>")
 
 
-def unfolded_maps(
-    view: UnfoldedView,
-    title: str,
-    unit: str,
-    mean: Array,
-    term: str | None,
-    effect: Mapping[str, Array] | None,
-) -> str:
-    """The mean and, given an effect, its partial r and t, with significant vertices outlined."""
-    panels: list[tuple[str, Array, str, dict]] = [("mean", mean, unit_label(unit), {})]
-    if effect is not None:
-        for key, name, least in (("r_partial", "partial r", 0.5), ("t", "t", 4.0)):
-            limit = _symmetric_limit(effect[key], least, 99)
-            style = {"cmap": _DIVERGING, "vmin": -limit, "vmax": limit}
-            panels.append((f"{name} of {term}", effect[key], name, style))
-    count = len(panels)
-    figure = Figure(figsize=(4.1 * count, 2.15))
-    figure.text(0.002, 0.98, plain(title), fontsize=11, fontweight="bold", va="top")
-    for index, (name, values, bar_label, style) in enumerate(panels):
-        axes = figure.add_axes(((index + 0.04) / count, 0.09, 0.74 / count, 0.66))
-        drawn = view.show(axes, values, name, directions=index == 0, interpolation="none", **style)
-        if style and effect is not None:
-            choices = ("p_tfce", "p_fwe", "p_fdr") if bar_label == "t" else ("p_fdr",)
-            corrected = next(key for key in choices if key in effect)
-            view.outline(axes, effect[corrected] < ALPHA, "black", 1.0)
-        bar_axes = figure.add_axes(((index + 0.795) / count, 0.09, 0.025 / count, 0.66))
-        bar = figure.colorbar(drawn, cax=bar_axes)
-        bar.set_label(plain(bar_label), fontsize=8)
-        bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4))
-        bar.ax.locator_params(nbins=4)
-        bar.ax.tick_params(labelsize=8)
-        bar.ax.yaxis.get_offset_text().set(fontsize=8, ha="left")
-    return _svg(figure)
+def _draw_map(drawing: Drawing, item: _Map, view: SurfaceView, row: int) -> None:
+    with drawing.group(clip_path=f"url(#clip{row})", fill_rule="evenodd"):
+        drawing.fill(view.outline, "#cccccc")
+        paths = view.bands(item.scale.shares(item.values), _BANDS)
+        for path, colour in zip(paths, band_colours(item.scale, _BANDS), strict=True):
+            drawing.fill(path, colour)
+        drawing.add(f'<use xlink:href="#over{row}"/>')
+        if item.outlined is not None:
+            drawing.stroke(view.borders(item.outlined), width=0.8, stroke_linecap="round")
+    drawing.stroke(view.outline, FAINT, 0.4)
+
+
+def _write_names(drawing: Drawing, aspect: _Aspect) -> None:
+    width, height = aspect.view.width, aspect.view.height
+    drawing.text(0, height + 8, "anterior", "start")
+    drawing.text(width / 2, height + 8, aspect.name, fill=FAINT)
+    drawing.text(width, height + 8, "posterior", "end")
+    drawing.text(-3, height, fitted(aspect.across[0], height / 2), "start", 90)
+    drawing.text(-3, 0, fitted(aspect.across[1], height / 2), "end", 90)
+    taken: list[tuple[float, float, float]] = []
+    for name, (x, y) in aspect.names.items():
+        half = text_width(name := fitted(name, 50)) / 2 + 1
+        x, y = np.clip(x, half, width - half), np.clip(y, 4, height - 4)
+        if all(abs(x - a) > half + reach or abs(y - b) > 7.5 for a, b, reach in taken):
+            taken.append((x, y, half))
+            drawing.boxes([(x - half, y - 3.7, 2 * half, 7.4)], "white", fill_opacity=0.75)
+            drawing.text(x, y + 2.5, name)

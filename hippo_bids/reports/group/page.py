@@ -2,137 +2,192 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
+
+import pandas as pd
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.regions import WHOLE
 from hippo_bids.io.derivatives.group_outputs import Analysis, chart_name, read_group_record
 from hippo_bids.io.derivatives.names import report_name
 from hippo_bids.io.formats.atomic import write_text
-from hippo_bids.io.formats.text import parse_number
-from hippo_bids.io.formats.tsv import MISSING, read_tsv
-from hippo_bids.reports.group.plots import ALPHA
-from hippo_bids.reports.html import data_uri, render
+from hippo_bids.io.formats.tsv import MISSING
+from hippo_bids.reports.group import findings
+from hippo_bids.reports.group.findings import MEASURE, Effect
+from hippo_bids.reports.group.plots import ALPHA, place_title
+from hippo_bids.reports.group.tables import page_table, read_frame
+from hippo_bids.reports.html import data_uri, link, render
+from hippo_bids.reports.words import SIDES, counted, metric_label, metric_title
 
-_MOST_FINDINGS = 15
-_MOST_ROWS = 5000
-_TEXT_COLUMNS = {"participant_id", "session_id", "metric", "region", "acq", "other_acq", "unit"}
-_TEXT_COLUMNS |= {"term", "label", "level", "variable", "group"}
-_MEASURE = ("metric", "acq", "region")
-_CELL = (*_MEASURE, "hemi")
+_OPEN_FINDINGS, _MOST_CONTRASTS, _MOST_EMBEDDED_BYTES = 6, 15, 150_000
+_CELL = [*MEASURE, "hemi"]
 _EFFECT = ("n", "estimate", "ci_low", "ci_high", "unit", "t", "r_partial", "d", "p_fdr")
 _OVERALL = ("n", "f", "df_term", "df", "p_fdr")
+_MENUS = ("label", "term", "metric", "region", "hemi")
 _SIDE_PHRASES = {
     "L": "on the left",
     "R": "on the right",
     "ipsi": "ipsilateral",
     "contra": "contralateral",
 }
-_Rows = list[dict[str, str]]
+_CORE_CAVEAT = "It is absent from the region's core, and may come from the fluid or white matter."
+_NO_ROWS = pd.DataFrame(
+    columns=[*_CELL, "term", "label", "p", "p_fdr", "df_term", "outcome", "contrast", "note"]
+)
 
 
-def _cell(column: str, text: str) -> tuple[str, bool]:
-    """What to show, and whether it is a number."""
-    number = None if column in _TEXT_COLUMNS else parse_number(text)
-    if number is None:
-        return text, False
-    return f"{number:.0f}" if abs(number) >= 1000 else f"{number:.3g}", True
+def _significant(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[rows.p_fdr < ALPHA].sort_values("p", kind="stable")
 
 
-def _table(rows: _Rows, columns: Sequence[str] = (), most: int = _MOST_ROWS) -> dict[str, Any]:
-    """Columns that nobody has a value in are not shown."""
-    names = columns or (rows[0] if rows else ())
-    shown = [name for name in names if any(row.get(name, MISSING) != MISSING for row in rows)]
-    return {
-        "columns": shown,
-        "rows": [[_cell(name, row[name]) for name in shown] for row in rows[:most]],
-        "omitted": max(0, len(rows) - most),
-    }
+def _by(rows: pd.DataFrame, column: str) -> dict[Any, pd.DataFrame]:
+    return dict(iter(rows.groupby(column, sort=False)))
 
 
-def _significant(rows: _Rows, column: str = "p_fdr") -> _Rows:
-    found = [row for row in rows if row[column] != MISSING and float(row[column]) < ALPHA]
-    return sorted(found, key=lambda row: float(row.get("p", row[column])))
+def _cell(row: Any) -> list[str]:
+    return [getattr(row, key) for key in _CELL]
 
 
-def _leading(rows: _Rows, keys: Sequence[str]) -> _Rows:
-    """The mean of both sides where there is one; otherwise the sides themselves."""
-    has_mean = {tuple(row[key] for key in keys) for row in rows if row["hemi"] == "mean"}
-    return [r for r in rows if r["hemi"] == "mean" or tuple(r[k] for k in keys) not in has_mean]
+class _Results:
+    """A run's record with its tables and figures. Earlier releases' lack some of the entries."""
+
+    def __init__(self, root: Path, record: Mapping[str, Any]) -> None:
+        self.root, self.record, self.model = root, record, record["model"]
+        self.caveats = record["metadata"].get("MetricWarnings", {})
+        self._tables: dict[str, pd.DataFrame] = {}
+        self.figures: dict[str, list[dict[str, Any]]] = {}
+        for figure in record["figures"]:
+            with (root / figure["path"]).open(encoding="utf-8") as stream:
+                box = re.search(r'viewBox="0 0 ([\d.]+) ([\d.]+)"', stream.read(1000))
+            entry = {"caption": figure["title"], "is_found": False, "cell": None, **figure}
+            entry |= {"source": link(figure["path"]), "size": box.groups() if box else None}
+            self.figures.setdefault(figure["section"], []).append(entry)
+
+    def rows(self, name: str) -> pd.DataFrame:
+        if name not in self._tables and (entry := self.record["tables"].get(name)):
+            self._tables[name] = read_frame(self.root / entry["path"])
+        return self._tables.get(name, _NO_ROWS)
+
+    def label(self, term: str) -> str:
+        return self.model.get("labels", {}).get(term, term)
+
+    def summary(self, title: str, rows: pd.DataFrame) -> dict[str, Any]:
+        """How many of one term's tests are findings, and a table of those."""
+        tested = rows[rows.p.notna()]
+        leading, found = tested[findings.is_leading(tested)], _significant(tested)
+        sides = [side for side in tested.hemi.unique() if side in _SIDE_PHRASES]
+        return {
+            "title": title,
+            "tested": len(leading),
+            "found": int((leading.p_fdr < ALPHA).sum()),
+            "by_side": [f"{(found.hemi == side).sum()} {_SIDE_PHRASES[side]}" for side in sides],
+            "table": page_table(found, (*_CELL, *(_OVERALL if "f" in rows else _EFFECT)), _MENUS),
+            "caveats": {m: self.caveats[m] for m in found.metric.unique() if m in self.caveats},
+        }
+
+    def figure_of(self, row: Any, is_embedded: bool) -> dict[str, Any] | None:
+        """Its own, or else the one of all its metric's regions."""
+        own = [f for f in self.figures.get("finding", ()) if f["cell"] == _cell(row)]
+        label = metric_label(row.metric, row.acq)
+        own += [f for f in self.figures.get("scatter", ()) if f["title"] == label]
+        if not own:
+            return None
+        path = self.root / own[0]["path"]
+        if is_embedded and path.stat().st_size < _MOST_EMBEDDED_BYTES:
+            return own[0] | {"source": data_uri(path.read_bytes(), "image/svg+xml")}
+        return own[0]
 
 
-def _findings(rows: _Rows, columns: Sequence[str], caveats: Mapping[str, Any]) -> dict[str, Any]:
-    """Every finding or, of many, the strongest and the strongest that only one side has."""
-    tested = [row for row in rows if row["p"] != MISSING]
-    leading, found = _leading(tested, _MEASURE), _significant(tested)
-    first = _significant(leading)
-    seen = {tuple(row[key] for key in _MEASURE) for row in first}
-    sided = [row for row in found if tuple(row[key] for key in _MEASURE) not in seen]
-    shown = (
-        found if len(found) <= _MOST_FINDINGS else first[:_MOST_FINDINGS] + sided[:_MOST_FINDINGS]
-    )
-    sides = dict.fromkeys(row["hemi"] for row in tested if row["hemi"] in _SIDE_PHRASES)
-    return {
-        "tested": len(leading),
-        "found": len(first),
-        "by_side": [f"{sum(r['hemi'] == s for r in found)} {_SIDE_PHRASES[s]}" for s in sides],
-        "omitted": len(found) - len(shown),
-        "table": _table(shown, (*_CELL, *columns)),
-        "caveats": {r["metric"]: caveats[r["metric"]] for r in found if r["metric"] in caveats},
-    }
+def _cards(results: _Results, tests: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    """For each metric with a finding: all that is to be said of the effect on it."""
+    effect, tests = Effect.of(results.model), tests[tests.p.notna()]
+    contrasts = results.rows("contrasts")
+    contrasts = contrasts[(contrasts.term == effect.term) & contrasts.p.notna()]
+    found = _significant(findings.shown_tests(tests))
+    doubtful = set(map(tuple, results.record.get("not_in_core", ())))
+    for place, row in enumerate(findings.headlines(tests).itertuples()):
+        sides, pairs = (t[(t[MEASURE] == _cell(row)[:3]).all(axis=1)] for t in (tests, contrasts))
+        details = [
+            (SIDES[s.hemi].capitalize(), s) for s in sides.itertuples() if s.Index != row.Index
+        ]
+        if len(pairs := pairs[pairs.hemi == row.hemi]) > 1:
+            details += [(pair.contrast, pair) for pair in pairs[:_MOST_CONTRASTS].itertuples()]
+        others = found[(found.metric == row.metric) & (found.acq == row.acq)]
+        in_core = [_CORE_CAVEAT] * (tuple(_cell(row)) in doubtful)
+        yield {
+            "title": metric_title(row.metric, row.acq),
+            "metric": metric_label(row.metric, row.acq),
+            "is_found": row.p_fdr < ALPHA,
+            "sentence": effect.sentence(row),
+            "statistics": findings.statistics_text(row),
+            "details": [(name, findings.brief_text(own)) for name, own in details],
+            "caveats": [*results.caveats.get(row.metric, ()), *in_core],
+            "others": [
+                {
+                    "place": place_title(other.region, other.hemi),
+                    "sentence": effect.sentence(other),
+                    "statistics": findings.statistics_text(other),
+                    "caveat": _CORE_CAVEAT * (tuple(_cell(other)) in doubtful),
+                }
+                for other in others.itertuples()
+                if other.Index != row.Index
+            ],
+            "figure": results.figure_of(row, place < _OPEN_FINDINGS),
+        }
 
 
-def _by(rows: _Rows, column: str) -> dict[str, _Rows]:
-    groups: dict[str, _Rows] = {}
-    for row in rows:
-        groups.setdefault(row[column], []).append(row)
-    return groups
+def _tests(results: _Results) -> dict[str, Any]:
+    model, regression, anova = results.model, results.rows("regions"), results.rows("anova")
+    effect, leading = model["effect"], model.get("effect_term")
+    factors, terms = _by(anova[anova.df_term > 1], "term"), _by(regression, "term")
+    main, cards = None, []
+    if leading in factors:
+        units = regression[[*_CELL, "unit"]].drop_duplicates()
+        title, tests = leading, factors.pop(leading).merge(units, how="left")
+    else:
+        title, tests = results.label(effect), terms.pop(effect, _NO_ROWS)
+    if tests.p.notna().any():
+        main, cards = results.summary(title, tests), list(_cards(results, tests))
 
-
-def _tests(record: Mapping[str, Any], rows: Callable[[str], _Rows]) -> dict[str, Any]:
-    """Records of earlier releases lack some of the entries."""
-    model, caveats = record["model"], record["metadata"].get("MetricWarnings", {})
-    regression, labels, effect = rows("regions"), model.get("labels", {}), model["effect"]
-    by_term, leading = _by(regression, "term"), model.get("effect_term")
-
-    def titled(title: str, own: _Rows, columns: Sequence[str] = _EFFECT) -> dict[str, Any]:
-        return {"title": title, **_findings(own, columns, caveats)}
-
-    factors = _by([row for row in rows("anova") if row["df_term"] != "1"], "term")
-    overall = {term: titled(f"{term}, overall", own, _OVERALL) for term, own in factors.items()}
-    terms = {term: titled(labels.get(term, term), own) for term, own in by_term.items()}
-    findings = [
-        items.pop(key) for items, key in ((overall, leading), (terms, effect)) if key in items
-    ]
-    findings += [
-        titled(f"{k} as the outcome", v) for k, v in _by(rows("outcome"), "outcome").items()
-    ]
-    contrasts = _by(rows("contrasts"), "term")
-    for term in (term for term in contrasts if term in (leading, "contrast") or ":" in term):
-        if len(by_name := _by(contrasts[term], "contrast")) > 1 or term == "contrast":
-            findings += [titled(name, own) for name, own in list(by_name.items())[:_MOST_FINDINGS]]
-    paired = [row for row in rows("sides") if row["term"] in ("mean", effect)]
+    outcomes = _by(results.rows("outcome"), "outcome")
+    asked = [results.summary(f"{name} as the outcome", own) for name, own in outcomes.items()]
+    further = []
+    for term, rows in _by(results.rows("contrasts"), "term").items():
+        by_name = list(_by(rows, "contrast").items())
+        if term == "contrast":
+            asked += [results.summary(*item) for item in by_name]
+        elif (term == leading or ":" in term) and len(by_name) > 1:
+            further += [results.summary(*item) for item in by_name[:_MOST_CONTRASTS]]
+    paired = results.rows("sides")
     sides = [
-        titled(f"{hemi.replace('-', ' less ')}, {label}", own)
-        for hemi, both in _by(paired, "hemi").items()
+        results.summary(f"{hemi.replace('-', ' less ')}, {label}", own)
+        for hemi, both in _by(paired[paired.term.isin(["mean", effect])], "hemi").items()
         for label, own in _by(both, "label").items()
     ]
-    columns = (*_CELL, "label" if labels else "term", *_EFFECT, "p", "model", "note")
-    others = [row for row in regression if row["term"] != effect]
-    means = [row for row in rows("adjusted") if row["term"] in (leading or "").split(":")]
+    name = "label" if "label" in regression else "term"
+    columns = (name, *_CELL, *_EFFECT, "p", "model", "note")
+    chosen = {name: results.label(effect)}
+    means = results.rows("adjusted")
+    means = means[means.term.isin((leading or "").split(":"))]
     return {
-        "findings": findings,
+        "main": main,
+        "cards": cards,
+        "open_cards": _OPEN_FINDINGS,
+        "asked": asked,
+        "contrasts": further,
         "side_findings": sides,
-        "other_findings": [*overall.values(), *terms.values()],
-        "regression": _table(by_term.get(effect, []), columns, most=len(regression)),
-        "other_terms": _table(others, columns),
-        "means": _table(
-            means, (*_CELL, "term", "level", "n", "estimate", "ci_low", "ci_high", "unit")
+        "other_findings": [
+            *(results.summary(f"{term}, overall", own) for term, own in factors.items()),
+            *(results.summary(results.label(term), own) for term, own in terms.items()),
+        ],
+        "regression": page_table(regression, columns, _MENUS, len(regression), **chosen),
+        "means": page_table(
+            means, (*_CELL, "term", "level", "n", "estimate", "ci_low", "ci_high", "unit"), _MENUS
         ),
-        "unfitted": sum(row["note"] != MISSING for row in regression),
+        "unfitted": int((regression.note != MISSING).sum()),
     }
 
 
@@ -140,37 +195,47 @@ def _centiles(record: Mapping[str, Any], analysis: Analysis) -> dict[str, Any] |
     if not (facts := record.get("centiles")):
         return None
     people = sorted(facts["people"], key=lambda person: -abs(person["z"]))
-    rows = [
-        {"chart": f"sub-{p['subject']}", "most extreme measure": p["measure"], "z": str(p["z"])}
-        for p in people
-    ]
+    rows = [(f"sub-{p['subject']}", p["measure"], p["z"]) for p in people]
+    table = page_table(pd.DataFrame(rows, columns=["chart", "most extreme measure", "z"]))
     charts = {
-        f"sub-{p['subject']}": quote((analysis.folder / chart_name(p["subject"])).as_posix())
-        for p in people
+        f"sub-{p['subject']}": link(analysis.folder / chart_name(p["subject"])) for p in people
     }
-    return {**facts, "table": _table(rows), "charts": charts}
+    return {**facts, "table": table, "charts": charts}
 
 
-def _context(
-    record: Mapping[str, Any], root: Path, output_dir: Path, analysis: Analysis
-) -> dict[str, Any]:
-    def rows(name: str) -> _Rows:
-        entry = record["tables"].get(name)
-        return read_tsv(root / entry["path"]) if entry else []
+def _far(results: _Results) -> list[dict[str, Any]]:
+    figures = {figure["visit"]: figure for figure in results.figures.get("far", ())}
+    people: Sequence[dict[str, Any]] = results.record.get("review", {}).get("far", ())
+    return [
+        item | {"figure": figures[item["visit"]]} for item in people if item["visit"] in figures
+    ]
 
-    figures: dict[str, list[dict[str, str]]] = {}
-    for figure in record["figures"]:
-        uri = data_uri((root / figure["path"]).read_bytes(), "image/svg+xml")
-        figures.setdefault(figure["section"], []).append(figure | {"uri": uri})
-    quality, exclusions, peaks = rows("quality"), rows("exclusions"), rows("peaks")
-    quality.sort(key=lambda row: row["status"] in ("ok", "warning"))
-    counts = ("below_fdr", "below_fwe", "below_tfce")
-    hits = [row for row in peaks if any(row.get(key, "0") not in ("0", MISSING) for key in counts)]
-    hits.sort(key=lambda row: row["term"] != record["model"]["effect"])
-    whole = [row for row in rows("reliability") if row["region"] == WHOLE or row["hemi"] == MISSING]
+
+def _visits(results: _Results, output_dir: Path) -> dict[str, Any]:
+    quality, exclusions = results.rows("quality"), results.rows("exclusions")
+    removed = exclusions[~exclusions.reason.isin(["not measured", "no map"])]
+    is_sound = quality.status.isin(["ok", "warning"])
+    columns = ("participant_id", "session_id", "status", "left_out", "lowest_coverage")
+    columns += ("farthest_measure", "farthest_z", "label_source", "notes")  # type: ignore[assignment]
+    pages = {name: report_name(name[4:]) for name in quality.participant_id}
+    return {
+        "quality": page_table(
+            pd.concat([quality[~is_sound], quality[is_sound]]), columns, ["status"]
+        ),
+        "troubled": int((~is_sound).sum()),
+        "exclusions": page_table(exclusions, filters=["metric"]),
+        "excluded": len(removed[["participant_id", "session_id"]].drop_duplicates()),
+        "links": {name: link(page) for name, page in pages.items() if (output_dir / page).exists()},
+    }
+
+
+def _context(results: _Results, output_dir: Path, analysis: Analysis) -> dict[str, Any]:
+    record, rows = results.record, results.rows
+    peaks, reliability = rows("peaks"), rows("reliability")
+    hits = peaks[(peaks.filter(like="below_") > 0).any(axis=1)]
+    whole = reliability[(reliability.region == WHOLE) | (reliability.hemi == MISSING)]
     agreement = ("other_acq", "n", "cv_percent", "icc", "icc_low", "icc_high", "bias", "unit")
-    pages = {row["participant_id"]: report_name(row["participant_id"][4:]) for row in quality}
-    bent, slopes = _significant(rows("quadratic")), _significant(rows("slopes"))
+    between = ("between", *_CELL, "other_acq", "other_region", "other_hemi", "z", "p_fdr")
     options = record["metadata"]["Parameters"]
     return {
         "model": {"formula": options["formula"]} | record["model"],
@@ -178,24 +243,24 @@ def _context(
         "warnings": record["metadata"]["Warnings"],
         "assumptions": record["assumptions"],
         "files": record["tables"],
-        "figures": figures,
-        **_tests(record, rows),
-        "demographics": _table(rows("demographics")),
+        "figures": results.figures,
+        "names": record.get("visits", []),
+        "review": link(analysis.review),
+        **_tests(results),
+        **_visits(results, output_dir),
+        "far": _far(results),
+        "connectivity_caveats": results.caveats.get("node_strength", ()),
+        "demographics": page_table(rows("demographics")),
         "centiles": _centiles(record, analysis),
-        "quadratic": _table(bent, (*_CELL, "n", "estimate", "t", "chi2", "p_fdr")),
-        "slopes": _table(
-            slopes, ("between", *_CELL, "other_acq", "other_region", "other_hemi", "z", "p_fdr")
+        "quadratic": page_table(
+            _significant(rows("quadratic")), (*_CELL, "n", "estimate", "t", "chi2", "p_fdr"), _MENUS
         ),
+        "slopes": page_table(_significant(rows("slopes")), between, ("between", "metric"), 5000),
         "maps_tested": len(peaks),
-        "peaks": _table(hits, [name for name in (hits[0] if hits else ()) if name != "r"]),
-        "reliability": _table(whole, ("comparison", *_CELL, *agreement)),
-        "quality": _table(quality),
-        "troubled": sum(row["status"] not in ("ok", "warning") for row in quality),
-        "exclusions": _table(exclusions),
-        "excluded": len({(row["participant_id"], row["session_id"]) for row in exclusions}),
-        "links": {
-            name: quote(page.name) for name, page in pages.items() if (output_dir / page).exists()
-        },
+        "peaks": page_table(
+            hits, [n for n in hits if n != "r"], ("space", *_MENUS), term=results.model["effect"]
+        ),
+        "reliability": page_table(whole, ("comparison", *_CELL, *agreement), _MENUS),
     }
 
 
@@ -203,8 +268,9 @@ def write_group_report(root: Path, output_dir: Path, analysis: Analysis) -> None
     """Write the page into ``root``, which holds the group's files, to be read in ``output_dir``."""
     record = read_group_record(root, analysis)
     try:
-        context = _context(record, root, output_dir, analysis)
-    except (FileNotFoundError, KeyError, ValueError) as error:
+        context = _context(_Results(root, record), output_dir, analysis)
+    except (FileNotFoundError, KeyError, ValueError, AttributeError) as error:
         cause = f"the group's files are incomplete or were changed ({error})"
         raise InputError(root, cause, "Run the group level without --reports-only") from error
-    write_text(root / analysis.report, render("group.html", **context))
+    page = render("group.html", link=link, counted=counted, **context)
+    write_text(root / analysis.report, page)

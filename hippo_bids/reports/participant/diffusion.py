@@ -5,65 +5,69 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import ndimage
 from skimage import feature
 
 from hippo_bids.core.image import Array, Image, centroid_mm
 from hippo_bids.core.products import Anatomy, DiffusionBox
-from hippo_bids.core.regions import WHOLE
-from hippo_bids.reports.slices import PLANES, Slice, panel_figure, region_colour
+from hippo_bids.reports.colours import Scale
+from hippo_bids.reports.picture import Picture, arrange, colour_bar, flicker
+from hippo_bids.reports.slices import Slice
+from hippo_bids.reports.tiles import Cut, in_turn
+
+_TILE_PIXELS = 276
 
 
 def _edges(view: Slice, reference: Image) -> Array:
-    """The reference's strongest edges as a red, otherwise transparent picture."""
+    """Where the reference's strongest edges are."""
     values = np.nan_to_num(view.values(reference))
     values = np.minimum(values / (np.percentile(values, 98) or 1.0), 1.2)
     edges = feature.canny(values, 1.5, 0.75, 0.88, use_quantiles=True)
-    edges &= ndimage.gaussian_gradient_magnitude(values, 1.5) > 1e-3
-    return edges[..., None] * np.array([1.0, 0.15, 0.1, 0.75])
+    return edges & (ndimage.gaussian_gradient_magnitude(values, 1.5) > 1e-3)
 
 
-def _overlay(axes: Axes, view: Slice, image: Image, title: str, edges: Array, mask: Image) -> None:
-    view.show(axes, image, title)
-    axes.imshow(edges, origin="lower")
-    view.outline(axes, mask, region_colour(WHOLE))
+def head_cuts(b0: Image, anatomy: Anatomy) -> list[Cut]:
+    """Slices through the hippocampi, with their outlines and the reference's edges."""
+    centres_mm = {hemi: centroid_mm(side.mask) for hemi, side in anatomy.segmentations.items()}
+    middle_mm = np.mean(list(centres_mm.values()), axis=0)
+    width_mm = min(150.0, float(np.max(b0.grid.voxel_size_mm * b0.grid.shape)))
+    views = {plane: Slice(plane, middle_mm, width_mm) for plane in ("axial", "coronal")}
+    views |= {f"{h} sagittal": Slice("sagittal", mm, width_mm) for h, mm in centres_mm.items()}
+    cuts = [Cut(view, _TILE_PIXELS, name) for name, view in views.items()]
+    for cut in cuts:
+        cut.marked(_edges(cut.view, anatomy.reference), "#ff261a", 0.8)
+        for side in anatomy.segmentations.values():
+            cut.outlined(side.mask)
+    return cuts
 
 
-def _width_mm(b0: Image) -> float:
-    return min(110.0, float(np.max(b0.grid.voxel_size_mm * b0.grid.shape)))
-
-
-def coregistration_figure(b0: Image, anatomy: Anatomy) -> Figure:
-    figure, axes = panel_figure(len(anatomy.segmentations), len(PLANES), 3.2)
-    for row, (hemi, segmentation) in zip(axes, anatomy.segmentations.items(), strict=True):
-        for panel, plane in zip(row, PLANES, strict=True):
-            view = Slice(plane, centroid_mm(segmentation.mask), _width_mm(b0))
-            edges = _edges(view, anatomy.reference)
-            _overlay(panel, view, b0, f"{hemi}, {plane}", edges, segmentation.mask)
-    return figure
+def coregistration_figure(
+    before: Image, after: Image, reference: Image, cuts: Sequence[Cut]
+) -> Picture:
+    """The b=0 image where its header puts it, where registration does, and the reference."""
+    return flicker(in_turn(cuts, {"before": before, "after": after, "reference": reference}), 2, 1)
 
 
 def distortion_figure(
-    before: Sequence[Image], after: Sequence[Image], displacement_mm: Image, anatomy: Anatomy
-) -> Figure:
+    before: Sequence[Image], after: Sequence[Image], cuts: Sequence[Cut]
+) -> Picture:
     """``before`` and ``after`` hold the b=0 image, and that of the other polarity if any."""
-    names = ("b=0", "reverse b=0")[: len(before)]
-    titles = [f"{name} {when}" for when in ("before", "after") for name in names]
-    masks = [segmentation.mask for segmentation in anatomy.segmentations.values()]
-    centre = np.mean([centroid_mm(mask) for mask in masks], axis=0)
-    width_mm = 1.6 * _width_mm(before[0])
-    views = [Slice("axial", centre, width_mm), Slice("sagittal", centroid_mm(masks[0]), width_mm)]
-    figure, axes = panel_figure(len(views), len(titles) + 1, 2.4)
-    for row, view in zip(axes, views, strict=True):
-        edges = _edges(view, anatomy.reference)
-        for panel, image, title in zip(row, [*before, *after], titles, strict=False):
-            _overlay(panel, view, image, title, edges, masks[0])
-        limit = max(1.0, round(np.percentile(np.abs(displacement_mm.data), 99)))
-        title = f"displacement, ±{limit:g} mm"
-        view.show(row[-1], displacement_mm, title, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    return figure
+    return flicker(
+        {
+            when: [
+                [cut.tile(image, f"{name} {when}") for cut in cuts]
+                for name, image in zip(("b=0", "reverse b=0"), images, strict=False)
+            ]
+            for when, images in (("before", before), ("after", after))
+        }
+    )
+
+
+def displacement_figure(displacement_mm: Image, cuts: Sequence[Cut]) -> Picture:
+    scale = Scale.symmetric(displacement_mm.data, 1.0)
+    tiles = [Cut(c.view, 256, c.name).tile(displacement_mm, scale=scale) for c in cuts]
+    return arrange([[*tiles, colour_bar(scale, "mm", 256)]])
 
 
 def motion_figure(
@@ -84,9 +88,9 @@ def motion_figure(
     return figure
 
 
-def box_figure(boxes: Sequence[DiffusionBox], anatomy: Anatomy) -> Figure:
-    figure, axes = panel_figure(len(boxes), 4, 2.4)
-    for row, box in zip(axes, boxes, strict=True):
+def box_figure(boxes: Sequence[DiffusionBox], anatomy: Anatomy) -> Picture:
+    rows = []
+    for box in boxes:
         mask, data = anatomy.segmentations[box.hemi].mask, box.image.data
         extent_mm = box.image.grid.voxel_size_mm * box.image.grid.shape
         view = Slice("sagittal", centroid_mm(mask), float(extent_mm.max()))
@@ -99,7 +103,6 @@ def box_figure(boxes: Sequence[DiffusionBox], anatomy: Anatomy) -> Figure:
             f"b={shell.bval:.0f}": box.image.with_data(data[..., shell.volumes[0]]),
             f"mean b={shell.bval:.0f}": box.image.with_data(data[..., shell.volumes].mean(axis=3)),
         }
-        for panel, (title, image) in zip(row, images.items(), strict=True):
-            view.show(panel, image, f"{box.hemi}, {title}")
-            view.outline(panel, mask, region_colour(WHOLE), 0.7)
-    return figure
+        cut = Cut(view, _TILE_PIXELS, box.hemi).outlined(mask, width=1.0)
+        rows.append([cut.tile(image, title) for title, image in images.items()])
+    return arrange(rows)

@@ -2,64 +2,76 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from hippo_bids.core.image import Image, centroid_mm, voxel_centres_mm
+from hippo_bids.core.image import Image
 from hippo_bids.core.maps import ScalarMap
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.reports.slices import Slice, display_range, panel_figure, shortened
+from hippo_bids.reports.colours import Scale, display_range
+from hippo_bids.reports.picture import Picture, Tile, arrange, blank, colour_bar, flicker, write
+from hippo_bids.reports.slices import PLANES
+from hippo_bids.reports.tiles import Cut, cuts_through
+from hippo_bids.reports.words import unit_label
 
 _FULL_COLOUR_FA = 0.5
+_TILE_PIXELS = 168
+
+
+def common_scale(images: Iterable[Image]) -> Scale:
+    return Scale(*display_range(np.concatenate([image.data.ravel() for image in images])))
+
+
+def _directions(cut: Cut, image: Image, title: str) -> Tile:
+    channels = [cut.view.values(image.with_data(image.data[..., axis])) for axis in range(3)]
+    shares = np.clip(np.nan_to_num(np.stack(channels, axis=-1)) / _FULL_COLOUR_FA, 0, 1)
+    return cut.coloured((255 * shares).astype(np.uint8), title)
+
+
+def _direction_key() -> Tile:
+    pixels = blank(84, _TILE_PIXELS)
+    for line, (text, colour) in enumerate((("L–R", "red"), ("A–P", "green"), ("S–I", "blue"))):
+        pixels.paste(colour, (2, 18 * line + 2, 13, 18 * line + 13))
+        write(pixels, 17, 18 * line, text, 11, anchor="la")
+    write(pixels, 2, 58, f"FA 0 to {_FULL_COLOUR_FA}", 11, anchor="la")
+    return Tile(pixels)
 
 
 def map_figure(
     maps: Mapping[str, Mapping[str, Image]], units: Mapping[str, str], masks: Mapping[str, Image]
-) -> Figure:
-    """A row for each side of ``maps`` and a column for each name in ``units``, on one scale.
+) -> Picture:
+    """A row for each name in ``units``: three planes of each side of ``maps``, on one scale.
 
     A map of three volumes is drawn as red, green and blue.
     """
-    figure, axes = panel_figure(len(maps), len(units))
-    for row, (hemi, images) in zip(axes, maps.items(), strict=True):
-        mask = masks[hemi]
-        extent_mm = np.ptp(voxel_centres_mm(mask), axis=0)
-        view = Slice("sagittal", centroid_mm(mask), float(extent_mm[1:].max()) + 12)
-        for panel, (name, unit) in zip(row, units.items(), strict=True):
-            image = images[name]
-            if image.data.ndim == 4:
-                channels = [image.with_data(image.data[..., axis]) for axis in range(3)]
-                colours = np.stack([view.values(channel) for channel in channels], axis=-1)
-                drawn = view.show(panel, channels[0], f"{hemi} {name}: 0 to {_FULL_COLOUR_FA}")
-                drawn.set_data(np.clip(np.nan_to_num(colours) / _FULL_COLOUR_FA, 0, 1))
-            else:
-                low, high = display_range(
-                    np.concatenate([s[name].data.ravel() for s in maps.values()])
-                )
-                scale, unit = (1e3, "µm²/ms") if unit == "mm^2/s" else (1.0, unit)
-                title = f"{hemi} {name}: {low * scale:.2g} to {high * scale:.2g}"
-                title += "" if unit == "1" else f" {unit}"
-                view.show(panel, image, title, cmap="viridis", vmin=low, vmax=high)
-            view.outline(panel, mask, "white", 0.7)
-    return figure
+    cuts = {h: cuts_through({h: masks[h]}, PLANES, _TILE_PIXELS, 5, "white") for h in maps}
+    rows = []
+    for name, unit in units.items():
+        shown = [(cut, images[name]) for hemi, images in maps.items() for cut in cuts[hemi]]
+        if shown[0][1].data.ndim == 4:
+            rows.append([*(_directions(*pair, name) for pair in shown), _direction_key()])
+        else:
+            scale = common_scale(images[name] for images in maps.values())
+            bar = colour_bar(scale, unit_label(unit), _TILE_PIXELS)
+            rows.append([*(cut.tile(image, name, scale) for cut, image in shown), bar])
+    return replace(arrange(rows, glance=2), has_fine_colour=False)
 
 
 def overlay_figure(
     reference: Image, segmentations: Mapping[str, Segmentation], sides: Sequence[ScalarMap]
-) -> Figure:
-    """A row for each side: the reference and the map beside it, in two planes and on one scale."""
-    figure, axes = panel_figure(len(sides), 4)
-    low, high = display_range(np.concatenate([side.image.data.ravel() for side in sides]))
-    for row, side in zip(axes, sides, strict=True):
-        mask = segmentations[side.hemi].extent
-        width_mm = float(np.ptp(voxel_centres_mm(mask), axis=0).max()) + 16
-        title = shortened(f"{low:.3g} to {high:.3g} {'' if side.unit == '1' else side.unit}", 32)
-        for panels, plane in zip(row.reshape(2, 2), ("sagittal", "coronal"), strict=True):
-            view = Slice(plane, centroid_mm(mask), width_mm)
-            view.show(panels[0], reference, f"{side.hemi} reference")
-            view.show(panels[1], side.image, title, cmap="viridis", vmin=low, vmax=high)
-            for panel in panels:
-                view.outline(panel, mask, "white", 0.7)
-    return figure
+) -> Picture:
+    """The reference and the map in turn, in two planes of each side and on one scale."""
+    shown = [
+        (cut, side.image)
+        for side in sides
+        for cut in cuts_through(
+            {side.hemi: segmentations[side.hemi].extent}, PLANES[:2], 256, 8, "white"
+        )
+    ]
+    scale = common_scale(side.image for side in sides)
+    bar = colour_bar(scale, unit_label(sides[0].unit), 256)
+    anatomy = [cut.tile(reference, "reference") for cut, _ in shown]
+    values = [cut.tile(image, "map", scale) for cut, image in shown]
+    return flicker({"reference": [[*anatomy, bar]], "map": [[*values, bar]]})

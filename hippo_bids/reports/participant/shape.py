@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,10 @@ from matplotlib.figure import Figure
 from hippo_bids.core.image import Array
 from hippo_bids.core.regions import SIDE_NAMES
 from hippo_bids.core.surfaces import VertexMap
-from hippo_bids.reports.slices import display_range, plain
+from hippo_bids.reports.colours import Scale, display_range
+from hippo_bids.reports.picture import Picture, Tile, arrange, blank, colour_bar
 from hippo_bids.reports.unfolded import UnfoldedView
+from hippo_bids.reports.words import unit_label
 
 _LAMELLA_COLOURS = np.array([[0.95, 0.80, 0.45], [0.40, 0.62, 0.85]])
 _LIGHT = np.array([-0.3, 0.4, 0.87])
@@ -79,15 +81,14 @@ def model_figure(drawings: Mapping[str, ModelDrawing]) -> Figure:
     return figure
 
 
-def _colour_scale(maps: Sequence[VertexMap], is_signed: bool) -> dict[str, Any]:
-    low, high = display_range(np.concatenate([item.values for item in maps]))
-    if not is_signed:
-        return {"vmin": low, "vmax": high}
-    limit = max(abs(low), abs(high), 0.1)
-    return {"cmap": "coolwarm", "vmin": -limit, "vmax": limit}
+def _colour_scale(maps: Sequence[VertexMap]) -> Scale:
+    values, metric = np.concatenate([item.values for item in maps]), maps[0].metric
+    if "curvature" in metric or metric.endswith("change"):
+        return Scale.symmetric(values, 0.1, 98)
+    return Scale(*display_range(values))
 
 
-def unfolded_figure(panels: Mapping[str, Sequence[tuple[VertexMap, UnfoldedView]]]) -> Figure:
+def unfolded_figure(panels: Mapping[str, Sequence[tuple[VertexMap, UnfoldedView]]]) -> Picture:
     """Each side's maps; a metric's two sides stand together and share a colour scale.
 
     Subfields and directions are named only where the borders differ from the map's before.
@@ -96,25 +97,21 @@ def unfolded_figure(panels: Mapping[str, Sequence[tuple[VertexMap, UnfoldedView]
     for hemi, items in panels.items():
         for item, view in items:
             by_metric.setdefault((item.metric, item.acq), {})[hemi] = item, view
-    rows = (len(by_metric) + 1) // 2
-    figure = Figure(figsize=(12, 1.55 * rows))
+    blocks: list[list[Tile]] = []
     last_labels: dict[str, object] = {}
-    for index, ((metric, acq), sides) in enumerate(by_metric.items()):
-        left, bottom = 0.02 + index % 2 / 2, 1 - (index // 2 + 0.87) / rows
-        is_signed = "curvature" in metric or metric.endswith("change")
-        scale = _colour_scale([item for item, _ in sides.values()], is_signed)
+    for (metric, acq), sides in by_metric.items():
+        items, tiles = [item for item, _ in sides.values()], {}
+        scale = _colour_scale(items)
         for hemi, (item, view) in sides.items():
-            axes = figure.add_axes((left + 0.21 * (hemi == "R"), bottom, 0.193, 0.68 / rows))
             title = f"{metric}{f' ({acq})' if acq else ''}, {SIDE_NAMES[hemi]}"
             is_new = hemi not in last_labels or last_labels[hemi] is not view.labels
-            drawn = view.show(axes, item.values, title, is_new, aspect="auto", **scale)
+            tiles[hemi] = Tile(view.paint(item.values, scale, is_new), title)
             last_labels[hemi] = view.labels
-        bar = figure.colorbar(drawn, figure.add_axes((left + 0.408, bottom, 0.007, 0.68 / rows)))
-        bar.set_ticks(list(drawn.get_clim()), labels=[f"{end:.2g}" for end in drawn.get_clim()])
-        bar.ax.tick_params(labelsize=7)
-        if item.unit != "1":
-            bar.ax.text(1.6, 0.5, plain(item.unit), fontsize=7, transform=bar.ax.transAxes)
-    return figure
+        gap = Tile(blank(*next(iter(tiles.values())).pixels.size))
+        bar = colour_bar(scale, unit_label(items[0].unit), 100)
+        blocks.append([*(tiles.get(hemi, gap) for hemi in panels), bar])
+    rows = [[t for block in blocks[i : i + 2] for t in block] for i in range(0, len(blocks), 2)]
+    return replace(arrange(rows), has_fine_colour=False)
 
 
 UNFOLDED_CAPTION = (

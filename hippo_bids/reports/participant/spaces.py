@@ -4,25 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from matplotlib.figure import Figure
-
-from hippo_bids.core.image import Image, centroid_mm
-from hippo_bids.core.regions import WHOLE
-from hippo_bids.reports.slices import Slice, panel_figure, region_colour
-
-_PLANES = ("sagittal", "coronal")
+from hippo_bids.core.image import Image
+from hippo_bids.reports.picture import Picture, flicker
+from hippo_bids.reports.slices import PLANES
+from hippo_bids.reports.tiles import cuts_through, in_turn
 
 
-def template_figure(template: Image, aligned: Image, masks: Mapping[str, Image]) -> Figure:
-    """The warped scan above the template, both with the participant's hippocampi outlined."""
-    figure, axes = panel_figure(2, len(_PLANES) * len(masks))
-    columns = iter(axes.T)
-    for hemi, mask in masks.items():
-        centre_mm = centroid_mm(mask)
-        for plane in _PLANES:
-            view = Slice(plane, centre_mm)
-            rows = (("participant", aligned), ("template", template))
-            for panel, (name, image) in zip(next(columns), rows, strict=True):
-                view.show(panel, image, f"{hemi}, {name}")
-                view.outline(panel, mask, region_colour(WHOLE))
-    return figure
+def template_figure(template: Image, aligned: Image, masks: Mapping[str, Image]) -> Picture:
+    """The warped scan and the template in turn, both with the participant's hippocampi outlined."""
+    cuts = cuts_through(masks, PLANES[:2], 276, 14)
+    return flicker(in_turn(cuts, {"participant": aligned, "template": template}))

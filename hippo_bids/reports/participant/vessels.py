@@ -13,16 +13,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy import ndimage
 
-from hippo_bids.core.image import Array, Image, centroid_mm
+from hippo_bids.core.image import Array, Image
 from hippo_bids.core.regions import WHOLE, Segmentation
-from hippo_bids.reports.slices import (
-    Slice,
-    mark_directions,
-    panel_figure,
-    plain,
-    region_colour,
-    set_title,
-)
+from hippo_bids.reports.colours import Scale, display_range, region_colour
+from hippo_bids.reports.picture import Picture, colour_bar, flicker
+from hippo_bids.reports.slices import PLANES, mark_directions, panel_figure, plain, set_title
+from hippo_bids.reports.tiles import cuts_through
 
 _VESSEL_COLOURS = {"micro-vessels": "#00e676", "veins": "#1e50ff", "arteries": "#ff1744"}
 _PROJECTED_AXES = {"sagittal": 0, "coronal": 1, "axial": 2}
@@ -115,16 +111,25 @@ def draw_projections(content: Projections) -> Figure:
 
 def draw_maps(
     segmentation: Segmentation, reference: Image, short_echo: Image, maps: Mapping[str, Image]
-) -> Figure:
-    """The outlines on the reference and the gradient echo, beside the quantitative maps."""
-    images = {"reference": reference, "short echo": short_echo, **maps}
-    figure, panels = panel_figure(2, len(images))
-    for row, plane in zip(panels, ("coronal", "sagittal"), strict=True):
-        view = Slice(plane, centroid_mm(segmentation.extent), 36 if plane == "coronal" else 54)
-        for axes, (title, image) in zip(row, images.items(), strict=True):
-            drawn = view.show(axes, image, title)
-            if title in maps:
-                low, high = drawn.get_clim()
-                set_title(axes, f"{title}: {low:.2g} to {high:.2g}")
-            view.outline(axes, segmentation.mask, region_colour(WHOLE), 0.8)
-    return figure
+) -> Picture:
+    """The reference and the gradient echo in turn, beside the quantitative maps.
+
+    A map's title ends with its unit in brackets.
+    """
+    size = 160 if maps else 276
+    cuts = cuts_through({segmentation.hemi: segmentation.extent}, PLANES[:2], size, 7)
+    quantities = []
+    for title, image in maps.items():
+        name, _, unit = title.removesuffix(")").partition(" (")
+        scale = Scale(*display_range(image.data, 1), "gray")
+        quantities += [
+            *(cut.tile(image, name, scale) for cut in cuts),
+            colour_bar(scale, unit, size),
+        ]
+    anatomy = {"reference": reference, "short echo": short_echo}
+    return flicker(
+        {
+            name: [[*(cut.tile(image, name) for cut in cuts), *quantities]]
+            for name, image in anatomy.items()
+        }
+    )

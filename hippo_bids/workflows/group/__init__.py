@@ -3,27 +3,39 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import asdict
 from itertools import compress
 from typing import Any
 
 from hippo_bids import __version__
+from hippo_bids.core.cohort import Cohort, Rejection
+from hippo_bids.core.errors import InputError
 from hippo_bids.core.text import listing
 from hippo_bids.io.derivatives.cohort_maps import find_spaces
-from hippo_bids.io.derivatives.group_outputs import Analysis, GroupOutputs, replacing_group
+from hippo_bids.io.derivatives.group_outputs import (
+    Analysis,
+    GroupOutputs,
+    read_group_record,
+    replacing_group,
+)
 from hippo_bids.io.derivatives.versions import FORMAT_VERSION
 from hippo_bids.reports.group.page import write_group_report
 from hippo_bids.settings import Settings
 from hippo_bids.stats.cautions import metric_caveats
 from hippo_bids.stats.cells import Regional
 from hippo_bids.stats.combat import harmonise_sample
+from hippo_bids.stats.formula import parse_formula
 from hippo_bids.stats.hypotheses import parse_contrast
 from hippo_bids.stats.outcome import outcome_model
 from hippo_bids.stats.sample import Sample
 from hippo_bids.stats.screening import ALL
 from hippo_bids.workflows.group import regions, visits
 from hippo_bids.workflows.group.centiles import CentileFiles
-from hippo_bids.workflows.group.inputs import read_sample
+from hippo_bids.workflows.group.connectivity import write_connectivity
+from hippo_bids.workflows.group.figures import visit_names
+from hippo_bids.workflows.group.inputs import read_excluded, read_results, read_sample
+from hippo_bids.workflows.group.review import review_facts, write_review
 from hippo_bids.workflows.group.surfaces import MapAnalyses
 
 __all__ = ["run_group"]
@@ -51,6 +63,8 @@ def _describe_model(sample: Sample) -> dict[str, Any]:
         "labels": dict(zip(design.names, design.labels, strict=True)),
         "effect": models.effect,
         "effect_term": models.effect_term,
+        "effect_parts": design.parts(models.effect),
+        "effect_held": design.held_for(models.effect),
         "covariates": covariates,
         "slope": None if model.robust else model.slope_name,
         "groups": list(model.groups),
@@ -101,13 +115,20 @@ def _analyse(
     settings: Settings,
     centiles: CentileFiles | None,
     harmonised: Regional | None,
+    review: dict[str, Any],
     threads: int,
 ) -> None:
     visits.write_demographics(outputs, sample)
-    regions.write_regression(outputs, sample, settings.group)
+    not_in_core = regions.write_regression(outputs, sample, settings.group)
     regions.write_subfield_comparison(outputs, sample.without_outliers)
     regions.write_reliability(outputs, sample, settings.group)
-    facts = {"centiles": centiles.write_regions(outputs) if centiles else None}
+    write_connectivity(outputs, sample, settings)
+    facts = {
+        "centiles": centiles.write_regions(outputs) if centiles else None,
+        "visits": visit_names(sample),
+        "not_in_core": not_in_core,
+        "review": review,
+    }
     MapAnalyses(outputs, sample, settings, centiles, threads).write_all()
     if centiles:
         centiles.write_model(outputs)
@@ -120,15 +141,48 @@ def _analyse(
     outputs.finish({"metadata": outputs.metadata, **model, **facts})
 
 
+def _rebuild_pages(settings: Settings) -> None:
+    output_dir, analysis = settings.output_dir, Analysis(settings.group.analysis)
+    write_group_report(output_dir, output_dir, analysis)
+    logger.info("Wrote %s", output_dir / analysis.report)
+    try:
+        cohort = read_results(settings)
+    except InputError as error:
+        logger.warning("%s was not rebuilt. %s", analysis.review, error)
+    else:
+        write_review(settings, cohort, read_group_record(output_dir, analysis).get("review", {}))
+
+
+def _sample_or_review(
+    settings: Settings, cohort: Cohort, rejections: Sequence[Rejection]
+) -> Sample:
+    """A cohort that has no model yet can still be looked at. An earlier page is left alone."""
+    try:
+        return read_sample(settings, cohort, rejections)
+    except InputError:
+        page = settings.output_dir / Analysis(settings.group.analysis).review
+        if not settings.execution.dry_run and not page.exists():
+            write_review(settings, cohort, review_facts(None, rejections))
+        raise
+
+
 def run_group(settings: Settings, threads: int = 1) -> None:
-    """Analyse the output folder's visits, or only plan that, or only rebuild the report."""
+    """Analyse the output folder's visits, or only plan that, or only write the pages."""
     output_dir, options = settings.output_dir, settings.group
     analysis = Analysis(options.analysis)
-    if settings.execution.reports_only and not settings.execution.dry_run:
-        write_group_report(output_dir, output_dir, analysis)
-        logger.info("Wrote %s", output_dir / analysis.report)
+    if settings.execution.reports_only and not (settings.execution.dry_run or options.qc_only):
+        _rebuild_pages(settings)
         return
-    sample, centiles, harmonised = read_sample(settings), None, None
+    parse_formula(options.formula)
+    cohort = read_results(settings)
+    rejections = read_excluded(settings, cohort)
+    if options.qc_only:
+        if settings.execution.dry_run:
+            logger.info("A dry run: %s was not written.", analysis.review)
+        else:
+            write_review(settings, cohort, review_facts(None, rejections))
+        return
+    sample, centiles, harmonised = _sample_or_review(settings, cohort, rejections), None, None
     if options.normative or options.normative_model:
         centiles = CentileFiles(sample, options)
         sample.warnings.extend(centiles.warnings)
@@ -153,15 +207,11 @@ def run_group(settings: Settings, threads: int = 1) -> None:
             used, list(sample.chosen.cells.metric.unique()), options.keep_flagged
         ),
     }
+    review = review_facts(sample, rejections)
     with replacing_group(output_dir, analysis) as staging:
-        _analyse(
-            GroupOutputs(staging, analysis, metadata),
-            sample,
-            settings,
-            centiles,
-            harmonised,
-            threads,
-        )
+        outputs = GroupOutputs(staging, analysis, metadata)
+        _analyse(outputs, sample, settings, centiles, harmonised, review, threads)
         write_group_report(staging, output_dir, analysis)
+    write_review(settings, cohort, review)
     logger.info("Tables, maps and figures: %s", output_dir / analysis.folder)
     logger.info("Report: %s", output_dir / analysis.report)

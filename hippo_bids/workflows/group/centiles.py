@@ -22,7 +22,7 @@ from hippo_bids.io.formats import gifti
 from hippo_bids.io.formats.atomic import write_text
 from hippo_bids.reports.group import centiles as charts
 from hippo_bids.reports.group.panels import draw_panels
-from hippo_bids.reports.group.plots import metric_label
+from hippo_bids.reports.words import metric_title
 from hippo_bids.settings.group import GroupOptions
 from hippo_bids.stats.cells import CELL, MEAN, NONE, cell_title
 from hippo_bids.stats.centiles import Centiles, Reference, kind_of, norms_from_data, score_regions
@@ -82,10 +82,10 @@ class CentileFiles:
                     panels.append(charts.age_panel(cell, *curves, found.ages[rows], values))
                 own = by_metric[cell.metric, cell.acq]
                 if np.isfinite(z[:, own := own[sides[own] != MEAN]]).any():
-                    title = metric_label(cell.metric, cell.acq)
+                    title = metric_title(cell.metric, cell.acq)
                     panels.append(charts.z_panel(title, regions[own], sides[own], z[:, own]))
             title = f"sub-{person} against {self.reference.name}: 5th, 50th and 95th centiles"
-            svg = draw_panels(title, panels, charts.LEGEND)
+            svg = draw_panels(title, panels, charts.LEGEND).svg
             write_text(outputs.folder / chart_name(person), svg)
             visit, place = np.unravel_index(np.nanargmax(np.abs(z)), z.shape)
             measure = cell_title(*cells[place][CELL])

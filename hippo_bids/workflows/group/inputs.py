@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from hippo_bids.core.cohort import Cohort, Covariates
+from hippo_bids.core.cohort import Cohort, Covariates, Rejection
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.text import listing
 from hippo_bids.core.visit_id import VisitId
@@ -39,15 +40,22 @@ def _mapped_metrics(settings: Settings, cohort: Cohort) -> list[str]:
     return list_metrics(settings.output_dir, [visit.id for visit in cohort.visits])
 
 
-def read_sample(settings: Settings) -> Sample:
+def read_results(settings: Settings) -> Cohort:
+    chosen = settings.inputs
+    return read_cohort(settings.output_dir, chosen.participant_label, chosen.session_label)
+
+
+def read_excluded(settings: Settings, cohort: Cohort) -> list[Rejection]:
+    visits, path = [visit.id for visit in cohort.visits], settings.group.exclude
+    return read_rejections(path, visits, REJECTABLE_STAGES) if path else []
+
+
+def read_sample(settings: Settings, cohort: Cohort, rejections: Sequence[Rejection]) -> Sample:
     options, chosen = settings.group, settings.inputs
-    parse_formula(options.formula)
-    cohort = read_cohort(settings.output_dir, chosen.participant_label, chosen.session_label)
     visits = [visit.id for visit in cohort.visits]
     is_everyone = not chosen.participant_label and not chosen.session_label
     by_dates, warnings = chosen.session_order == "dates", []
     if options.exclude:
-        rejections = read_rejections(options.exclude, visits, REJECTABLE_STAGES)
         cohort, unknown = apply_rejections(cohort, rejections)
         if unknown:
             text = f"{options.exclude.name} names {listing(unknown)}, of which there are no results"

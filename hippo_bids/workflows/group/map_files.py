@@ -14,11 +14,13 @@ from hippo_bids.io.derivatives import unfolded
 from hippo_bids.io.derivatives.cohort_maps import SpaceMaps
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs, unique_names
 from hippo_bids.io.formats import gifti
-from hippo_bids.reports.group import maps as group_maps
-from hippo_bids.reports.group.plots import ALPHA, SIDES, metric_label
-from hippo_bids.stats.cells import MEAN, NONE
+from hippo_bids.reports.group.matrices import correlation_matrix
+from hippo_bids.reports.group.plots import ALPHA, place_title
+from hippo_bids.reports.words import SIDES, metric_label, metric_title, unit_label
+from hippo_bids.stats.cells import NONE
 from hippo_bids.stats.comparisons import correlate_maps
 from hippo_bids.stats.vertices import MapAnalysis
+from hippo_bids.workflows.group.figures import save
 
 _MAPPED_STATISTICS = (
     "estimate",
@@ -36,7 +38,10 @@ _MAPPED_STATISTICS = (
 
 @dataclass(frozen=True, eq=False)
 class MapResult:
-    """``leads`` marks what the figures show: the mean of both sides, or else each side."""
+    """``leads`` marks what the figures show: the mean of both sides, or else each side.
+
+    ``by_group`` has the mean and SD of each category of the effect, for a profile.
+    """
 
     metric: str
     acq: str
@@ -44,14 +49,24 @@ class MapResult:
     hemi: str
     leads: bool
     analysis: MapAnalysis
+    by_group: Sequence[tuple[Array, Array]] = ()
 
     @property
     def label(self) -> str:
         return metric_label(self.metric, self.acq)
 
     @property
+    def name(self) -> str:
+        """For its figures' files."""
+        return place_title(self.label, self.hemi)
+
+    @property
     def title(self) -> str:
-        return self.label if self.hemi == MEAN else f"{self.label}, {SIDES[self.hemi]}"
+        return place_title(self.axis[0], self.hemi)
+
+    @property
+    def axis(self) -> tuple[str, str]:
+        return metric_title(self.metric, self.acq), unit_label(self.unit)
 
     def has_finding(self, term: str | None) -> bool:
         columns = self.analysis.terms.get(term or "", {})
@@ -120,5 +135,5 @@ def write_correlations(
         outputs.table(table, "relmat", desc, description, hemi=hemi, space=space)
         if any(result.leads for result in results):
             title = f"{what[0].upper() + what[1:]} in {space}, {SIDES[hemi]}"
-            svg = group_maps.correlation_matrix(title, labels, r)
-            outputs.figure(svg, "matrices", title, "relmat")
+            drawing = correlation_matrix(title, [result.axis[0] for result in results], r)
+            save(outputs, drawing, "matrices", title, "relmat")

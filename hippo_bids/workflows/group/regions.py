@@ -7,19 +7,25 @@ import logging
 from hippo_bids.core.regions import PARTS, WHOLE
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs
 from hippo_bids.reports.group import plots
+from hippo_bids.reports.group.findings import MEASURE, is_leading
 from hippo_bids.reports.group.panels import draw_panels
+from hippo_bids.reports.words import metric_label, metric_title
 from hippo_bids.settings.group import GroupOptions
 from hippo_bids.stats import regional, reliability
-from hippo_bids.stats.cells import MEAN, NONE, Regional
+from hippo_bids.stats.cells import NONE, Regional
 from hippo_bids.stats.cohort import fit_regions, repeated_pairs
 from hippo_bids.stats.outcome import outcome_table
 from hippo_bids.stats.sample import Sample
-from hippo_bids.workflows.group.effect_figures import draw_effect, is_leading
+from hippo_bids.workflows.group.effect_figures import draw_effect
+from hippo_bids.workflows.group.figures import save, visit_names
 
 logger = logging.getLogger(__name__)
 
 
-def write_regression(outputs: GroupOutputs, sample: Sample, options: GroupOptions) -> None:
+def write_regression(
+    outputs: GroupOutputs, sample: Sample, options: GroupOptions
+) -> list[list[str]]:
+    """Returns the effect's findings that the regions' cores do not share."""
     found, scores = fit_regions(sample, options), None
     for text in found.warnings:
         logger.warning("%s", text)
@@ -37,7 +43,10 @@ def write_regression(outputs: GroupOutputs, sample: Sample, options: GroupOption
         (found.slopes, "stats", "slopes", "The effect between regions, sides and acquisitions."),
     ):
         outputs.table(table, suffix, desc, description)
-    draw_effect(outputs, found, sample.models)
+    draw_effect(outputs, found, sample)
+    if (absent := found.not_in_core) is None:
+        return []
+    return absent[absent.term == sample.models.effect][[*MEASURE, "hemi"]].to_numpy().tolist()
 
 
 def write_subfield_comparison(outputs: GroupOutputs, data: Regional) -> None:
@@ -49,17 +58,18 @@ def write_subfield_comparison(outputs: GroupOutputs, data: Regional) -> None:
     outputs.table(tukey, "stats", "tukey", description)
     if tukey is None:
         return
-    for is_part, title in ((False, "Subfields"), (True, "Parts")):
-        pairs = tukey[tukey.region.isin(PARTS.values()) == is_part]
-        pairs = pairs[is_leading(pairs, ["metric", "acq"])]
+    pairs = tukey[is_leading(tukey, ["metric", "acq"])]
+    spreads = dict(iter(summary.groupby(["metric", "acq", "hemi"], sort=False)))
+    for (metric, acq), own in pairs.groupby(["metric", "acq"], sort=False):
         panels = []
-        for (metric, acq, hemi), tests in pairs.groupby(["metric", "acq", "hemi"], sort=False):
-            chosen = (summary.metric == metric) & (summary.acq == acq) & (summary.hemi == hemi)
-            rows = summary[chosen & summary.region.isin([*tests.region, *tests.other_region])]
+        for (is_part, hemi), tests in own.groupby([own.region.isin(PARTS.values()), "hemi"]):
+            rows = spreads[metric, acq, hemi]
+            rows = rows[rows.region.isin([*tests.region, *tests.other_region])]
             differing = f"{(tests.p_tukey < plots.ALPHA).sum()} of {len(tests)} pairs differ"
-            panels.append(plots.box_panel(rows, differing + ("" if hemi == MEAN else f", {hemi}")))
-        if panels:
-            outputs.figure(draw_panels(title, panels), "boxes", title, "boxplot")
+            kind = plots.place_title("Parts" if is_part else "Subfields", hemi)
+            panels.append(plots.box_panel(rows, kind, differing))
+        drawing = draw_panels(metric_title(metric, acq), panels)
+        save(outputs, drawing, "boxes", metric_label(metric, acq), "boxplot")
 
 
 def write_reliability(outputs: GroupOutputs, sample: Sample, options: GroupOptions) -> None:
@@ -70,11 +80,16 @@ def write_reliability(outputs: GroupOutputs, sample: Sample, options: GroupOptio
     if table is None:
         return
     whole = table[(table.region == WHOLE) | (table.hemi == NONE)]
-    shown = whole[is_leading(whole, ["comparison", "metric", "acq", "other_acq"])]
-    for comparison, rows in shown.groupby("comparison", sort=False):
+    keys = ["comparison", "metric", "acq", "other_acq"]
+    shown = whole[is_leading(whole, keys)]
+    for (_, metric, acq, other), rows in shown.groupby(keys, sort=False):
         panels = [
-            plots.bland_altman_panel(row, pairs[row.Index].first, pairs[row.Index].second)
+            plots.bland_altman_panel(row, own.first, own.second, own.visits)
             for row in rows.itertuples()
+            for own in [pairs[row.Index]]
         ]
-        title = "Scan and rescan" if comparison == reliability.RESCAN else "Between acquisitions"
-        outputs.figure(draw_panels(title, panels), "agreement", title, "blandaltman")
+        kind = "scan and rescan" if other == NONE else f"against {other}"
+        drawing = draw_panels(
+            f"{metric_title(metric, acq)}, {kind}", panels, names=visit_names(sample)
+        )
+        save(outputs, drawing, "agreement", f"{metric_label(metric, acq)} {kind}", "blandaltman")

@@ -17,32 +17,35 @@ from hippo_bids.core.image import Array
 from hippo_bids.core.surfaces import VertexLabels, VertexMap
 from hippo_bids.io.derivatives import cohort_maps
 from hippo_bids.io.derivatives.cohort_maps import SpaceMaps
+from hippo_bids.io.derivatives.folded import folded_points
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs
 from hippo_bids.io.derivatives.unfolded import ARMM
-from hippo_bids.reports.group import maps as group_maps
+from hippo_bids.reports.colours import GROUP_COLOURS
+from hippo_bids.reports.group.maps import MapFigures
 from hippo_bids.reports.group.panels import draw_panels
-from hippo_bids.reports.group.plots import ALPHA, metric_label, profile_panels
-from hippo_bids.reports.unfolded import UnfoldedView
+from hippo_bids.reports.group.plots import ALPHA, profile_effect_panel, profile_panel
+from hippo_bids.reports.words import metric_label
 from hippo_bids.settings import Settings
 from hippo_bids.stats.cells import MEAN
 from hippo_bids.stats.sample import Sample
-from hippo_bids.stats.screening import (
-    MapScreen,
-)
+from hippo_bids.stats.screening import MapScreen
 from hippo_bids.stats.vertices import (
     Inference,
     analyse_map,
     common_positions,
     resample_profile,
     sides_to_analyse,
+    spread_by_group,
     summarise_term,
 )
 from hippo_bids.workflows.group.centiles import CentileFiles
+from hippo_bids.workflows.group.figures import save
 from hippo_bids.workflows.group.map_files import MapResult, write_correlations, write_statistics
 
 logger = logging.getLogger(__name__)
 
 LAMELLAE = "lamellae"
+_STAGES_BENEATH = {ARMM: ("unfold", "shape"), "sheet": ("unfold", "sheet")}
 _AT_THE_PEAK = ("t", "r", "p_fdr", "r_partial", "f")
 
 
@@ -62,14 +65,22 @@ class MapAnalyses:
         self._rows = sample.models.other.design.included | (centiles.scored if centiles else False)
         self._visits = list(compress(sample.cohort.visits, self._rows))
         self._summary: list[dict[str, Any]] = []
+        design = sample.models.full.design
+        self._label = dict(zip(design.names, design.labels, strict=True)).get(
+            self._effect or "", ""
+        )
+        factors = (name for name in sample.models.effect_variables if design.levels(name))
+        self._factor = next((n for n in factors if len(design.levels(n)) <= len(GROUP_COLOURS)), "")
 
     def write_all(self) -> None:
         output_dir, ids = self._settings.output_dir, [visit.id for visit in self._visits]
         for space, found in cohort_maps.find_spaces(output_dir, ids).items():
             logger.info("Fitting the vertices of space %s", space)
             screen = self._screen(space)
+            maps = cohort_maps.read_space(found, len(ids), screen.is_usable)
+            sound = [files for row, files in found if screen.is_sound(row, files.hemi)]
             self._write_space(
-                space, cohort_maps.read_space(found, len(ids), screen.is_usable), screen
+                space, maps, screen, folded_points(space, sound, len(maps.flat.points))
             )
         screen = self._screen(ARMM)
         if profiles := cohort_maps.read_profiles(output_dir, ids, screen.is_usable):
@@ -80,7 +91,7 @@ class MapAnalyses:
         self._outputs.table(summary, "stats", "peaks", description)
 
     def _screen(self, space: str) -> MapScreen:
-        stages = ("unfold", "shape") if space == ARMM else ("unfold",)
+        stages = _STAGES_BENEATH.get(space, ("unfold",))
         return MapScreen(self._sample.cohort, self._visits, self._settings.group, stages)
 
     def _analyse(self, stack: MapStack, triangles: Array | None) -> Iterator[MapResult]:
@@ -98,7 +109,9 @@ class MapAnalyses:
         for hemi, values in sides.items():
             result = analyse_map(model, values, inference)
             leads = hemi == MEAN or MEAN not in sides
-            yield MapResult(stack.metric, stack.acq, stack.unit, hemi, leads, result)
+            is_grouped = triangles is None and self._factor in model.design.predictors
+            by_group = spread_by_group(model, values, self._factor) if is_grouped else ()
+            yield MapResult(stack.metric, stack.acq, stack.unit, hemi, leads, result, by_group)
 
     def _summarise(self, space: str, result: MapResult, labels: VertexLabels | None) -> None:
         for term, columns in result.analysis.terms.items():
@@ -116,10 +129,27 @@ class MapAnalyses:
         found = [r for r in results if r.has_finding(self._effect)]
         return [r for r in results if r.leads or (r in found and not any(f.leads for f in found))]
 
-    def _write_space(self, space: str, maps: SpaceMaps, screen: MapScreen) -> None:
-        view = UnfoldedView(maps.flat, maps.labels)
-        design = self._sample.models.full.design
-        label = dict(zip(design.names, design.labels, strict=True)).get(self._effect or "")
+    def _draw_map(self, space: str, figures: MapFigures, result: MapResult) -> None:
+        effect = result.analysis.terms.get(self._effect or "")
+        content = (result.axis, result.analysis.mean, self._label, effect)
+        name, is_found = f"{result.name} in {space}", result.has_finding(self._effect)
+        for kind, drawing in figures.draw(f"{result.title} ({space})", *content).items():
+            save(self._outputs, drawing, kind, name, kind, is_found=is_found)
+
+    def _draw_profile(self, u: Array, result: MapResult) -> None:
+        analysis, design = result.analysis, self._sample.models.full.design
+        panels = [profile_panel(result.axis, u, result.by_group or [(analysis.mean, analysis.sd)])]
+        if effect := analysis.terms.get(self._effect or ""):
+            panels.append(profile_effect_panel(self._label, result.axis[1], u, effect))
+        legend = [f"{self._factor} {label}" for label in design.level_labels(self._factor)]
+        drawing = draw_panels(result.title, panels, legend if result.by_group else ())
+        is_found = result.has_finding(self._effect)
+        save(self._outputs, drawing, LAMELLAE, result.name, "profile", is_found=is_found)
+
+    def _write_space(
+        self, space: str, maps: SpaceMaps, screen: MapScreen, folded: Array | None
+    ) -> None:
+        figures = MapFigures(maps.flat, maps.labels, folded, space != ARMM, bool(self._effect))
         by_side = defaultdict(list)
         for stack in maps.stacks:
             screen.note_absent(stack)
@@ -131,12 +161,7 @@ class MapAnalyses:
                 self._summarise(space, result, maps.labels)
                 by_side[result.hemi].append(result.in_single_precision())
             for result in self._shown(results):
-                title, analysis = f"{result.title} in {space}", result.analysis
-                effect = analysis.terms.get(self._effect or "")
-                svg = group_maps.unfolded_maps(
-                    view, title, result.unit, analysis.mean, label, effect
-                )
-                self._outputs.figure(svg, "unfolded", title, "unfolded")
+                self._draw_map(space, figures, result)
         screen.list_absent(space, self._sample.exclusions)
         if self._centiles:
             self._centiles.write_maps(self._outputs, space, len(maps.flat.points))
@@ -155,7 +180,7 @@ class MapAnalyses:
             ):
                 resampled = VertexMap(item.metric, item.unit, values, item.acq)
                 builder.add(profile.row, profile.hemi, resampled, profile.path)
-        spreads, fits, panels = [], [], []
+        spreads, fits = [], []
         results, shown = [], []
         for stack in builder.stacks.values():
             screen.note_absent(stack)
@@ -173,16 +198,10 @@ class MapAnalyses:
             spreads.append({**place, "n": analysis.n, "mean": analysis.mean, "sd": analysis.sd})
             fits += [{**place, "term": term, **columns} for term, columns in analysis.terms.items()]
             if result in shown:
-                effect = analysis.terms.get(self._effect or "")
-                panels += profile_panels(
-                    result.title, result.unit, u, analysis.mean, analysis.sd, effect
-                )
+                self._draw_profile(u, result)
         for parts, suffix, desc, description in (
             (spreads, "stats", "profiles", "The mean of every metric in each lamella."),
             (fits, "regression", LAMELLAE, "The model of every metric in each lamella."),
         ):
             table = pd.concat(map(pd.DataFrame, parts)) if parts else None
             self._outputs.table(table, suffix, desc, description)
-        if panels:
-            title = "Along the long axis"
-            self._outputs.figure(draw_panels(title, panels), "lamellae", title, "profile")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hippo_bids.core.cohort import VisitFacts
+from hippo_bids.core.notes import is_protocol_limit
 from hippo_bids.core.regions import HEMISPHERES
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs, unique_names
 from hippo_bids.stats.cells import MEAN, NONE, Regional, cell_title
@@ -105,7 +106,8 @@ def write_quality_table(outputs: GroupOutputs, sample: Sample) -> None:
     ):
         if is_rejected(visit):
             continue
-        levels = {note.level for note in visit.notes} | ({"far"} if far.is_far else set())
+        levels = {note.level for note in visit.notes if not is_protocol_limit(note)}
+        levels |= {"far"} if far.is_far else set()
         texts = (
             note.text if not note.hemi else f"{note.hemi}: {note.text}" for note in visit.notes
         )

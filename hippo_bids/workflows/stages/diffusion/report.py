@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hippo_bids.core.products import Anatomy
@@ -16,6 +18,7 @@ from hippo_bids.diffusion.distortion.sources import Field
 from hippo_bids.diffusion.distortion.susceptibility import unwarped
 from hippo_bids.diffusion.head import HeadGeometry
 from hippo_bids.reports.participant import diffusion as figures
+from hippo_bids.reports.tiles import Cut
 from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.products import ANATOMY, DIFFUSION_GEOMETRY
 from hippo_bids.workflows.stages.diffusion.recipe import Recipe, make_recipes
@@ -78,7 +81,7 @@ def _report_motion(job: Job, recipe: Recipe, head: HeadGeometry) -> None:
 
 
 def _report_field(
-    job: Job, recipe: Recipe, head: HeadGeometry, field: Field, anatomy: Anatomy
+    job: Job, recipe: Recipe, head: HeadGeometry, field: Field, cuts: Sequence[Cut]
 ) -> None:
     placed, grid = head.placement.in_reference, head.b0.grid
     displacement = placed(field_displacement_mm(field))
@@ -95,11 +98,19 @@ def _report_field(
         lambda hz: [placed(unwarped(view, hz, grid)) for view in field.views], (None, field.hz)
     )
     job.figure(
-        figures.distortion_figure(before, after, displacement, anatomy),
+        figures.distortion_figure(before, after, cuts),
         recipe.titled(f"Susceptibility distortion: {recipe.method_used(field.method)}"),
         "The b=0 image before and after, with the reference's edges in red. Afterwards it should "
         "follow them more closely, and two polarities should look alike.",
         desc="distortion",
+        acq=recipe.acq,
+    )
+    job.figure(
+        figures.displacement_figure(displacement, cuts),
+        recipe.titled("Displacement"),
+        "How far the field moved the signal along the phase-encoding axis. It should be smooth, "
+        "and largest above the sinuses and the ear canals.",
+        desc="displacement",
         acq=recipe.acq,
     )
 
@@ -111,17 +122,18 @@ def _report_head(job: Job, recipe: Recipe, head: HeadGeometry, anatomy: Anatomy)
         "Sources": recipe.sources,
     }
     job.outputs.image(b0, "dwi", "dwiref", metadata, None, acq=recipe.acq)
+    cuts = figures.head_cuts(b0, anatomy)
     job.figure(
-        figures.coregistration_figure(b0, anatomy),
+        figures.coregistration_figure(head.b0, b0, anatomy.reference, cuts),
         recipe.titled("Coregistration"),
-        "The corrected b=0 image with the reference's edges in red and the hippocampus in yellow. "
-        "The edges should follow the ventricles and the cortex.",
+        "The b=0 image before and after registration, and the reference, whose edges are red. "
+        "Afterwards they should follow the ventricles and the cortex. The hippocampus is yellow.",
         desc="coregistration",
         acq=recipe.acq,
     )
     recipe.record_quality(job, "coregistration_information", head.placement.information)
     if head.field is not None:
-        _report_field(job, recipe, head, head.field, anatomy)
+        _report_field(job, recipe, head, head.field, cuts)
     if "motion" in recipe.active:
         _report_motion(job, recipe, head)
     if isinstance(coil := head.distortion.coil, Coil):
