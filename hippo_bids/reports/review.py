@@ -28,7 +28,11 @@ _IN_A_ROW = (
     "template",
 )
 _WHEN_LARGE = ("distortion", "boxes", "armm")
-_GLANCE_OF_FORMAT_1 = {"labels": (8, 24, 650, 214), "localisation": (553, 24, 264, 266), "coregistration": (8, 24, 944, 310)}
+_GLANCE_OF_FORMAT_1 = {
+    "labels": (8, 24, 650, 214),
+    "localisation": (553, 24, 264, 266),
+    "coregistration": (8, 24, 944, 310),
+}
 _STATUSES = ("error", "flag", "warning")
 
 
@@ -44,6 +48,8 @@ def _sentence(doubt: Doubt) -> str:
         where = "above" if doubt.z > 0 else "below"
         whom = "the model" if doubt.kind == "model" else "the other visits"
         return f"{doubt.text} lies {decimal(abs(doubt.z), 1)} SD {where} {whom}."
+    if doubt.kind == "limit":
+        return f"Unlike most visits: {doubt.text}"
     return doubt.text[:1].upper() + doubt.text[1:]
 
 
@@ -51,7 +57,7 @@ def _reasons(doubts: Sequence[Doubt]) -> list[tuple[str, str, str]]:
     """Each one's level, place and sentence. What both sides have is told once."""
     sides: dict[tuple[str, str | None, str], list[str | None]] = {}
     for doubt in doubts:
-        level = doubt.kind if doubt.kind in (*_STATUSES, "limit") else "unusual"
+        level: str = doubt.kind if doubt.kind in (*_STATUSES, "limit") else "unusual"
         sides.setdefault((level, doubt.stage, _sentence(doubt)), []).append(doubt.hemi)
     reasons = []
     for (level, stage, text), hemis in sides.items():

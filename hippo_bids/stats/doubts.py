@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from hippo_bids.core.cohort import Cohort, StageNote, VisitFacts
 from hippo_bids.core.doubts import Doubt
 from hippo_bids.core.notes import is_protocol_limit
 from hippo_bids.core.quality_measures import USUAL_SEGMENTER, describe_measure
+from hippo_bids.core.regions import WHOLE
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.stats.cells import CELL, cell_title
 from hippo_bids.stats.outliers import far_from_model, robust_residuals
@@ -23,26 +25,41 @@ _ERROR, _FLAG, _RARE_WARNING, _MOST_Z = 1000.0, 100.0, 6.0, 40.0
 _PER_Z_OF_A_VALUE = 0.75
 _OF_FURTHER_DOUBTS = 0.25
 NOTABLE = 3.5
-_FEWEST_VISITS = 8
+_FEWEST_VISITS, _FEW = 8, 0.2
 
 
 def _kind(note: StageNote) -> tuple[str, str]:
     return note.stage, note.code or note.text
 
 
+def _wording(note: StageNote) -> str:
+    """Without the names of files. That of a limit then tells the protocol, as by its voxel size."""
+    return re.sub(r"sub-\S+", "", note.text)
+
+
 def _from_notes(visits: Sequence[VisitFacts]) -> Iterator[tuple[int, Doubt]]:
-    """A warning weighs the less, the more visits share it; a limit only where few have it."""
+    """A warning weighs the less, the more visits share it.
+
+    A limit counts only if few have it, or if most have it in other words.
+    """
     counts = Counter(kind for visit in visits for kind in set(map(_kind, visit.notes)))
+    wordings: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
+    for visit in visits:
+        for kind, wording in {(_kind(n), _wording(n)) for n in visit.notes if is_protocol_limit(n)}:
+            wordings[kind][wording] += 1
     for row, visit in enumerate(visits):
         for note in visit.notes:
-            share = (counts[_kind(note)] - 1) / max(len(visits) - 1, 1)
+            count, own = counts[_kind(note)], wordings[_kind(note)]
+            if own and max(own.values()) > (1 - _FEW) * len(visits):
+                count = own[_wording(note)]
+            share = (count - 1) / max(len(visits) - 1, 1)
             about = (note.text, note.stage, note.hemi)
             if note.level == "error":
                 yield row, Doubt("error", _ERROR, *about)
             elif note.level == "flag":
                 yield row, Doubt("flag", _FLAG, *about)
             elif is_protocol_limit(note):
-                if share < 0.25 and len(visits) >= _FEWEST_VISITS:
+                if share < _FEW and len(visits) >= _FEWEST_VISITS:
                     yield row, Doubt("limit", _RARE_WARNING * (1 - share), *about)
             elif note.level == "warning":
                 yield row, Doubt("warning", _RARE_WARNING * (1 - share), *about)
@@ -76,11 +93,17 @@ def _from_quality(visits: Sequence[VisitFacts]) -> Iterator[tuple[int, Doubt]]:
 
 
 def _from_values(cohort: Cohort) -> Iterator[tuple[int, Doubt]]:
-    """Each visit's result that lies farthest from the other visits', if it is far."""
+    """Each visit's result that lies farthest from the other visits', if it is far.
+
+    Among hundreds of results only a very far one tells, but the sizes that all rest on need less.
+    """
     if len(cohort.visits) < _FEWEST_VISITS:
         return
     found = robust_residuals(np.ones((len(cohort.visits), 1)), cohort.values)
-    far = np.where(far_from_model(found.z, found.df), np.abs(found.z), 0)
+    metric, region = cohort.cells.metric, cohort.cells.region
+    is_main = ((metric == "icv") | ((metric == "volume") & (region == WHOLE))).to_numpy()
+    is_far = far_from_model(found.z, found.df) | (is_main & (np.abs(found.z) > NOTABLE))
+    far = np.where(is_far, np.abs(found.z), 0)
     cells = cohort.cells[CELL].to_numpy(str)
     for row in np.flatnonzero(far.any(axis=1)).tolist():
         z = float(found.z[row, (place := far[row].argmax())])

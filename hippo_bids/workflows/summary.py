@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from hippo_bids.core.notes import is_protocol_limit
 from hippo_bids.core.text import listing
 from hippo_bids.io.bids.visit import Scan, Visit
 from hippo_bids.io.derivatives.record import VisitRecord
@@ -75,4 +76,9 @@ def describe_run(
                 lines[f"FAILED, {stage.name}: see above or the report"].append(str(record.visit))
     if refused:
         lines["NOT PROCESSED: see above"] = [f"sub-{subject}" for subject in refused]
+    for record in records:
+        if any(not is_protocol_limit(note) for _, note in record.notes("warning")):
+            lines["Warnings to check in the report"].append(str(record.visit))
     yield from (f"  {text} [{listing(names, _MOST_NAMES)}]" for text, names in lines.items())
+    if len(records) > 1:
+        yield "  To see them all, the most doubtful first, run the group level with --qc-only."

@@ -56,7 +56,7 @@ def test_scores_follow_the_true_mean_and_spread(fitted):
     assert np.abs(found.expected.to_numpy() - mean).mean() < 50
     assert (found.reference.to_numpy() == (table.dx == "control")).all()
     chart = "group/centiles/sub-170/sub-170_desc-centiles_chart.svg"
-    assert f'href="{chart}"' in fitted.page
+    assert f'"sub-170":"{chart}"' in fitted.page
     assert "sub-170 against dx = control" in (fitted.out / chart).read_text()
 
 

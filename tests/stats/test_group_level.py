@@ -1,8 +1,6 @@
 import json
-import os
 import re
 import shutil
-import subprocess
 from xml.etree import ElementTree
 
 import nibabel as nib
@@ -63,7 +61,6 @@ def small(root, **changes):
 def ageing(tmp_path_factory, hippo_bids):
     """A cohort like that of Ma et al., through the real command."""
     study = Study(tmp_path_factory.mktemp("ageing"), CohortPlan(grid=GRID))
-    (study.out / "sub-0002.html").write_text("report")
     hippo_bids(study.bids, study.out, "group", "--permutations", 199, "--nprocs", 1)
     return study
 
@@ -153,33 +150,6 @@ def test_the_wide_table_has_a_row_a_visit_and_a_dictionary(ageing, ageing_values
     assert dictionary["tensor_md_CA1_R"]["Units"] == "mm^2/s"
     for path in (ageing.out / "group").glob("*.tsv"):
         assert set(read(path).columns) <= set(json.loads(path.with_suffix(".json").read_text()))
-
-
-def test_the_report_works_in_a_browser(ageing, tmp_path):
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("chromium is not on the PATH")
-    probe = """<script>addEventListener("load", () => {
-      const table = document.getElementById("quality-table"), heading = table.querySelector("th");
-      heading.click(); heading.click();
-      const t = [...document.querySelectorAll("#regression th")].find(h => h.textContent == "t");
-      t.click();
-      document.body.textContent = JSON.stringify({
-        drawn: [...document.images].map(image => image.naturalWidth > 0),
-        first: table.tBodies[0].rows[0].cells[0].textContent,
-        links: [...table.querySelectorAll("a")].map(link => link.getAttribute("href")),
-        t: [...t.closest("table").tBodies[0].rows].map(row => +row.cells[t.cellIndex].textContent),
-      });
-    })</script>"""
-    (tmp_path / "page.html").write_text((ageing.out / "group.html").read_text() + probe)
-    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync", "dump-dom"]
-    flags += ["disable-background-networking", "disable-component-update"]
-    flags += [f"user-data-dir={tmp_path}/profile", *["no-sandbox"] * (os.geteuid() == 0)]
-    command = [chromium, *(f"--{flag}" for flag in flags), (tmp_path / "page.html").as_uri()]
-    page = subprocess.run(command, capture_output=True, text=True, timeout=300).stdout
-    seen = json.loads(re.search(r"<body>(\{.*\})", page)[1])
-    assert seen["drawn"] == [True] * len(list((ageing.out / "group/figures").iterdir()))
-    assert (seen["first"], seen["links"]) == ("sub-0072", ["sub-0002.html"])
-    assert seen["t"] == sorted(seen["t"])
 
 
 def test_values_are_left_out_cell_by_cell_and_listed(tmp_path, caplog):

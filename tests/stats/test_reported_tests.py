@@ -12,8 +12,7 @@ from statsmodels.stats.anova import anova_lm
 from statsmodels.stats.oneway import anova_oneway
 
 from hippo_bids.core.errors import InputError
-from hippo_bids.reports.group import page
-from hippo_bids.reports.group.panels import COLOURS
+from hippo_bids.reports.colours import GROUP_COLOURS
 from tests.stats.studies import Study, noise, people, read, visits, write
 
 TWO, THREE = ["control", "patient"], ["AD", "CN", "MCI"]
@@ -59,7 +58,9 @@ def test_three_groups_get_an_overall_test_contrasts_and_means(tmp_path, hippo_bi
         test = peer.t_test(weights)
         expected = [test.tvalue.item(), test.effect.item() / peer.scale**0.5]
         assert contrasts.loc[name, ["t", "d"]].tolist() == pytest.approx(expected)
-    assert re.search("dx, overall</b>: 1 of 1.*MCI - CN</b>: 1 of 1", study.findings, re.S)
+    assert re.search(
+        "effect of dx</h1>\\s*<p><b>1 of 1.*MCI - CN</b>: 1 of 1", study.findings, re.S
+    )
     with pytest.raises(InputError, match=r"cannot be read from '- dx\[XY\]'"):
         study.run("dx", "--contrast", "dx[CN] - dx[XY]")
 
@@ -91,8 +92,9 @@ def test_the_r_beside_a_p_has_the_sign_of_the_test(tmp_path):
     assert [row.r_partial_low, row.r_partial_high] == pytest.approx(
         peer.filter(like="CI95").item(), abs=0.006
     )
-    assert f"{row.r_partial:.3g}<" in study.findings and f">{row.r:.3g}<" not in study.findings
-    assert f"partial r {row.r_partial:.2f}" in study.figure("Volume_scatter")
+    assert row.d < 0
+    assert f"d = −{-row.d:.2f}" in study.findings and "lower (95% CI" in study.findings
+    assert f"d = −{-row.d:.2f}" in study.figure("Volume_scatter")
 
 
 def test_only_sizes_are_adjusted_for_icv(tmp_path):
@@ -150,9 +152,9 @@ def test_a_finding_on_one_side_is_named_and_drawn(tmp_path):
     right = np.repeat(600 * noise(20, 1), 2)
     study = Study(tmp_path, table, {"volume CA1 L": left, "volume CA1 R": right}).run("dx")
     assert "0 of 1 regional" in study.findings
-    assert re.search(r"<td>CA1</td>\s*<td>L</td>", study.findings)
-    assert ">CA1, L<" in study.figure("Volume_scatter")
-    assert ">CA1, R<" not in study.figure("Volume_scatter")
+    assert "Volume of the left CA1 is" in study.findings
+    assert ">CA1, left *<" in study.figure("Volume_scatter")
+    assert "right" not in study.figure("Volume_scatter")
 
 
 def test_an_interaction_has_a_line_and_a_slope_for_each_group(tmp_path):
@@ -161,10 +163,10 @@ def test_an_interaction_has_a_line_and_a_slope_for_each_group(tmp_path):
         tmp_path, table, np.where(table.dx == "patient", -30, 30) * (table.age - 71) + noise(40)
     )
     svg = study.run("center(age) * dx", "--effect", "dx:age").figure("Volume_scatter")
-    for colour, label, rises in zip(COLOURS, TWO, (True, False), strict=False):
-        (line,) = re.findall(rf'stroke="{colour}"\s+stroke-width="1.8" d="M([^"]+)"', svg)
+    for colour, label, rises in zip(GROUP_COLOURS, TWO, (True, False), strict=False):
+        (line,) = re.findall(rf'stroke="{colour}"\s+stroke-width="12" d="M([^"]+)"', svg)
         heights = [float(point.split()[1]) for point in line.split("L")]
-        assert heights[0] - heights[-1] == pytest.approx(92 if rises else -92, abs=10)
+        assert heights[0] - heights[-1] == pytest.approx(1280 if rises else -1280, abs=140)
         assert f">dx {label}<" in svg
     slopes = study.table("contrasts", "hemi == 'mean'").set_index("contrast").estimate
     assert [slopes[f"center(age) | dx = {dx}"] for dx in TWO] == pytest.approx([30, -30], abs=0.2)
@@ -246,18 +248,18 @@ def test_a_finding_carries_the_warnings_of_its_metric(tmp_path):
     note = {"stage": "microstructure", "hemi": "L", "text": "SANDI's prior dominates."}
     for row in range(15):
         study.annotate(row, Warnings=[note], MetricStages=dict.fromkeys(names, "microstructure"))
-    caveats = re.findall(r"<li><b>(\w+)</b>: (.*?)</li>", study.run("age").findings)
-    assert caveats == [("sandi_din", "SANDI&#39;s prior dominates. (15 of 20 visits)")]
+    cards = re.findall(r'data-metric="(\w+)"(.*?)</article>', study.run("age").findings, re.S)
+    assert {name: re.findall('caveat">(.*?)<', card) for name, card in cards} == {
+        "sandi_din": ["SANDI&#39;s prior dominates. (15 of 20 visits)"],
+        "tensor_md": [],
+    }
 
 
-def test_other_terms_do_not_push_the_effect_off_the_page(tmp_path, monkeypatch):
-    monkeypatch.setattr(page._table, "__defaults__", ((), 5))
-    names = [f"metric{i}" for i in range(4)]
-    study = Study(tmp_path, people(20, site=list("ABCDE")), dict.fromkeys(names, noise(20)))
-    shown = study.run("site + age", "--effect", "age").page.partition('id="regression"')[2]
-    assert re.findall(r"<td>(metric\d)</td>", shown.partition("</table>")[0]) == [
-        *np.repeat(names, 3)
-    ]
+def test_a_limit_of_the_protocol_leaves_a_visit_ok(tmp_path):
+    study = Study(tmp_path, people(8), noise(8))
+    for row, code in enumerate(("coarse-tracking", "much-motion")):
+        study.annotate(row, Warnings=[{"stage": "diffusion", "code": code, "text": "Beware."}])
+    assert study.run().table("quality").status[:2].tolist() == ["ok", "warning"]
 
 
 def test_the_demographics_are_of_people_and_not_of_visits(tmp_path):

@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 
 from hippo_bids.core.image import Array, transform_points
 from hippo_bids.io.bids.sidecars import read_json
 from hippo_bids.io.derivatives.names import sidecar_name
 from hippo_bids.io.derivatives.unfolded import ARMM, UnfoldedFiles
-from hippo_bids.io.formats import gifti
+from hippo_bids.io.derivatives.visit_images import read_surface
 
 _CANONICAL = (
     "hippunfold_plot/resources/"
@@ -26,18 +25,17 @@ _MOST_AVERAGED = 24
 
 def _canonical() -> Array:
     path = metadata.distribution("hippunfold-plot").locate_file(_CANONICAL)
-    points = nib.GiftiImage.from_filename(str(path)).agg_data("pointset")
-    lateral, anterior, superior = np.asarray(points)[:_CANONICAL_VERTICES].T
-    return np.column_stack([-anterior, lateral, superior])
+    # The file's axes already run towards posterior, lateral and superior.
+    return read_surface(Path(str(path)))[0][:_CANONICAL_VERTICES]
 
 
 def _mean_medial(sides: Sequence[UnfoldedFiles], vertices: int) -> Array | None:
     surfaces = []
     for side in sides[:: max(1, len(sides) // _MOST_AVERAGED)]:
-        folder: Path = side.maps.parent
+        folder = side.maps.parent
         for path in folder.glob(f"sub-*_hemi-{side.hemi}_*_desc-armm_medial.surf.gii"):
             to_world = np.array(read_json(sidecar_name(path))["ModelToWorld"])
-            surfaces.append(transform_points(np.linalg.inv(to_world), gifti.read_surface(path)[0]))
+            surfaces.append(transform_points(np.linalg.inv(to_world), read_surface(path)[0]))
     surfaces = [points for points in surfaces if len(points) == vertices]
     return np.mean(surfaces, axis=0) if surfaces else None
 

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlparse
 from urllib.request import url2pathname
+from xml.parsers.expat import ExpatError
 
+import nibabel as nib
 import numpy as np
+from nibabel.filebasedimages import ImageFileError
 
 from hippo_bids.core.box import window_around
+from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Image
 from hippo_bids.io.bids.sidecars import read_json
 from hippo_bids.io.derivatives.names import sidecar_name
@@ -61,6 +66,16 @@ def linked_reference(output_dir: Path, image: Path) -> Path | None:
 def label_names(image: Path) -> dict[int, str]:
     table = sidecar_name(image).with_suffix(".tsv")
     return {int(row["index"]): row["name"] for row in read_tsv(table)}
+
+
+def read_surface(path: Path) -> tuple[Array, Array]:
+    """Points and triangles."""
+    try:
+        points, triangles = nib.GiftiImage.from_filename(path).agg_data(("pointset", "triangle"))
+        return np.array(points, float).reshape(-1, 3), np.array(triangles, int).reshape(-1, 3)
+    except (OSError, ValueError, ExpatError, ImageFileError, zlib.error) as error:
+        remedy = "Run the participant level again for this visit"
+        raise InputError(path, f"cannot be read ({error})", remedy) from error
 
 
 def read_near(path: Path, points_mm: Array, padding_mm: float, most_voxels: int) -> Image | None:

@@ -48,7 +48,7 @@ class Viewer {
     [this.labels, labels] = choice("Labels", scene.labels, update(this.showLayers), "none");
     [this.map, maps] = choice("Map", scene.maps, update(this.showLayers), "none");
     [this.surface, surfaces] = choice("Surface", scene.surfaces, update(this.showSurface));
-    const titles = ["Three planes and 3D", "Coronal", "Sagittal", "Axial", "3D"];
+    const titles = ["All four", "Coronal", "Sagittal", "Axial", "3D"];
     [this.view, views] = choice("View", titles.map(title => ({title})), update(this.showView));
     this.labels.value = 0;
     this.opacities = {labels: slider("Opacity of the labels", 0.4, opacity), map: slider("Opacity of the map", 1, opacity)};
@@ -175,9 +175,9 @@ async function openViewer(place) {
   niivueModule ??= loadNiivue(place.dataset.library);
   const [{Niivue}, scene] = await Promise.all([niivueModule, hippo.request(place.dataset.visit, place.dataset.content)]);
   const nv = new Niivue({
-    backColor: [0, 0, 0, 1], crosshairColor: [1, 1, 1, 0.6], crosshairWidth: 0.25, crosshairGap: 6,
-    multiplanarShowRender: 1, multiplanarLayout: 0, meshThicknessOn2D: 0, isSliceMM: true,
-    dragAndDropEnabled: false, loadingText: "", logLevel: "error", dragMode: 3, fontMinPx: 11, fontSizeScaling: 0,
+    backColor: [0, 0, 0, 1], crosshairColor: [1, 1, 1, 0.6], crosshairWidth: 0.5, crosshairGap: 6,
+    multiplanarShowRender: 1, multiplanarLayout: 2, meshThicknessOn2D: 0, isSliceMM: true,
+    dragAndDropEnabled: false, loadingText: "", logLevel: "error", fontMinPx: 11, fontSizeScaling: 0,
   });
   const viewer = place.viewer = new Viewer(nv, scene), canvas = hippo.element("canvas");
   // The reference, drawn as a solid block, would hide the surface within it.
@@ -186,7 +186,7 @@ async function openViewer(place) {
     viewer.controls, hippo.element("div", {className: "stage"}, canvas), viewer.legend, viewer.readout,
     hippo.element("p", {className: "muted"}, "Click to move the cross, scroll to change the slice, and drag the model to turn it. Left is on the left."));
   await nv.attachToCanvas(canvas);
-  nv.setRenderAzimuthElevation(180, 50);
+  nv.setRenderAzimuthElevation(0, 65);
   await viewer.later(viewer.showLayers);
   await viewer.later(viewer.showSurface);
   viewer.goTo(Object.keys(scene.centres)[0]);

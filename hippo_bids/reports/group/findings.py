@@ -34,7 +34,7 @@ def shown_tests(rows: pd.DataFrame) -> pd.DataFrame:
 def headlines(tests: pd.DataFrame) -> pd.DataFrame:
     """A finding for each metric that has any: the whole hippocampus's, or else its strongest.
 
-    Volume comes first, then the strongest. Without any finding, it is the table's first test of the whole.
+    Volume comes first, then the strongest. Without any, it is the first test of the whole.
     """
     shown = shown_tests(tests[tests.p.notna()])
     found = shown[shown.p_fdr < ALPHA]

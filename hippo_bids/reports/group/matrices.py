@@ -39,8 +39,8 @@ def _draw_matrix(
     x, y, values = left + step_x * columns, _TOP + step_y * rows, cells.to_numpy(float).ravel()
     colours = np.array(scale.codes(values))
     for colour in dict.fromkeys(colours.tolist()):
-        own = zip(x[colours == colour], y[colours == colour], strict=True)
-        drawing.boxes([(*corner, step_x - 0.4, step_y - 0.4) for corner in own], colour)
+        corners = zip(x[colours == colour], y[colours == colour], strict=True)
+        drawing.boxes([(*corner, step_x - 0.4, step_y - 0.4) for corner in corners], colour)
     if marked is not None:
         is_dark = np.abs(scale.shares(values) - 0.5) > 0.3
         for own, colour in (

@@ -26,6 +26,10 @@ _OPEN_FINDINGS, _MOST_CONTRASTS, _MOST_EMBEDDED_BYTES = 6, 15, 150_000
 _CELL = [*MEASURE, "hemi"]
 _EFFECT = ("n", "estimate", "ci_low", "ci_high", "unit", "t", "r_partial", "d", "p_fdr")
 _OVERALL = ("n", "f", "df_term", "df", "p_fdr")
+_QUALITY = (
+    *("participant_id", "session_id", "status", "left_out", "lowest_coverage"),
+    *("farthest_measure", "farthest_z", "label_source", "notes"),
+)
 _MENUS = ("label", "term", "metric", "region", "hemi")
 _SIDE_PHRASES = {
     "L": "on the left",
@@ -215,12 +219,10 @@ def _visits(results: _Results, output_dir: Path) -> dict[str, Any]:
     quality, exclusions = results.rows("quality"), results.rows("exclusions")
     removed = exclusions[~exclusions.reason.isin(["not measured", "no map"])]
     is_sound = quality.status.isin(["ok", "warning"])
-    columns = ("participant_id", "session_id", "status", "left_out", "lowest_coverage")
-    columns += ("farthest_measure", "farthest_z", "label_source", "notes")  # type: ignore[assignment]
     pages = {name: report_name(name[4:]) for name in quality.participant_id}
     return {
         "quality": page_table(
-            pd.concat([quality[~is_sound], quality[is_sound]]), columns, ["status"]
+            pd.concat([quality[~is_sound], quality[is_sound]]), _QUALITY, ["status"]
         ),
         "troubled": int((~is_sound).sum()),
         "exclusions": page_table(exclusions, filters=["metric"]),

@@ -124,7 +124,11 @@ def _draw_panel(drawing: Drawing, panel: Panel, box: Sequence[float], names: Seq
 
     bottom, is_slanted = top + height, _is_slanted(panel, width)
     path = polyline(np.array([left, left, left + width]), np.array([top, bottom, bottom]))
-    while len(x_ticks) > 2 and not panel.categories and sum(text_width(t) + 5 for _, t in x_ticks) > width:
+    while (
+        len(x_ticks) > 2
+        and not panel.categories
+        and sum(text_width(t) + 5 for _, t in x_ticks) > width
+    ):
         x_ticks = x_ticks[::2]
     for value, label in x_ticks:
         path += f"M{10 * across(value):.0f} {10 * bottom:.0f}v25"

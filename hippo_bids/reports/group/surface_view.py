@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import contourpy
 import numpy as np
 from PIL import Image, ImageDraw
@@ -89,8 +91,8 @@ class SurfaceView:
         generator = contourpy.contour_generator(
             self._x, self._y, np.ma.masked_invalid(field), fill_type="ChunkCombinedOffset"
         )
-        found = (generator.filled(level, np.inf) for level in levels)
-        return ["" if part[0][0] is None else rings(part[0][0], part[1][0]) for part in found]  # type: ignore[arg-type]
+        found: list[Any] = [generator.filled(level, np.inf) for level in levels]
+        return ["" if points is None else rings(points, starts) for (points,), (starts,) in found]
 
     def bands(self, shares: Array, count: int) -> list[str]:
         """For values from 0 to 1, the area at or above each band's start; each covers the last."""

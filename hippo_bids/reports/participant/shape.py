@@ -100,15 +100,15 @@ def unfolded_figure(panels: Mapping[str, Sequence[tuple[VertexMap, UnfoldedView]
     blocks: list[list[Tile]] = []
     last_labels: dict[str, object] = {}
     for (metric, acq), sides in by_metric.items():
-        items, tiles = [item for item, _ in sides.values()], {}
-        scale = _colour_scale(items)
+        maps, tiles = [item for item, _ in sides.values()], {}
+        scale = _colour_scale(maps)
         for hemi, (item, view) in sides.items():
             title = f"{metric}{f' ({acq})' if acq else ''}, {SIDE_NAMES[hemi]}"
             is_new = hemi not in last_labels or last_labels[hemi] is not view.labels
             tiles[hemi] = Tile(view.paint(item.values, scale, is_new), title)
             last_labels[hemi] = view.labels
         gap = Tile(blank(*next(iter(tiles.values())).pixels.size))
-        bar = colour_bar(scale, unit_label(items[0].unit), 100)
+        bar = colour_bar(scale, unit_label(maps[0].unit), 100)
         blocks.append([*(tiles.get(hemi, gap) for hemi in panels), bar])
     rows = [[t for block in blocks[i : i + 2] for t in block] for i in range(0, len(blocks), 2)]
     return replace(arrange(rows), has_fine_colour=False)

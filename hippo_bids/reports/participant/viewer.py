@@ -25,6 +25,7 @@ from hippo_bids.io.derivatives.visit_images import (
     label_names,
     linked_reference,
     read_near,
+    read_surface,
     visit_files,
 )
 from hippo_bids.io.formats import gifti
@@ -104,6 +105,8 @@ def _map_title(file: VisitFile) -> str | None:
     if file.suffix == "dwimap" and "desc" not in entities:
         metric = f"{entities.get('model')}_{entities.get('param')}"
         return metric_title(metric if metric_name(metric) else metric.replace("_", " "), acq)
+    if file.suffix == "map":
+        return metric_title(str(read_json(sidecar_name(file.path)).get("Description")), acq)
     if file.suffix in ("vesselmap", "angio"):
         kind = {"angio": " angiogram"}.get(file.suffix, "")
         return entities.get("desc", "").title() + kind
@@ -169,8 +172,8 @@ def _map_layers(files: Sequence[VisitFile], masks: Mapping[str, Image]) -> list[
 
 def _mesh(path: Path, labels: VertexLabels | None) -> dict[str, Any]:
     """Points are steps from the one before in hundredths of a millimetre, which pack well."""
-    points_mm, triangles = gifti.read_surface(path)
-    is_placed = np.isfinite(points_mm).all(axis=1)
+    points_mm, triangles = read_surface(path)
+    is_placed = np.isfinite(points_mm.sum(axis=1))
     triangles = triangles[is_placed[triangles].all(axis=1)]
     points_mm[~is_placed] = points_mm[is_placed].mean(axis=0)
     if labels is None or len(labels.values) != len(points_mm):
