@@ -2,7 +2,7 @@
 
 ``participant`` processes one person of the demo, who has every modality. ``cohort`` gives the 1,000
 simulated people of group.py that person's figures and quality measures. ``spoiled`` processes the
-ixi heads, three of them spoiled; these were chosen by their place in the list, not by the result.
+ixi heads, and then twice spoils three, which are chosen by their place in the list.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from playwright.sync_api import Browser, sync_playwright
 from scipy import ndimage
 
 from hippo_bids.anatomy import segment_hippocampi
-from hippo_bids.core.image import Image
+from hippo_bids.core.image import Image, centroid_mm
 from hippo_bids.io.formats.images import read_image, write_nifti
 from hippo_bids.simulate.cohort_tables import write_cohort_derivatives
 from hippo_bids.simulate.demo.cohort import describe_cohort, write_person
@@ -44,15 +44,21 @@ def chromium() -> Iterator[Browser]:
         yield playwright.chromium.launch(executable_path=path)
 
 
-def ready_seconds(browser: Browser, path: Path) -> float:
-    """The median of three loads, each without a cache."""
+def readiness(browser: Browser, path: Path) -> Rows:
+    """Medians of three loads, each without a cache. On a busy machine, go by the CPU time."""
     times = []
     for _ in range(3):
         page = browser.new_page(viewport={"width": 1440, "height": 900})
+        session = page.context.new_cdp_session(page)
+        session.send("Performance.enable")
         page.goto(path.as_uri())
-        times.append(page.evaluate(READY) / 1000)
+        seconds = page.evaluate(READY) / 1000
+        metrics = {m["name"]: m["value"] for m in session.send("Performance.getMetrics")["metrics"]}
+        times.append((seconds, metrics["ProcessTime"]))
         page.close()
-    return statistics.median(times)
+    seconds, cpu_seconds = map(statistics.median, zip(*times, strict=True))
+    yield f"{path.name} ready, s", seconds, "< 2"
+    yield f"{path.name} ready, CPU s of its process", cpu_seconds
 
 
 def demo_person(folder: Path) -> Path:
@@ -83,7 +89,7 @@ def participant(folder: Path) -> Rows:
     yield from parts.items()
     yield "together, MB", sum(parts.values()), "< 8"
     with chromium() as browser:
-        yield "sub-01.html ready, s", ready_seconds(browser, out / "sub-01.html")
+        yield from readiness(browser, out / "sub-01.html")
 
 
 def lend_figures(donor: Path, out: Path) -> None:
@@ -119,7 +125,7 @@ def cohort(folder: Path) -> Rows:
     with chromium() as browser:
         for name in ("group.html", "qc.html"):
             yield f"{name}, MB", megabytes(root / "out", name), "< 4"
-            yield f"{name} ready, s", ready_seconds(browser, root / "out" / name), "< 2"
+            yield from readiness(browser, root / "out" / name)
 
 
 def nodding(head: Image) -> Image:
@@ -143,21 +149,44 @@ def mislabelled(head: Image) -> Image:
     return Image(head.data, head.affine @ np.diag([1.3, 1, 1, 1]))
 
 
-SPOILERS: dict[int, Callable[[Image], Image]] = {14: nodding, 29: noisy, 44: mislabelled}
+def shadowed(head: Image) -> Image:
+    """A void, as of dental metal, 25 mm in radius under the left temporal lobe."""
+    centre_mm = centroid_mm(segment_hippocampi(head)["L"].segmentation.mask) + np.array(
+        [0, 10, -15]
+    )
+    distance_mm = np.linalg.norm(head.grid.points_mm() - centre_mm, axis=-1)
+    return head.with_data(head.data * (1 - np.exp(-((distance_mm / 25) ** 4))))
 
 
-def spoiled(folder: Path) -> Rows:
-    bids, out = folder / "ixi/bids", folder / "ixi/out"
-    shutil.rmtree(bids, ignore_errors=True)
-    shutil.copytree(real_data() / "ixi", bids, copy_function=shutil.copyfile)
-    scans = sorted(bids.glob("sub-*/anat/*_T1w.nii.gz"))
-    faults = {scans[place].parts[-3]: spoil.__name__ for place, spoil in SPOILERS.items()}
-    for place, spoil in SPOILERS.items():
-        write_nifti(scans[place], spoil(read_image(scans[place]).canonical()))
-    names = [scan.parts[-3] for scan in scans]
-    labels = [name[4:] for name in names if name in faults or not (out / name).exists()]
-    options = ["--anat-only", "-w", folder / "ixi/work", "--participant-label", *labels]
-    run_measured([*HIPPO_BIDS, bids, out, "participant", *options])
+def wrapped(head: Image) -> Image:
+    """The ghost of a failed parallel reconstruction, half as bright as the head."""
+    return head.with_data(head.data + 0.5 * np.roll(head.data, head.data.shape[1] // 2, axis=1))
+
+
+def blurred(head: Image) -> Image:
+    """Slices of 6 mm, interpolated back to 2 mm."""
+    return head.with_data(ndimage.uniform_filter1d(ndimage.uniform_filter1d(head.data, 3, 2), 3, 2))
+
+
+# The ranking was developed with the first three in view, and without the others.
+SPOILERS: tuple[dict[int, Callable[[Image], Image]], ...] = (
+    {14: nodding, 29: noisy, 44: mislabelled},
+    {7: shadowed, 22: wrapped, 37: blurred},
+)
+
+
+def rows_of_spoiled(clean: Path, root: Path, spoilers: dict[int, Callable[[Image], Image]]) -> Rows:
+    bids, out = root / "bids", root / "out"
+    scans = sorted((real_data() / "ixi").glob("sub-*/anat/*_T1w.nii.gz"))
+    faults = {scans[place].parts[-3]: spoil.__name__ for place, spoil in spoilers.items()}
+    if not root.exists():
+        shutil.copytree(real_data() / "ixi", bids, copy_function=shutil.copyfile)
+        shutil.copytree(clean, out)
+        for place, spoil in spoilers.items():
+            head = spoil(read_image(scans[place]).canonical())
+            write_nifti(bids.joinpath(*scans[place].parts[-3:]), head)
+        options = ["--anat-only", "-w", root / "work", "--participant-label", *faults]
+        run_measured([*HIPPO_BIDS, bids, out, "participant", *options])
     for title, options in (("no model", ["--qc-only"]), ("age + sex", [])):
         run_measured([*HIPPO_BIDS, bids, out, "group", *options])
         with chromium() as browser:
@@ -165,8 +194,16 @@ def spoiled(folder: Path) -> Rows:
             page.goto((out / "qc.html").as_uri())
             rows = page.locator(".visit").evaluate_all("rows => rows.map(row => row.id)")
             for name, fault in faults.items():
-                status = page.inner_text(f"#{name} .who .tag")
+                status = page.text_content(f"#{name} .who .tag")
                 yield f"{title}: row of the {fault} scan ({status})", rows.index(name) + 1, "≤ 5"
+
+
+def spoiled(folder: Path) -> Rows:
+    if not (clean := folder / "ixi").exists():
+        options = ["--anat-only", "-w", folder / "ixi-work"]
+        run_measured([*HIPPO_BIDS, real_data() / "ixi", clean, "participant", *options])
+    for number, spoilers in enumerate(SPOILERS, 1):
+        yield from rows_of_spoiled(clean, folder / f"ixi-spoiled-{number}", spoilers)
 
 
 PARTS = {"participant": participant, "cohort": cohort, "spoiled": spoiled}

@@ -30,7 +30,7 @@ function fillStrip(visit) {
 }
 
 const nearby = new IntersectionObserver(entries => {
-  for (const {target, isIntersecting} of entries.filter(entry => entry.isIntersecting)) {
+  for (const {target} of entries.filter(entry => entry.isIntersecting)) {
     nearby.unobserve(target);
     fillStrip(visits[target.dataset.place]);
   }

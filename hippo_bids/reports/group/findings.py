@@ -68,8 +68,9 @@ def estimate_text(row: Any, is_signed: bool = True) -> tuple[str, str]:
     if not is_signed and row.estimate < 0:
         values = [-row.estimate, -row.ci_high, -row.ci_low]
     (estimate, low, high), power = alike(values)
-    amount = " ".join(filter(None, [estimate, power, unit_label(row.unit)]))
-    return amount, f"95% CI {low} {power} to {high} {power}".replace("  ", " ").strip()
+    power = f" {power}".rstrip().replace(" ", "\N{NO-BREAK SPACE}")
+    amount = f"{estimate}{power} {unit_label(row.unit)}".strip()
+    return amount, f"95% CI {low}{power} to {high}{power}"
 
 
 def _subject(row: Any) -> str:

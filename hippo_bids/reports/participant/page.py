@@ -20,7 +20,7 @@ from hippo_bids.io.formats.tsv import MISSING
 from hippo_bids.reports.advice import advice
 from hippo_bids.reports.html import data_uri, link, render
 from hippo_bids.reports.quality import quality_rows
-from hippo_bids.reports.words import counted, metric_title, number, unit_label
+from hippo_bids.reports.words import counted, decimal, metric_title, number, unit_label
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +68,8 @@ def _main_numbers(rows: _Rows) -> list[dict[str, Any]]:
             new = {"title": metric_title(metric, row["acq"]), "unit": unit, "cells": {}}
             cells = found.setdefault((metric, row["acq"]), new)["cells"]
             hemi = None if row["hemi"] == MISSING else row["hemi"]
-            cells[hemi] = (number(factor * float(row["value"])), False)
+            value = factor * float(row["value"])
+            cells[hemi] = (decimal(value, 1) if metric == "asymmetry" else number(value), False)
     return list(found.values())[:_MOST_MAIN_ROWS]
 
 
@@ -105,7 +106,7 @@ def _viewer(output_dir: Path, record: VisitRecord) -> dict[str, str]:
         if (data := write_viewer_data(output_dir, record)) is None:
             return {"lack": "the labels or the reference are not where they were written."}
         return {"data": link(data), "library": link(write_niivue(output_dir))}
-    except (HippoBidsError, FileNotFoundError) as error:
+    except (HippoBidsError, FileNotFoundError, KeyError, ValueError) as error:
         logger.warning("%s has no viewer: %s", record.visit, error)
         return {"lack": str(error)}
 
