@@ -62,6 +62,17 @@ def _per(part: Mapping[str, Any]) -> str:
     )
 
 
+def effect_title(parts: Sequence[Mapping[str, Any]]) -> str:
+    """As in 'age × dx patient − control'."""
+
+    def title(part: Mapping[str, Any]) -> str:
+        if part.get("level") is None:
+            return part["factor"]
+        return f"{part['column']} " + " − ".join(filter(None, [part["level"], part["reference"]]))
+
+    return " × ".join(map(title, parts))
+
+
 def estimate_text(row: Any, is_signed: bool = True) -> tuple[str, str]:
     """The estimate with its unit, and its interval; unless ``is_signed``, as sizes."""
     values = [row.estimate, row.ci_low, row.ci_high]

@@ -152,7 +152,7 @@ def _tests(results: _Results) -> dict[str, Any]:
         units = regression[[*_CELL, "unit"]].drop_duplicates()
         title, tests = leading, factors.pop(leading).merge(units, how="left")
     else:
-        title, tests = results.label(effect), terms.pop(effect, _NO_ROWS)
+        title, tests = findings.effect_title(Effect.of(model).parts), terms.pop(effect, _NO_ROWS)
     if tests.p.notna().any():
         main, cards = results.summary(title, tests), list(_cards(results, tests))
 
@@ -178,6 +178,7 @@ def _tests(results: _Results) -> dict[str, Any]:
     means = means[means.term.isin((leading or "").split(":"))]
     return {
         "main": main,
+        "main_term": results.label(effect) if "f" not in tests else title,
         "cards": cards,
         "open_cards": _OPEN_FINDINGS,
         "asked": asked,

@@ -11,7 +11,7 @@ import pandas as pd
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs
 from hippo_bids.reports.colours import GROUP_COLOURS
 from hippo_bids.reports.group import plots
-from hippo_bids.reports.group.findings import headlines, shown_tests
+from hippo_bids.reports.group.findings import effect_title, headlines, shown_tests
 from hippo_bids.reports.group.matrices import effect_heat_map
 from hippo_bids.reports.group.panels import Panel, draw_panels
 from hippo_bids.reports.words import metric_label, metric_title
@@ -123,8 +123,9 @@ def draw_effect(outputs: GroupOutputs, found: RegionalModel, sample: Sample) -> 
         return
     shown = shown_tests(rows)
     named = shown.region.where(shown.hemi.isin([MEAN, NONE]), shown.region + " " + shown.hemi)
-    title = f"Effect of {rows.label.iloc[0]}"
-    save(outputs, effect_heat_map(title, shown.assign(region=named)), "heatmap", title, "heatmap")
+    title = f"Effect of {effect_title(models.full.design.parts(models.effect))}"
+    heat_map = effect_heat_map(title, shown.assign(region=named))
+    save(outputs, heat_map, "heatmap", f"Effect of {rows.label.iloc[0]}", "heatmap")
     overall = found.anova[(found.anova.term == models.effect_term) & (found.anova.df_term > 1)]
     tests = overall[overall.p.notna()].merge(rows[[*CELL, "unit"]]) if len(overall) else rows
     for part in found.fits:

@@ -21,6 +21,7 @@ from hippo_bids.io.derivatives.folded import folded_points
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs
 from hippo_bids.io.derivatives.unfolded import ARMM
 from hippo_bids.reports.colours import GROUP_COLOURS
+from hippo_bids.reports.group.findings import effect_title
 from hippo_bids.reports.group.maps import MapFigures
 from hippo_bids.reports.group.panels import draw_panels
 from hippo_bids.reports.group.plots import ALPHA, profile_effect_panel, profile_panel
@@ -66,9 +67,7 @@ class MapAnalyses:
         self._visits = list(compress(sample.cohort.visits, self._rows))
         self._summary: list[dict[str, Any]] = []
         design = sample.models.full.design
-        self._label = dict(zip(design.names, design.labels, strict=True)).get(
-            self._effect or "", ""
-        )
+        self._label = effect_title(design.parts(self._effect))
         factors = (name for name in sample.models.effect_variables if design.levels(name))
         self._factor = next((n for n in factors if len(design.levels(n)) <= len(GROUP_COLOURS)), "")
 
