@@ -44,10 +44,11 @@ QUICK = ("--no-bias-correction", "--output-resolution", "2")
 def without_figures(monkeypatch):
     """They take longer than the corrections; the tests of the whole command draw them."""
     monkeypatch.setattr(Job, "figure", lambda *_, **__: None)
-    for name in ("coregistration", "distortion", "motion"):
+    for name in ("coregistration", "distortion", "displacement", "motion"):
         monkeypatch.setattr(
             f"hippo_bids.reports.participant.diffusion.{name}_figure", lambda *_: None
         )
+    monkeypatch.setattr("hippo_bids.reports.participant.diffusion.head_cuts", lambda *_: None)
     monkeypatch.setattr(f"{diffusion.__name__}.boxes.box_figure", lambda *_: None)
 
 

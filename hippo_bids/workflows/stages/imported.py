@@ -32,6 +32,10 @@ def run(job: Job) -> None:
             continue
         if sides:
             job.maps += sides
+            metadata = {"Description": item.metric, "Units": item.unit, "Sources": [item.scan.path]}
+            for side in sides:
+                entities = {"hemi": side.hemi, "acq": side.acq, "desc": f"imported{number}"}
+                job.outputs.image(side.image, "anat", "map", metadata, None, **entities)
             job.figure(
                 overlay_figure(anatomy.reference, anatomy.segmentations, sides),
                 f"{item.metric}, from {item.scan.path.name}",

@@ -22,7 +22,7 @@ def add_t2w_ratio(job: Job, head: Head, aligned: Aligned, anatomy: Anatomy) -> N
     job.figure(
         alignment_figure(head.reference, aligned.image, "T2w", anatomy.segmentations),
         "T2w on T1w",
-        "The outlines should follow the same edges in both rows.",
+        "The outlines should follow the same edges in both images.",
         desc="t2w",
     )
     if not aligned.succeeded:

@@ -163,7 +163,7 @@ def write_space(job: Job, templates: Sequence[Template]) -> None:
                 template_figure(image, registration.aligned, masks),
                 f"In {label}",
                 "The participant's hippocampi, outlined on the warped scan and on the template. "
-                f"Both rows should show the same anatomy; they match by {registration.match:.2f}.",
+                f"Both should show the same anatomy; they match by {registration.match:.2f}.",
                 space=label,
                 desc="template",
             )
