@@ -166,7 +166,7 @@ def write_space(job: Job, templates: Sequence[Template]) -> None:
                 template_figure(image, registration.aligned, masks),
                 f"In {label}",
                 "The participant's hippocampi, outlined on the warped scan and on the template. "
-                "Both rows should show the same anatomy; their correlation is "
+                "Both should show the same anatomy; their correlation is "
                 f"{registration.match:.2f}.",
                 space=label,
                 desc="template",
