@@ -2,7 +2,7 @@
 
     python benchmarks/layers.py [slabs] [thinning] [faults] [citi168] [sheet] [rescans] [speed]
 
-`citi168` needs the hippunfold package of benchmarks/peers.txt, and draws citi168.png.
+`citi168` needs the hippunfold package of benchmarks/peers.txt, and draws citi168.jpg.
 """
 
 import json

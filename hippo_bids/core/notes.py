@@ -109,6 +109,17 @@ class Note:
 
     Every warning and flag has a ``code``. Programs go by that, never by the text. A flag with a
     ``model`` concerns only the metrics of that diffusion model.
+
+    Attributes
+    ----------
+    level, text
+        The kind of note, as above, and its message.
+    hemi
+        The hemisphere that it concerns, or None for both.
+    code
+        The fixed identifier of a warning or flag.
+    model
+        The diffusion model that it concerns, or None.
     """
 
     level: Level

@@ -60,6 +60,15 @@ _MEASURES = {
             "Brightness against the tissue nearby", "ratio", LOW, 0.015, (0.61, 0.83), 0.33
         ),
         "segmentation_motion": _M("Probability of ruinous motion", "%", HIGH, 0.01, (0, 0.02), 0.3),
+        "layers_reach": _M("Subfields seen at high resolution", "%", LOW, 0.01, limit=0.97),
+        "layers_overlap": _M("Overlap of the layers with the mask", "Dice", LOW, 0.02, limit=0.4),
+        "layers_certainty": _M("Certainty of the SRLM", "Dice", LOW, 0.01, limit=0.5),
+        "layers_band_contrast": _M("Contrast of the SRLM", "ratio", LOW, 0.15, limit=0.1),
+    },
+    "sheet": {
+        "sheet_inside": _M("Vertices in the pyramidal layer", "%", LOW, 0.006, limit=0.9),
+        "sheet_reached": _M("Pyramidal layer near the sheet", "%", LOW, 0.01, limit=0.85),
+        "sheet_length": _M("Length of the sheet", "mm", LOW, 3.0, limit=32.0),
     },
     "diffusion": {
         "coregistration_information": _M(

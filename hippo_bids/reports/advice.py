@@ -19,6 +19,11 @@ _BY_CODES = {
     "are off the anatomy, correct the labels and run again.",
     "labels-one-side labels-unknown": "If that is not what you meant, check the names in the "
     "labels' table.",
+    "layers-unused layers-partial": "Look at the high-resolution scan. Subfields that it did not "
+    "give are less exact, and the group level warns if only some visits have them from such a scan.",
+    "layers-faint": "Check in the figure of the layers that the SRLM lies on the dark band.",
+    "sheet-misfit": "Look at the subfields beneath the sheet. Its measures and its maps are left "
+    "out; the volumes stand if the labels are right.",
     "ex-vivo-segmentation": "Look at the outlines closely, or give your own labels.",
     "contrast-agent": "Check that the outlines leave out the bright choroid plexus, or choose an "
     "unenhanced scan with --bids-filter-file.",

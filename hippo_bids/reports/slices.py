@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from hippo_bids.reports.words import shortened as shortened
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from matplotlib.image import AxesImage
 
 # World axes across and up the page, and the letters for left, right and top.
 PLANE_AXES = {"sagittal": (1, 2, "PAS"), "coronal": (0, 2, "LRS"), "axial": (0, 1, "LRA")}
@@ -57,20 +55,28 @@ def panel_figure(rows: int, columns: int, panel_inches: float = 2.2) -> tuple[Fi
 
 @dataclass(frozen=True, eq=False)
 class Slice:
-    """A square of ``width_mm`` in a world plane; the subject's left is on the left."""
+    """A square of ``width_mm`` in a world plane; the subject's left is on the left.
+
+    The rows of ``axes`` stand in for the world's, to make it oblique.
+    """
 
     plane: str
     centre_mm: Array
     width_mm: float = 64.0
+    axes: Array = field(default_factory=lambda: np.eye(3))
 
     @cached_property
     def _points_mm(self) -> Array:
         across, up, _ = PLANE_AXES[self.plane]
         offsets = np.linspace(-0.5, 0.5, _PIXELS) * self.width_mm
-        points = np.tile(np.asarray(self.centre_mm, float), (_PIXELS, _PIXELS, 1))
-        points[..., across] += offsets[None, :]
-        points[..., up] += offsets[:, None]
-        return points
+        return (
+            self.centre_mm + np.stack(np.meshgrid(offsets, offsets), -1) @ self.axes[[across, up]]
+        )
+
+    def place(self, points_mm: Array) -> Array:
+        """World points (n, 3) as mm across, up and through the slice."""
+        across, up, _ = PLANE_AXES[self.plane]
+        return (points_mm - self.centre_mm) @ self.axes[[across, up, 3 - across - up]].T
 
     def values(self, image: Image, order: int = 1, fill: float = np.nan) -> Array:
         return sample(image, self._points_mm, order, fill)
@@ -79,22 +85,3 @@ class Slice:
         """A soft mask keeps its fractions, which place the outline between its voxels."""
         data = mask.data if mask.data.dtype.kind == "f" else mask.data.astype(np.uint8, copy=False)
         return self.values(mask.with_data(data), fill=0)
-
-    def show(self, axes: Axes, image: Image, title: str = "", **imshow: Any) -> AxesImage:
-        """Draw an image, by default grey between the slice's 1st and 99th percentile."""
-        values = self.values(image)
-        low, high = display_range(values, 1)
-        style: dict[str, Any] = {"cmap": "gray", "vmin": low, "vmax": high} | imshow
-        drawn = axes.imshow(values, origin="lower", **style)
-        set_title(axes, title)
-        mark_directions(axes, self.plane)
-        return drawn
-
-    def outline(self, axes: Axes, mask: Image, colour: str, width: float = 1.0) -> None:
-        inside = self.share_inside(mask)
-        if inside.min() < 0.5 < inside.max():
-            axes.contour(inside, [0.5], colors=[colour], linewidths=width)
-
-    def outline_regions(self, axes: Axes, regions: Mapping[str, Array], affine: Array) -> None:
-        for name, voxels in regions.items():
-            self.outline(axes, Image(voxels, affine), region_colour(name), 0.8)

@@ -31,6 +31,12 @@ class Cut:
             self._lines.append((colour or region_colour(WHOLE), drawn))
         return self
 
+    def traced(self, lines_mm: Array, colour: str, width: float = 1.1) -> Cut:
+        """Lines (line, point, 2), across and up from the slice's centre."""
+        lines = (lines_mm * [1, -1] / self.view.width_mm + 0.5) * self.size
+        self._lines.append((colour, strokes(lines, (self.size,) * 2, width)))
+        return self
+
     def marked(self, where: Array, colour: str, opacity: float) -> Cut:
         """``where`` is on the slice's own samples."""
         mask = Pillow.fromarray((where[::-1] * (255 * opacity)).astype(np.uint8))

@@ -13,11 +13,31 @@ from hippo_bids.core.image import Array
 
 @dataclass(frozen=True)
 class Agreement:
-    """Differences are second less first. Whatever the pairs cannot give is NaN.
+    """The agreement of paired measurements. Differences are second minus first.
 
-    ``icc`` is ICC(A,1), absolute agreement, with its 95% interval, and ``icc_consistency`` is
-    ICC(C,1) (McGraw and Wong 1996, Psychological Methods 1:30). ``loa`` are Bland and Altman's
-    limits, bias ± 1.96 SD, and ``percentile`` the 2.5th and 97.5th of the differences.
+    Values are in the units of the measurements, and NaN where they cannot be computed.
+
+    Attributes
+    ----------
+    n
+        The number of pairs.
+    mean
+        The mean of all measurements.
+    within_sd
+        The within-participant SD.
+    cv_percent
+        The coefficient of variation, 100 · ``within_sd`` / |``mean``|. It is NaN for a measure that
+        takes both signs.
+    icc, icc_low, icc_high
+        ICC(A,1), for absolute agreement, and its 95% confidence interval.
+    icc_consistency
+        ICC(C,1), for consistency.
+    bias
+        The mean difference.
+    loa_low, loa_high
+        Bland and Altman's limits of agreement, bias ± 1.96 SD.
+    percentile_low, percentile_high
+        The 2.5th and 97.5th percentiles of the differences.
     """
 
     n: int
@@ -36,9 +56,21 @@ class Agreement:
 
 
 def measure_agreement(first: Array, second: Array) -> Agreement:
-    """Compare one pair of known values from each of two or more people.
+    """Compute the reliability of paired measurements, such as scan and rescan.
 
-    CV = within-person SD / |mean|, which has no meaning for a measure that takes both signs.
+    Parameters
+    ----------
+    first, second
+        Finite values (n,) from the same two or more participants, in the same order.
+
+    Returns
+    -------
+    Agreement
+        Intraclass correlations, the coefficient of variation and the limits of agreement.
+
+    References
+    ----------
+    McGraw and Wong 1996, Psychological Methods 1:30.
     """
     n = len(first)
     if n < 2:

@@ -109,7 +109,8 @@ def omission_warnings(model: Model, predictors: Predictors, effect: str | None) 
             if p < _CONFOUNDED_P:
                 yield (
                     f"{effect} differs between the values of '{site}', which is not in the model, "
-                    "so a difference between scanners can pass for its effect. Add it to --formula."
+                    "so it is confounded with any difference between scanners. Add it to "
+                    "--formula."
                 )
 
 
@@ -124,8 +125,8 @@ def _time_warnings(model: Model) -> Iterator[str]:
         spans = design.table["age"].groupby(people).agg(np.ptp)
         if "age_baseline" not in design.predictors and (spans >= 1).mean() > 0.1:
             yield (
-                "'age' pools the differences between people with the change within them, and is "
-                "neither. To part them, write years + age_baseline."
+                "'age' pools the differences between people with the change within them. To "
+                "separate the two, write years + age_baseline."
             )
     if model.robust or not changing:
         return
@@ -166,8 +167,8 @@ def model_warnings(model: Model, permutes: bool) -> Iterator[str]:
         )
         if bends and design.table[name].min() > 0:
             yield (
-                f"'{name}' is in an interaction or a power, so the terms beneath it are effects at "
-                f"{name} = 0. Write center({name}) to get them at the cohort's mean."
+                f"'{name}' is in an interaction or a power, so the lower-order terms are effects "
+                f"at {name} = 0. Write center({name}) to get them at the cohort's mean."
             )
     yield from _time_warnings(model)
     for name, labels in list(model.groups.items())[-1:]:
@@ -179,7 +180,7 @@ def model_warnings(model: Model, permutes: bool) -> Iterator[str]:
 
 
 def variance_warnings(model: Model, values: Array) -> Iterator[str]:
-    """Whether the people who weigh most in a coefficient scatter more, or less, than the rest.
+    """Warn of heteroscedasticity that would bias a coefficient's standard error.
 
     This is Koenker's test (1981, Journal of Econometrics 17:107) in the one direction that biases
     the coefficient's standard error. It takes each person's mean, so it sees only what differs
@@ -226,7 +227,7 @@ def variance_warnings(model: Model, values: Array) -> Iterator[str]:
 
 
 def lopsided_outlier_warnings(model: Model, lost: Array) -> Iterator[str]:
-    """``lost`` says of each visit whether the screen took a value."""
+    """``lost`` says of each visit whether a value was excluded as an outlier."""
     design, people = model.design, model.people
     for name in design.predictors:
         for level, label in zip(design.levels(name), design.level_labels(name), strict=True):
@@ -246,15 +247,15 @@ def acquisition_warnings(cohort: Cohort) -> Iterator[str]:
     ]:
         yield (
             f"{listing(mixed)}: some visits have an acq label and some have none, as when one "
-            "protocol is missing. Those without are fitted apart, whatever their protocol. Choose "
-            "one protocol with --bids-filter-file at the participant level."
+            "protocol is missing. Those without are fitted separately, whatever their protocol. "
+            "Choose one protocol with --bids-filter-file at the participant level."
         )
 
 
 def metric_caveats(
     visits: Sequence[VisitFacts], metrics: Sequence[str], keep_flagged: bool
 ) -> dict[str, list[str]]:
-    """For each metric, the warnings that the participant level gave on the stages beneath it.
+    """For each metric, the warnings that the participant level gave on the stages it needs.
 
     One that names a model, such as SANDI, stays with that model's metrics.
     """

@@ -28,7 +28,7 @@ _UNSCORABLE = "too few comparable people of the reference have this measure, or 
 
 
 def kind_of(metric: str, unit: str) -> str:
-    """Sizes have a design of their own, which may have icv."""
+    """Size metrics have their own design, which may include icv."""
     return _KINDS[not is_size(metric, unit)]
 
 

@@ -35,7 +35,7 @@ def transformed(factor: Factor, values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Coding:
-    """A factor with what it learnt from the cohort: its levels, its knots, or centre and scale."""
+    """A factor with its coding for this cohort: its levels, its knots, or centre and scale."""
 
     factor: Factor
     levels: tuple[object, ...] = ()

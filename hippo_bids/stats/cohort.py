@@ -25,14 +25,34 @@ from hippo_bids.stats.sides import paired_table
 
 @dataclass(frozen=True, eq=False)
 class CohortStatistics:
-    """The tables of the group level, with the columns of its files; None where one has no rows.
+    """The tables of the group level, with the columns of its files. An empty table is None.
 
-    ``regression`` is the model of every metric, region and side, ``quadratic`` tests age² against
-    it, and ``slopes`` compares the effect between regions. ``summary`` describes each measure,
-    ``tukey`` compares subfields, and ``reliability`` compares rescans and acquisitions.
-    ``exclusions`` says which values were left out and why. Read the ``warnings``. ``anova`` has
-    each term's F, ``means`` the adjusted means, ``contrasts`` their differences, and ``sides`` the
-    model of left less right.
+    Attributes
+    ----------
+    regression
+        The coefficients of the model for every metric, region and side.
+    quadratic
+        The test of an added age² term.
+    slopes
+        Comparisons of the effect between regions, sides and acquisitions.
+    summary
+        Descriptive statistics of each measure.
+    tukey
+        Tukey's HSD between subfields, and between head, body and tail.
+    reliability
+        The agreement between rescans and between acquisitions.
+    exclusions
+        The values that were left out, and why.
+    warnings
+        The assumptions and cautions, which should be read before the results.
+    anova
+        The overall F test of each term.
+    means
+        The adjusted (estimated marginal) means.
+    contrasts
+        The differences between adjusted means, and any contrasts that were requested.
+    sides
+        The model of the left-minus-right difference.
     """
 
     regression: pd.DataFrame | None
@@ -128,7 +148,7 @@ def fit_regions(sample: Sample, options: GroupOptions) -> RegionalModel:
 
 
 def repeated_pairs(sample: Sample, options: GroupOptions) -> list[reliability.Pairs]:
-    """Visits between which the model looks for change are no scan and rescan."""
+    """Visits between which the model looks for change do not count as scan and rescan."""
     limit = -1.0 if sample.models.full.tests_change else options.rescan_years
     return reliability.find_pairs(sample.used, sample.years, limit)
 
@@ -190,14 +210,19 @@ def analyse_cohort(
         The results, from :func:`hippo_bids.io.readers.read_cohort`.
     covariates
         What :func:`hippo_bids.io.readers.read_covariates` gives, or a table of your own with the
-        column ``participant_id`` and, for a row a visit, ``session_id``. Such a table is taken as
-        it is: numbers are fitted as numbers, text as categories, and NaN is missing.
+        column ``participant_id`` and, for one row per visit, ``session_id``. Such a table is used
+        as it is: numbers are fitted as numbers, text as categories, and NaN is missing.
     formula
         The terms, as in ``diagnosis * center(age) + C(site) + icv``.
     effect, fdr_family, outlier_mads, min_coverage, keep_flagged, rescan_years
         As the command's flags of these names.
     metrics, regions, contrast, robust, statistic
         Likewise; the first three are lists.
+
+    Returns
+    -------
+    CohortStatistics
+        The tables, with estimates in each metric's unit, and the warnings.
     """
     if fdr_family not in ("all", "metric"):
         raise InputError("fdr_family", f"it is {fdr_family!r}", "Give 'all' or 'metric'")

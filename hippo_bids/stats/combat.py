@@ -82,7 +82,7 @@ def harmonise_sample(sample: Sample) -> tuple[Regional, list[str]]:
         rows, sites = design.included, np.unique(names[design.included])[1:]
         together = np.column_stack([design.matrix, names[rows, None] == sites])
         if cause := collinearity(together, [*design.names, *(f"{site} {name}" for name in sites)]):
-            raise InputError(predictors.source, cause, "ComBat cannot part them: leave one out")
+            raise InputError(predictors.source, cause, "ComBat cannot separate them: leave one out")
         for pooled in data.cells.iloc[places].groupby(["metric", "acq"]).groups.values():
             block = np.ix_(rows, pooled)
             values[block] = harmonise(data.values[block], names[rows], design.matrix[:, 1:])

@@ -14,7 +14,22 @@ from hippo_bids.stats.studentised_range import range_limit, range_tail
 
 
 def benjamini_hochberg(p: Array) -> Array:
-    """Adjusted p-values of one family. NaN stays NaN and is not counted as a test."""
+    """Adjust one family of p-values to control the false discovery rate.
+
+    Parameters
+    ----------
+    p
+        The p-values, of any shape. NaN is not counted as a test.
+
+    Returns
+    -------
+    Array
+        The adjusted p-values, of the same shape, and NaN where ``p`` is.
+
+    References
+    ----------
+    Benjamini and Hochberg 1995.
+    """
     adjusted = np.array(p, float)
     tested = np.isfinite(adjusted)
     if tested.any():
@@ -82,7 +97,7 @@ def paternoster_z(slope_a: Array, se_a: Array, slope_b: Array, se_b: Array) -> t
 
 @dataclass(frozen=True, eq=False)
 class TukeyTest:
-    """One entry a pair of samples; ``margin`` is half the simultaneous 95% interval."""
+    """One entry per pair of samples; ``margin`` is half the simultaneous 95% interval."""
 
     first: Array
     second: Array
@@ -92,7 +107,7 @@ class TukeyTest:
 
 
 def tukey_hsd(samples: Sequence[Array]) -> TukeyTest:
-    """Tukey-Kramer differences, first less second, between samples that do not all lack spread."""
+    """Tukey-Kramer differences, first minus second. At least one sample must vary."""
     sizes = np.array([len(sample) for sample in samples])
     means = np.array([sample.mean() for sample in samples])
     df = int(sizes.sum()) - len(samples)

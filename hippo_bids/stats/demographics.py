@@ -1,4 +1,4 @@
-"""Who took part: the first table of a paper."""
+"""The demographics table."""
 
 from __future__ import annotations
 

@@ -27,10 +27,24 @@ from hippo_bids.stats.formula import Factor, Formula, parse_formula
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """``matrix`` has a row for each visit that is ``included``, and the intercept first.
+    """A design matrix and its description.
 
-    ``variables`` gives the covariates behind each of its columns, ``table`` their values in those
-    rows, and ``left_out`` why each other row of the original table has none.
+    Attributes
+    ----------
+    matrix
+        The matrix (included visits, columns), with the intercept first.
+    names
+        The name of each column, such as ``dx[T.AD]``.
+    variables
+        The covariates that make up each column.
+    included
+        A Boolean mask (visits,) of the table's rows that are in ``matrix``.
+    left_out
+        The reason for each excluded row, by its position in the table.
+    table
+        The covariates of the included rows.
+    codings
+        How the factors of each term were coded. Their type is internal.
     """
 
     matrix: Array
@@ -58,6 +72,7 @@ class Design:
 
     @property
     def predictors(self) -> list[str]:
+        """The covariates that the model uses."""
         return list(dict.fromkeys(name for names in self.variables for name in names))
 
     def _categories(self, variable: str) -> Coding | None:
@@ -65,10 +80,33 @@ class Design:
         return next((c for c in codings if c.factor.column == variable and c.levels), None)
 
     def levels(self, variable: str) -> tuple[object, ...]:
-        """The categories of a covariate, reference first; none if it is used as a number."""
+        """List the categories of a covariate.
+
+        Parameters
+        ----------
+        variable
+            The name of the covariate.
+
+        Returns
+        -------
+        tuple[object, ...]
+            The categories, the reference first; empty for a continuous covariate.
+        """
         return coding.levels if (coding := self._categories(variable)) else ()
 
     def level_labels(self, variable: str) -> tuple[str, ...]:
+        """List the display names of a covariate's categories.
+
+        Parameters
+        ----------
+        variable
+            The name of the covariate.
+
+        Returns
+        -------
+        tuple[str, ...]
+            The names, in the order of ``levels``.
+        """
         return coding.labels if (coding := self._categories(variable)) else ()
 
     def _factors(self, name: str | None) -> tuple[tuple[Coding, Part], ...]:
@@ -107,7 +145,22 @@ class Design:
         return list(dict.fromkeys(held))
 
     def mean_rows(self, variable: str, settings: Sequence[object], **fixed: object) -> Array:
-        """The cohort's mean row, were the covariate set to each value in turn."""
+        """Average the design matrix over the cohort, with one covariate set to each of some values.
+
+        Parameters
+        ----------
+        variable
+            The name of the covariate.
+        settings
+            The values to give it.
+        **fixed
+            Values at which to hold other covariates.
+
+        Returns
+        -------
+        Array
+            One mean row per value, of shape (settings, columns).
+        """
         columns = {name: values.to_numpy() for name, values in self.table.items()}
         count = len(self.table)
         columns |= {name: np.full(count, value) for name, value in fixed.items()}
@@ -122,10 +175,30 @@ def build_design(
     source: str = "the table",
     why_missing: Sequence[Mapping[str, str]] | None = None,
 ) -> Design:
-    """Code a table with one row a visit. Columns of text are categories, in treatment coding.
+    """Build a design matrix from a formula. Text columns are categories, in treatment coding.
 
-    Raises InputError, naming ``source`` and the column, for a model that cannot be fitted.
-    ``why_missing`` can explain, for each row and column, a value that is missing.
+    Parameters
+    ----------
+    formula
+        The fixed terms, as in ``dx * center(age) + sex``.
+    table
+        The covariates, with one row per visit. Rows with missing values are excluded.
+    people
+        The participant (visits,) of each row. By default each row is a different person.
+    source
+        What to call the table in error messages.
+    why_missing
+        For each row, the reason why a column's value is missing.
+
+    Returns
+    -------
+    Design
+        The matrix, its column names and the included rows.
+
+    Raises
+    ------
+    InputError
+        If the model cannot be fitted, for example because its columns are collinear.
     """
     parsed = match_columns(parse_formula(formula, allow_random=False), table, source)
     return code_formula(parsed, table, people, source, why_missing)
@@ -216,7 +289,7 @@ def _as_needed(factor: Factor, values: pd.Series, source: str) -> pd.Series:
     numbers = pd.to_numeric(values.astype(object), errors="coerce")
     words = values[numbers.isna() & values.notna()]
     needs_numbers = factor.transform is not None or factor.power > 1
-    # One slip of the pen must not turn a score into dozens of categories.
+    # One typing error must not turn a score into dozens of categories.
     is_ordered = isinstance(values.dtype, pd.CategoricalDtype)
     if len(words) and (needs_numbers or (len(words) < values.count() / 2 and not is_ordered)):
         raise InputError(
@@ -244,7 +317,7 @@ def _unusable_rows(
 
 
 def collinearity(matrix: Array, names: Sequence[str]) -> str | None:
-    """Name the first column that the ones before it determine, and those."""
+    """Name the first column that is collinear with earlier ones, and those earlier ones."""
     centred = matrix[:, 1:] - matrix[:, 1:].mean(axis=0)
     lengths = np.linalg.norm(centred, axis=0)
     for column, name in enumerate(names[1:]):

@@ -144,7 +144,7 @@ def fit_cells(
     of_interest: Sequence[str],
     sums: Sequence[str],
 ) -> CellFit:
-    """``sums`` are the user's contrasts; one of terms that this model lacks is passed over."""
+    """``sums`` are the user's contrasts; those that use terms this model lacks are skipped."""
     design = model.design
     means, tests = hypotheses.adjusted_means(design, of_interest), hypotheses.overall_tests(design)
     contrasts = hypotheses.usual_contrasts(design, means)

@@ -12,7 +12,7 @@ TRANSFORMS = ("log", "sqrt", "center", "scale")
 _HELP = (
     "Join columns with +, * or :, as in 'age * sex + site'; the transforms are log(x), sqrt(x), "
     "center(x), scale(x), x^2, spline(x), C(x) and C(x, reference); (1 | family) is a random "
-    "intercept; put `backticks` round an unusual name"
+    "intercept; put `backticks` around an unusual name"
 )
 _TOKEN = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'|\*\*|[\w.]+|\S""")
 _MOST_TOKENS = 200

@@ -1,6 +1,7 @@
 """What to ask of a design: overall tests, adjusted means and contrasts, as weights on its columns.
 
-As in emmeans, the other numbers are held at their means, and the other categories weigh alike.
+As in emmeans, other continuous covariates are held at their means, and the levels of other factors
+are weighted equally.
 """
 
 from __future__ import annotations
@@ -51,7 +52,7 @@ def adjusted_mean(design: Design, settings: dict[str, object]) -> Array:
 
 
 def _marginal(design: Design, column: int, settings: dict[str, object]) -> Array:
-    """A column's effect, with its share of every interaction above it."""
+    """The weights of a column's marginal effect, averaged over the interactions that contain it."""
     blocks = _typical(design, settings)
     columns = [
         {(c, place) for c, (place, _) in p} for term in parts_of(design.codings) for p in term

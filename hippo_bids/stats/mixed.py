@@ -214,15 +214,15 @@ def fit_mixed(
     """
     likelihood = _Likelihood(design, residuals, known, scatter, df, people, time, groups, repeated)
     best = _search(likelihood, np.arange(len(df)), likelihood.start, tolerance)
-    # Where the change within people belies the differences between them, the likelihood has a peak
-    # for each. The first search finds that of the differences.
-    if (torn := likelihood.drifting).size:
-        start = likelihood.start[torn] * [0, 0, 0, *[1] * len(groups)]
-        start[:, 0], start[:, 2] = likelihood.start[torn, 0] + 1, 0.2
-        other = _search(likelihood, torn, start, tolerance)
-        wins = (other.deviance < best.deviance[torn]) & np.isfinite(other.coefficients[:, 0])
+    # If the within-person slope contradicts the between-person slope, the likelihood has a maximum
+    # for each. The first search finds the between-person one.
+    if (ambiguous := likelihood.drifting).size:
+        start = likelihood.start[ambiguous] * [0, 0, 0, *[1] * len(groups)]
+        start[:, 0], start[:, 2] = likelihood.start[ambiguous, 0] + 1, 0.2
+        other = _search(likelihood, ambiguous, start, tolerance)
+        wins = (other.deviance < best.deviance[ambiguous]) & np.isfinite(other.coefficients[:, 0])
         for stored, part in zip(best, other, strict=True):
-            stored[torn[wins]] = part[wins]
+            stored[ambiguous[wins]] = part[wins]
 
     def df_of(contrasts: Array) -> Array:
         variance, *rises = (contrast_variance(x, contrasts) for x in best.changes.swapaxes(0, 1))

@@ -1,4 +1,4 @@
-"""A formula's design together with its errors: which visits belong together, and how."""
+"""A formula's design together with its random effects and type of standard errors."""
 
 from __future__ import annotations
 
@@ -97,7 +97,10 @@ def allows_slope(values: pd.Series, people: Array) -> bool:
 
 
 def _as_slope(name: str, design: Design, years: pd.Series, people: Array) -> tuple[str, Array]:
-    """People are alike at their first visit, not at birth. Several categories follow the clock."""
+    """The variable of the random slope. Age is measured from each person's first visit.
+
+    A factor with more than two levels is replaced by the time in years, if that is known.
+    """
     values, levels = design.table[name], design.levels(name)
     if name == "age" and not levels:
         return "years", (values - values.groupby(people).transform("min")).to_numpy(float)
@@ -162,7 +165,7 @@ def build_model(
             raise InputError(source, cause, "Write (1 | participant) instead")
         slope_name, slope = asked[0], design.table[asked[0]].to_numpy(float)
     elif not personal:
-        # The head's size changes only by the error of its measurement.
+        # Within a person, icv changes only by measurement error.
         candidates = [n for n in (*first, *_CLOCKS, *design.predictors) if n != "icv"]
         for name in (name for name in candidates if name in design.predictors):
             if allows_slope(design.table[name], people):

@@ -1,8 +1,8 @@
-"""The distribution of many measures in a reference group, and other people's place in it.
+"""Normative models of many measures in a reference group, and z-scores against them.
 
-The mean is linear in one design, and the logarithm of the variance in another. The uncertainty of
-both widens the prediction into a t distribution, and the reference's own quantiles then correct
-for skew and for heavy tails.
+The mean is linear in one design matrix, and the log variance in another. The predictive
+distribution is a t distribution, which accounts for the uncertainty of both. The reference group's
+empirical quantiles then correct for skew and heavy tails.
 """
 
 from __future__ import annotations
@@ -19,9 +19,10 @@ from hippo_bids.stats.sandwich import equal_columns
 # Prior SDs of the log variance: for one SD of a covariate, and the choices for a site.
 _COVARIATE_SD = 0.4
 _SITE_SDS = np.array([0.15, 0.3, 0.6, 1.2])
-# The likeliest SD is best on average, but leaves a small site of unusual scale with wrong tails.
+# The maximum-likelihood prior SD is widened by this factor. Otherwise a small site with an unusual
+# variance is shrunk too much.
 _SITE_FREEDOM = 1.5
-_GROSS_Z = 4.5
+_OUTLIER_Z = 4.5
 _SCREENS, _ROUNDS = 2, 4
 _SHARES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _NORMAL = special.ndtri(_SHARES)
@@ -57,9 +58,9 @@ class Rows:
 class Norms:
     """All but the last two arrays have a row for each measure.
 
-    Measures that the same people had share a ``pattern``, the row of the last two: (XᵀX)⁻¹ of the
-    mean, and the information on the log variance. ``quantiles`` are the z scores that the
-    reference had at the 5th, 25th, 50th, 75th and 95th centile, and ``count`` its size.
+    Measures with the same missing participants share a ``pattern``, the row of the last two:
+    (XᵀX)⁻¹ of the mean, and the information on the log variance. ``quantiles`` are the z scores
+    that the reference had at the 5th, 25th, 50th, 75th and 95th centile, and ``count`` its size.
     """
 
     mean: Array
@@ -127,7 +128,7 @@ class _Fitter:
         return coefficients, residuals / np.sqrt(np.where(self.spare > 0, self.spare, np.inf))
 
     def _score(self, squares: Array, coefficients: Array) -> Array:
-        shares = np.minimum(squares * np.exp(self.rows.spread @ -coefficients.T), _GROSS_Z**2)
+        shares = np.minimum(squares * np.exp(self.rows.spread @ -coefficients.T), _OUTLIER_Z**2)
         return (self.spare * (shares - 1)).T @ self.rows.spread / 2
 
     def fit_spread(self, squares: Array, coefficients: Array, site_sd: Array) -> Array:
@@ -156,7 +157,7 @@ class _Fitter:
 
 
 def _quantiles(z: Array) -> Array:
-    """Those of each column, drawn towards the normal ones as far as chance explains them."""
+    """Each column's quantiles, shrunk towards normal quantiles unless they differ significantly."""
     count = np.isfinite(z).sum(axis=0)
     below = np.array([0 * count, *((z < limit).sum(axis=0) for limit in _NORMAL), count])
     expected = np.diff([0, *_SHARES, 1])[:, None] * np.maximum(count, 1)
@@ -181,12 +182,12 @@ def _fit_block(rows: Rows, values: Array) -> Norms:
         unit = np.where(varies := unit > least, unit, 1)
         squares, flat = (residuals / unit) ** 2, np.zeros((len(unit), rows.spread.shape[1]))
         spread = fitter.fit_spread(squares, flat, site_sd)
-        gross = squares > _GROSS_Z**2 * np.exp(rows.spread @ spread.T)
-        if not (screens_left and gross.any()):
+        outliers = squares > _OUTLIER_Z**2 * np.exp(rows.spread @ spread.T)
+        if not (screens_left and outliers.any()):
             break
-        # A failed measurement in the reference is replaced by what the others predict of it.
-        centred[gross] -= residuals[gross] / np.sqrt(fitter.spare[gross])
-        fitter.spare[gross] = 0
+        # An outlier in the reference is replaced by its leave-one-out prediction.
+        centred[outliers] -= residuals[outliers] / np.sqrt(fitter.spare[outliers])
+        fitter.spare[outliers] = 0
     if rows.sites:
         spread = fitter.fit_spread(squares, spread, 2 * site_sd)
         site_sd = _SITE_FREEDOM * fitter.likeliest_site_sd(squares, spread)
@@ -216,7 +217,7 @@ def fit_norms(rows: Rows, values: Array) -> Norms:
 def _predict(norms: Norms, rows: Rows) -> tuple[Array, Array, Array]:
     """The centre, scale and degrees of freedom of a new person's value: (people, measures)."""
     leverage = _quadratic_forms(rows.mean, norms.mean_covariance)
-    # With more, the reference says less of this person than one other person would.
+    # At a leverage of 1 or more, the predicted mean is less precise than a single observation.
     widening = np.where(leverage < _MOST_LEVERAGE, 1 + leverage, np.nan)[:, norms.pattern]
     covariances, kind = _posterior(rows, norms.information, norms.pattern, norms.site_sd)
     df = np.maximum(2 / _quadratic_forms(rows.spread, covariances), 3)[:, kind]
@@ -224,7 +225,7 @@ def _predict(norms: Norms, rows: Rows) -> tuple[Array, Array, Array]:
     return rows.mean @ norms.mean.T, np.where(norms.count > 0, scale, np.nan), df
 
 
-def _stretch(x: Array, source: Array, target: Array) -> Array:
+def _piecewise_linear(x: Array, source: Array, target: Array) -> Array:
     """Piecewise linear in each column, through the knots (measures, 5) and straight beyond."""
     slopes = np.diff(target) / np.diff(source)
     result = target[..., 0] + slopes[..., 0] * (x - source[..., 0])
@@ -242,13 +243,13 @@ def z_scores(norms: Norms, rows: Rows, values: Array) -> Array:
         t = (values[:, block] - centre) / scale
         # From t to z, within 0.01 (Wallace 1959, Annals of Mathematical Statistics 30:1121).
         normal = np.copysign((8 * df + 1) / (8 * df + 3) * np.sqrt(df * np.log1p(t**2 / df)), t)
-        z[:, block] = _stretch(normal, own.quantiles, _NORMAL)
+        z[:, block] = _piecewise_linear(normal, own.quantiles, _NORMAL)
     return z
 
 
 def values_at(norms: Norms, rows: Rows, z: float) -> Array:
     """The values (people, measures) that would score ``z``."""
     centre, scale, df = _predict(norms, rows)
-    normal = _stretch(np.full(len(norms.mean), z), _NORMAL, norms.quantiles)
+    normal = _piecewise_linear(np.full(len(norms.mean), z), _NORMAL, norms.quantiles)
     size = np.sqrt(df * np.expm1((normal * (8 * df + 3) / (8 * df + 1)) ** 2 / df))
     return centre + scale * np.copysign(size, normal)

@@ -1,4 +1,4 @@
-"""How far each value lies from the model, by a fit that the farthest ones do not bend."""
+"""Studentised residuals from a robust regression."""
 
 from __future__ import annotations
 

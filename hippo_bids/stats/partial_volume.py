@@ -43,7 +43,7 @@ def core_warnings(absent: pd.DataFrame) -> list[str]:
     return [
         f"The effect of {term} is in the mean but absent from the core of "
         + listing([f"{r.metric} in {r.region} ({r.hemi})" for r in rows.itertuples()], 8)
-        + ". It may come from the fluid or white matter beside the hippocampus: compare with "
-        "--statistic core."
+        + ". It may come from partial volume with the CSF or white matter beside the "
+        "hippocampus: compare with --statistic core."
         for term, rows in absent.sort_values("p").groupby("term", sort=False)
     ]

@@ -72,15 +72,39 @@ def familywise_p(
     *,
     blocks: Array | None = None,
 ) -> Array:
-    """The p-value of one design column in each measure, corrected over all the measures.
+    """Test one design column by permutation, with family-wise error control over all measures.
 
-    Smith's scheme (Winkler et al. 2014, NeuroImage 92:381): the part of the column that the
-    covariates do not explain is shuffled, and the whole model is fitted again. The data stay in
-    place, so each measure keeps its own missing visits. People are shuffled whole, and what
-    varies within a person is flipped in sign. The correction is by the smallest p of each shuffle.
+    The method is Smith's: the column is orthogonalised to the covariates and permuted, and the
+    whole model is refitted. The data stay in place, so each measure keeps its own missing visits.
+    Participants are permuted as whole units, and within-participant deviations are sign-flipped.
+    The correction uses the distribution of the minimum p.
 
-    Where people are not exchangeable, as in families or with unequal variances, give each visit's
-    block. Nothing is then shuffled, and whole ``blocks`` are flipped in sign.
+    Parameters
+    ----------
+    design
+        The design matrix (visits, columns), with the intercept first.
+    column
+        The index of the column to test.
+    values
+        The measures (visits, measures), NaN where missing.
+    people
+        The participant (visits,) of each visit. By default each visit is a different person.
+    permutations
+        The number of permutations.
+    seed
+        The seed of the random number generator.
+    blocks
+        The block (visits,) of each visit, for participants who are not exchangeable, as in families
+        or with unequal variances. Whole blocks are then sign-flipped instead of permuted.
+
+    Returns
+    -------
+    Array
+        Corrected two-sided p-values (measures,), NaN where the column cannot be tested.
+
+    References
+    ----------
+    Winkler et al. 2014, NeuroImage 92:381.
     """
     corrected = np.full(values.shape[1], np.nan)
     shuffling = _Shuffling(design, column, values, people, blocks, permutations, seed)
@@ -111,11 +135,40 @@ def tfce_p(
     *,
     blocks: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Threshold-free cluster enhancement of one design column's t, and its family-wise p.
+    """Test one design column on a surface by threshold-free cluster enhancement (TFCE).
 
-    Smith and Nichols 2009, NeuroImage 44:83, with E = 1 and H = 2 as is usual on a surface, over
-    both signs. ``values`` is (visits, vertices) of the mesh with these ``triangles``; the rest is
-    as in :func:`familywise_p`.
+    The t map is enhanced for both signs with E = 1 and H = 2, as is usual on a surface. The
+    permutations are those of `familywise_p`.
+
+    Parameters
+    ----------
+    design
+        The design matrix (visits, columns), with the intercept first.
+    column
+        The index of the column to test.
+    values
+        The maps (visits, vertices), NaN where missing.
+    triangles
+        The vertex indices (triangles, 3) of the mesh, counted from 0.
+    people
+        The participant (visits,) of each visit. By default each visit is a different person.
+    permutations
+        The number of permutations.
+    seed
+        The seed of the random number generator.
+    blocks
+        The block (visits,) of each visit, as for `familywise_p`.
+
+    Returns
+    -------
+    enhanced : Array
+        The signed TFCE statistic (vertices,).
+    p : Array
+        Its family-wise corrected p-value (vertices,).
+
+    References
+    ----------
+    Smith and Nichols 2009, NeuroImage 44:83.
     """
     enhanced, corrected = np.full((2, values.shape[1]), np.nan)
     shuffling = _Shuffling(design, column, values, people, blocks, permutations, seed)

@@ -32,7 +32,7 @@ _NO_SIDE = ("", "none", "both", "bilateral", "control")
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
-    """``table`` has a row a visit, and ``why_missing`` explains its gaps.
+    """``table`` has one row per visit, and ``why_missing`` explains its gaps.
 
     ``labels`` name numeric codes. ``numbered`` are the sites and the like that were given as
     numbers, and ``as_categories`` the numeric columns with their cells of text kept.
@@ -93,14 +93,15 @@ class Predictors:
     def lesion_sides(self, name: str) -> tuple[Array, Array]:
         """L or R for each visit, and whether that side is really affected.
 
-        The others are dealt sides in the same proportion. The mean of their two sides would vary
-        less than one side does, and so make the affected people look unusual.
+        Unaffected participants are randomly assigned a side, in the same proportion. The mean of
+        their two sides would vary less than one side does, and so make the affected people look
+        unusual.
         """
         column = self.column(name, "--ipsilateral")
         codes = [code or "" for code in self.names_in(column)]
         words = [self.labels.get(column, {}).get(code, code).casefold() for code in codes]
         if strange := sorted(set(words).difference(_SIDES, _NO_SIDE)):
-            cause = f"'{column}' holds '{strange[0]:.30}', which is no side"
+            cause = f"'{column}' holds '{strange[0]:.30}', which is not a side"
             raise InputError(self.source, cause, "Write L or R, and n/a for somebody with neither")
         if not any(word in _SIDES for word in words):
             raise InputError(self.source, f"'{column}' is L or R for nobody", "Check --ipsilateral")

@@ -87,7 +87,7 @@ class ReferenceDesign:
         mean = np.column_stack([ones, curve, others, sites[:, 1:]])
         return Rows(mean, np.column_stack([ones, bends, others, sites]), sites.shape[1])
 
-    def _objection(self, row: Mapping[str, Any], why_missing: Mapping[str, str]) -> str | None:
+    def _why_unscorable(self, row: Mapping[str, Any], why_missing: Mapping[str, str]) -> str | None:
         levels = {c.factor.column: c.levels for term in self.terms for c in term if c.levels}
         for name, value in row.items():
             if pd.isna(value):
@@ -99,7 +99,7 @@ class ReferenceDesign:
             return f"the age is outside {self._ages}"
         return None
 
-    def _doubt(self, row: Mapping[str, Any]) -> str | None:
+    def _caveat(self, row: Mapping[str, Any]) -> str | None:
         if not self.knots[0] <= row["age"] <= self.knots[-1]:
             return f"the age is just outside {self._ages}"
         if self.site and (count := self.sites[row[self.site]]) < _FEW_AT_A_SITE:
@@ -109,9 +109,9 @@ class ReferenceDesign:
     def place(self, predictors: Predictors) -> Placement:
         table = self.covariates(predictors)
         records = table.to_dict("records")
-        objections = list(map(self._objection, records, predictors.why_missing))
+        objections = list(map(self._why_unscorable, records, predictors.why_missing))
         scored = np.array([objection is None for objection in objections])
-        notes = [no or self._doubt(row) for no, row in zip(objections, records, strict=True)]
+        notes = [no or self._caveat(row) for no, row in zip(objections, records, strict=True)]
         rows = self.rows(table[scored])
         defined = np.isfinite(rows.mean.sum(axis=1))
         for row in np.flatnonzero(scored)[~defined]:
@@ -220,7 +220,7 @@ class Scorer:
         return replace(norms, count=norms.count * (norms.count >= self.design.least_people))
 
     def in_folds(self, norms: Norms, values: Array, folds: int) -> Iterator[tuple[Array, Norms]]:
-        """Sets of visits, each with norms that none of their people had a part in."""
+        """Sets of visits, each with norms fitted without their participants (cross-validation)."""
         if (others := self.ranks < 0).any():
             yield others, norms
         for fold in range(folds if self.fitted.any() else 0):

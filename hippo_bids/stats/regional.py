@@ -35,7 +35,7 @@ def in_cell_order(parts: Iterable[pd.DataFrame | None]) -> pd.DataFrame | None:
 
 
 def quadratic_rows(cells: pd.DataFrame, values: Array, model: Model) -> pd.DataFrame | None:
-    """Age² against linear, if the model has a straight age term that can be bent."""
+    """Test an added age² term, if the model has a linear age term."""
     design = model.design
     straight = [name for name in ("age", "center(age)", "scale(age)") if name in design.names]
     if not straight or len(set(model.people)) <= len(design.names) + 1:
@@ -60,7 +60,7 @@ def summary_table(data: Regional) -> pd.DataFrame:
     return data.cells.assign(n=means.count(), mean=means.mean(), sd=means.std(), **spread)
 
 
-def _rival_regions(cells: pd.DataFrame) -> Iterator[Array]:
+def _comparable_regions(cells: pd.DataFrame) -> Iterator[Array]:
     """Cells that divide one hippocampus between them: its subfields, or its three parts."""
     pieces = cells[(cells.region != WHOLE) & (cells.hemi != NONE)]
     is_part = pieces.region.isin(PARTS.values()).rename("is_part")
@@ -78,7 +78,7 @@ def tukey_table(data: Regional) -> pd.DataFrame | None:
     means = person_means(data.values, data.people)
     counts = np.isfinite(means).sum(axis=0)
     parts = []
-    for rivals in _rival_regions(data.cells):
+    for rivals in _comparable_regions(data.cells):
         rivals = rivals[counts[rivals] >= 2]
         samples = [means[np.isfinite(means[:, cell]), cell] for cell in rivals]
         if len(samples) > 1 and any(np.ptp(sample) > 0 for sample in samples):
@@ -105,7 +105,7 @@ def slope_table(
     cells = rows[[*CELL, "unit"]]
     sided = cells[cells.hemi.isin(HEMISPHERES)]
     rivals = {
-        "regions": list(_rival_regions(cells)),
+        "regions": list(_comparable_regions(cells)),
         "sides": sided.groupby(["metric", "region", "acq"], sort=False).groups.values(),
         "acquisitions": cells.groupby(["metric", "region", "hemi"], sort=False).groups.values(),
     }

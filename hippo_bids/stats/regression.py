@@ -21,22 +21,42 @@ from hippo_bids.stats.wald import Estimates, contrast_variance, joint_tests
 
 _CELLS_AT_ONCE = 500_000
 _NEGLIGIBLE = 1e-10
-# The visits beyond each person's second, which tell the noise from the differences in slope.
+# The visits beyond each person's second, which separate the residual variance from the variance of
+# slopes.
 LEAST_THIRD_VISITS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The first six arrays have a row for each design column, then for each further contrast.
+    """The results of `fit_model`. Whatever cannot be estimated is NaN.
 
-    Their columns are the measures, NaN where nothing can be estimated. ``r`` is Pearson's
-    correlation of a design column with the measure, over the people's means. ``model_se`` and
-    ``model_df`` are ``se`` and ``df`` as they would be without robust errors. ``f`` and ``f_df``
-    have a row for each joint hypothesis.
+    Arrays of shape (rows, measures) have a row for each design column, followed by one for each
+    contrast.
 
-    The rest are (measures,). ``sd`` is that of one visit about the model. With a random intercept
-    alone, ``variance_ratio`` is the variance between people over that within, and ``deviance`` is
-    -2 log-likelihood up to a constant of ``n_visits``.
+    Attributes
+    ----------
+    estimate, se, df
+        The estimates (rows, measures), their standard errors and their degrees of freedom.
+    r
+        Pearson's correlation (rows, measures) of each design column with the measure, over the
+        participants' means.
+    model_se, model_df
+        The values (rows, measures) of ``se`` and ``df`` without robust errors.
+    f, f_df
+        The F statistic (hypotheses, measures) of each joint hypothesis, and its denominator degrees
+        of freedom.
+    n_people, n_visits, rank
+        The numbers (measures,) of participants and visits, and the rank of their design.
+    sd
+        The total SD (measures,) of one visit about the fixed effects.
+    has_slope
+        Whether each measure (measures,) was fitted with a random slope.
+    variance_ratio
+        With a random intercept alone, the between-participant variance divided by the
+        within-participant variance (measures,).
+    deviance
+        With a random intercept alone, −2 log-likelihood (measures,), up to a constant that depends
+        on ``n_visits``.
     """
 
     estimate: Array
@@ -57,10 +77,12 @@ class Fit:
 
     @cached_property
     def t(self) -> Array:
+        """The t statistics (rows, measures)."""
         return self.estimate / self.se
 
     @cached_property
     def p(self) -> Array:
+        """The two-sided p-values (rows, measures), not corrected for multiple comparisons."""
         return 2 * special.stdtr(self.df, -np.abs(self.t))
 
     @cached_property
@@ -71,6 +93,7 @@ class Fit:
 
     @cached_property
     def r_partial(self) -> Array:
+        """The partial correlations (rows, measures), t / √(t² + df) without robust errors."""
         t = self.estimate / self.model_se
         return t / np.sqrt(t**2 + self.model_df)
 
@@ -130,32 +153,47 @@ def fit_model(
     tolerance: float = 1e-5,
     threads: int = 1,
 ) -> Fit:
-    """Fit y = Xβ + person + ε to each column of ``values`` (visits, measures), skipping NaN.
+    """Fit one linear or linear mixed model to many measures.
 
-    A measure that has one visit a person gets ordinary least squares; any other a random intercept
-    for each person, with Satterthwaite's degrees of freedom.
+    A measure with one visit per participant is fitted by ordinary least squares. Any other gets a
+    random intercept for each participant, with Satterthwaite's degrees of freedom.
 
     Parameters
     ----------
     design
-        (visits, columns), of full rank, beginning with the intercept.
+        The design matrix (visits, columns), of full rank and with the intercept first.
+    values
+        The measures (visits, measures). NaN values are left out of their measure's fit.
     people
-        The person of each visit.
+        The participant (visits,) of each visit. By default each visit is a different person.
+    reml
+        Whether to use restricted maximum likelihood, which ``slope`` and ``groups`` require.
     slope
-        (visits,), such as years. Each person gets a random slope in it, for every measure that
-        has enough third and later visits.
+        A variable (visits,) such as years. Each participant gets a random slope in it, for every
+        measure that has enough third and later visits.
     groups
-        Each visit's family, site or the like, for random intercepts. They are nested, and the
-        smallest comes first.
+        Labels (visits,) of families, sites or the like, for nested random intercepts. The smallest
+        grouping comes first.
     robust
-        ``satterthwaite`` or ``residual``: jackknife errors (HC3, CR3) with such degrees of freedom.
-        They take the place of ``slope`` and ``groups``, of which the last gives the clusters.
-    contrasts, hypotheses
-        Further weights (columns,) to estimate, and sets of them (q, columns) to test jointly.
+        "satterthwaite" or "residual", for jackknife standard errors (HC3, CR3) with such degrees of
+        freedom. They replace ``slope`` and ``groups``; the last of ``groups`` defines the clusters.
+    contrasts
+        Further weight vectors (columns,) to estimate.
+    hypotheses
+        Sets of weight vectors (q, columns) to test jointly.
     tolerance
-        The last step of the search for the variances of ``slope`` and ``groups``.
+        The step size at which the search for the variances of ``slope`` and ``groups`` stops.
     threads
-        Blocks of measures to fit side by side. The results do not depend on it.
+        The number of threads, which does not affect the results.
+
+    Returns
+    -------
+    Fit
+        The estimates and tests, in the units of ``values``.
+
+    References
+    ----------
+    Bates et al. 2015, Journal of Statistical Software 67:1.
     """
     design = np.asarray(design, float)
     if not np.all(design[:, 0] == 1):
@@ -224,7 +262,7 @@ def _fit_intercepts(
     return found, ratio, deviance(strata, padding, ratio, df, reml)
 
 
-def _fit_richer(
+def _fit_slopes_or_groups(
     problem: _Problem, centred: Array, known: Array, total: Array, df: Array, kind: int
 ) -> Estimates:
     """``kind`` is 0 with one visit a person, 1 with repeated visits, and 2 with slopes."""
@@ -284,7 +322,9 @@ def _fit_part(problem: _Problem, values: Array) -> Fit:
         else:
             padded = total[part].copy()
             padded[:, :-1, :-1] += null_space[part]
-            found = _fit_richer(problem, centred[:, part], known[:, part], padded, df[part], kind)
+            found = _fit_slopes_or_groups(
+                problem, centred[:, part], known[:, part], padded, df[part], kind
+            )
         estimate[:, part] = contrasts @ found.coefficients.T
         variance[:, part] = contrast_variance(found.covariance, contrasts)
         t_df[:, part], sd[part] = found.df_of(contrasts), np.sqrt(found.variance)

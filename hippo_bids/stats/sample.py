@@ -33,7 +33,7 @@ _COPIED = "exactly the value of an earlier visit, so counted once"
 
 @dataclass(frozen=True, eq=False)
 class Models:
-    """The formula's model, and that of the metrics which are no size, which may lack ``icv``.
+    """The formula's model, and that of the metrics that are not sizes, which may lack ``icv``.
 
     ``effect`` names the design column that the figures show.
     """
@@ -70,9 +70,9 @@ class Sample:
     and regions. Of these, ``used`` lacks the visits that are not in the model, and
     ``without_outliers`` the outliers too. ``farthest`` has each visit's ``measure`` that lies
     farthest from the model, its ``z``, and whether that ``is_far``. ``lesions`` is the ipsilateral
-    side, which was dealt to those not ``affected``.
-    ``years`` is the time since the first visit. ``core`` has the core values that go with
-    ``without_outliers``, when those are means.
+    side, which was randomly assigned to those not ``affected``. ``years`` is the time since the
+    first visit. ``core`` has the core values that go with ``without_outliers``, when those are
+    means.
     """
 
     cohort: Cohort
@@ -173,7 +173,7 @@ def _in_the_model(
     return replace(data, values=values)
 
 
-def _against_the_model(data: Regional, models: Models) -> tuple[Array, pd.DataFrame]:
+def _model_residuals(data: Regional, models: Models) -> tuple[Array, pd.DataFrame]:
     """The residuals, and each visit's farthest measure."""
     residuals, z = np.full((2, *data.values.shape), np.nan)
     df = np.ones(len(data.cells))
@@ -220,7 +220,10 @@ def _assumptions(models: Models, unaffected: Array) -> Iterator[str]:
     if models.full.slope_name and not models.full.robust:
         yield f"Each person has a random slope in {models.full.slope_name}."
     if names := [f"sub-{subject}" for subject in dict.fromkeys(unaffected)]:
-        yield f"With no affected side, {listing(names)} were dealt one, in the others' proportion."
+        yield (
+            f"With no affected side, {listing(names)} were randomly assigned one, in the same "
+            "proportion as the affected participants."
+        )
 
 
 def _screened(cohort: Cohort, options: GroupOptions, exclusions: Exclusions) -> Regional:
@@ -277,7 +280,7 @@ def prepare_sample(
         for subject in (subject for subject in read.subjects if subject not in seen):
             exclusions.add(VisitId(subject), "no results in the output folder")
     used = _in_the_model(chosen, models, visits, exclusions)
-    residuals, farthest = _against_the_model(used, models)
+    residuals, farthest = _model_residuals(used, models)
     outliers = _find_outliers(used, residuals, options, visits, exclusions)
     kept = replace(used, values=np.where(outliers, np.nan, used.values))
     lesions, affected = None, np.ones(len(visits), bool)

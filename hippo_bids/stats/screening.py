@@ -125,7 +125,7 @@ def is_rejected(visit: VisitFacts) -> bool:
 
 
 def find_borrowers(visits: Sequence[VisitFacts]) -> set[VisitId]:
-    """Visits whose T1w is already in the cohort, and would pass for a perfect rescan."""
+    """Visits whose T1w is already in the cohort, and would look like a perfect rescan."""
     counted = {visit.id.subject for visit in visits if not visit.borrows_t1w}
     borrowers = set()
     for visit in (visit.id for visit in visits if visit.borrows_t1w):
@@ -207,7 +207,8 @@ def pooling_warnings(visits: Sequence[VisitFacts]) -> list[str]:
     return [
         f"Results that differ in the {name} are pooled: "
         + listing([f"{value:.80} ({listing(who, 3)})" for value, who in by_value.items()], 4)
-        + ". A difference of method can pass for an effect: process everyone alike, or add a "
+        + ". A difference of method can be mistaken for an effect: process everyone alike, or "
+        "add a "
         + (f"term {name.replace(' ', '_')}" if name in _FORMULA_TERMS else "column for it")
         + " to --formula."
         for name, by_value in users.items()

@@ -39,7 +39,7 @@ def _rows(cells: pd.DataFrame, differences: Array, model: Model) -> Iterator[pd.
 
 
 def paired_table(sample: Sample, by_metric: bool) -> pd.DataFrame | None:
-    """Left less right, and ipsilateral less contralateral: the mean, then each term."""
+    """Left minus right, and ipsilateral minus contralateral: the mean, then each term."""
     parts: list[pd.DataFrame] = []
     for sides in (HEMISPHERES, BY_LESION):
         cells, first, second = sample.without_outliers.paired(sides)

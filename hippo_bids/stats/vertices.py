@@ -1,4 +1,4 @@
-"""The analysis of one map, whose places are vertices or lamellae."""
+"""The analysis of one map. A place is a vertex or a lamella."""
 
 from __future__ import annotations
 

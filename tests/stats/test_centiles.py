@@ -207,5 +207,5 @@ def test_harmonised_values_equal_neurocombat(tmp_path):
     assert found.volume_CA1_L.isna().tolist() == [True] * 2 + [False] * 43
     assert "could not be harmonised" in study.warnings
     write(table.assign(arm=table.site == "A"), study.bids / "participants.tsv")
-    with pytest.raises(InputError, match="ComBat cannot part them"):
+    with pytest.raises(InputError, match="ComBat cannot separate them"):
         study.run("arm", "--harmonise")

@@ -142,7 +142,7 @@ def test_ipsilateral_and_contralateral_follow_a_column(tmp_path):
         assert study.terms(name).t.item() == pytest.approx(peer.statistic)
     (row,) = study.table("sides", "hemi == 'ipsi-contra'").itertuples()
     assert (row.n, row.t) == pytest.approx((20, stats.ttest_rel(ipsi[sick], contra[sick])[0]))
-    with pytest.raises(InputError, match="'sex' holds 'f', which is no side"):
+    with pytest.raises(InputError, match="'sex' holds 'f', which is not a side"):
         study.run("dx", "--ipsilateral", "sex")
 
 

@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 
 from hippo_bids.core.image import Array, Image
-from hippo_bids.core.regions import SIDE_NAMES
-from hippo_bids.reports.participant.layers import cross_sections, grey_window
-from hippo_bids.reports.slices import panel_figure
+from hippo_bids.reports.participant.layers import cross_sections, layer_scale
+from hippo_bids.reports.picture import Picture, arrange
 
-_COLOURS = ("#56b4e9", "#d55e00", "#f0e442")
+_COLOURS = {"inner": "#56b4e9", "mid-thickness": "#d55e00", "outer": "#f0e442"}
 
 
 def _cut(points: Array, triangles: Array) -> Array:
     """The segments (n, 2, 2) in which a mesh meets the plane z = 0."""
-    corners = points[triangles]
+    is_above = (points[:, 2] > 0)[triangles]
+    corners = points[triangles[is_above.any(axis=1) & ~is_above.all(axis=1)]]
     following = np.roll(corners, 1, axis=1)
     crosses = (corners[..., 2] > 0) != (following[..., 2] > 0)
     start, end = corners[crosses], following[crosses]
@@ -27,15 +24,13 @@ def _cut(points: Array, triangles: Array) -> Array:
     return met[:, :2].reshape(-1, 2, 2)
 
 
-def sheet_figure(sides: Mapping[str, tuple[Image, Sequence[Array], Array]]) -> Figure:
+def sheet_figure(sides: Mapping[str, tuple[Image, Sequence[Array], Array]]) -> Picture:
     """A row a side, from its scan, its inner, middle and outer points, and its triangles."""
-    sections = {hemi: cross_sections(surfaces[1]) for hemi, (_, surfaces, _) in sides.items()}
-    figure, axes = panel_figure(len(sides), len(next(iter(sections.values()))))
-    for row, (hemi, (scan, surfaces, triangles)) in zip(axes, sides.items(), strict=True):
-        window = grey_window(scan, np.vstack(surfaces))
-        for panel, section in zip(row, sections[hemi], strict=True):
-            section.show(panel, scan, window, f"{SIDE_NAMES[hemi]}, {section.name}")
-            for points, colour in zip(surfaces, _COLOURS, strict=True):
-                segments: Any = _cut(section.place(points), triangles)
-                panel.add_collection(LineCollection(segments, color=colour, lw=0.9), autolim=False)
-    return figure
+    rows = []
+    for hemi, (scan, surfaces, triangles) in sides.items():
+        cuts, scale = cross_sections(scan, surfaces[1]), layer_scale(scan, np.vstack(surfaces))
+        for cut in cuts:
+            for points, colour in zip(surfaces, _COLOURS.values(), strict=True):
+                cut.traced(_cut(cut.view.place(points), triangles), colour)
+        rows.append([cut.tile(scan, hemi, scale) for cut in cuts])
+    return arrange(rows, _COLOURS)

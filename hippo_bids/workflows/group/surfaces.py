@@ -19,7 +19,7 @@ from hippo_bids.io.derivatives import cohort_maps
 from hippo_bids.io.derivatives.cohort_maps import SpaceMaps
 from hippo_bids.io.derivatives.folded import folded_points
 from hippo_bids.io.derivatives.group_outputs import GroupOutputs
-from hippo_bids.io.derivatives.unfolded import ARMM
+from hippo_bids.io.derivatives.unfolded import ARMM, SHEET
 from hippo_bids.reports.colours import GROUP_COLOURS
 from hippo_bids.reports.group.findings import effect_title
 from hippo_bids.reports.group.maps import MapFigures
@@ -46,7 +46,7 @@ from hippo_bids.workflows.group.map_files import MapResult, write_correlations, 
 logger = logging.getLogger(__name__)
 
 LAMELLAE = "lamellae"
-_STAGES_BENEATH = {ARMM: ("unfold", "shape"), "sheet": ("unfold", "sheet")}
+_STAGES_BENEATH = {ARMM: ("unfold", "shape"), SHEET: ("unfold", "sheet")}
 _AT_THE_PEAK = ("t", "r", "p_fdr", "r_partial", "f")
 
 

@@ -52,7 +52,7 @@ def _write_scan(job: Job, scan: Scan, image: Image, side: Hippocampus) -> Image:
 
 
 def _report_side(job: Job, side: Hippocampus, scans: Mapping[Scan, FineScan]) -> Image | None:
-    from hippo_bids.reports.participant.layers import layers_figure  # loads Matplotlib
+    from hippo_bids.reports.participant.layers import layers_figure  # loads Pillow
 
     hemi, used = side.segmentation.hemi, {}
     for (scan, fine), quality in zip(scans.items(), side.layer_qualities, strict=True):
