@@ -18,8 +18,9 @@ from hippo_bids.core.dwi import DwiSeries
 from hippo_bids.core.image import Array, Image, transform_points, voxel_centres_mm
 from hippo_bids.core.products import Anatomy
 from hippo_bids.diffusion.distortion.susceptibility import unwarped
+from hippo_bids.diffusion.estimation import estimate_head
 from hippo_bids.diffusion.geometry import Sampler
-from hippo_bids.diffusion.head import HeadSteps, estimate_head
+from hippo_bids.diffusion.head import HeadSteps
 from hippo_bids.diffusion.target import Target
 from hippo_bids.imaging.resample import resample_labels
 from hippo_bids.io.formats.images import read_image, write_nifti

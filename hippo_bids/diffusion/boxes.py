@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +12,21 @@ from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import DiffusionBox
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.diffusion.crops import Cleaning, clean_crops, resample_crops
+from hippo_bids.diffusion.crops import (
+    Cleaning,
+    Crop,
+    Denoising,
+    clean_crops,
+    possible_denoising,
+    resample_crops,
+)
 from hippo_bids.diffusion.head import HeadGeometry
 from hippo_bids.diffusion.kernels.denoising import FEWEST_VOLUMES
 from hippo_bids.diffusion.kernels.super_resolution import super_resolve
 from hippo_bids.diffusion.motion.dropouts import replace_dropouts
 from hippo_bids.diffusion.motion.reslicing import reslice_moved
 from hippo_bids.diffusion.motion.shells import volume_sets
+from hippo_bids.diffusion.series import Series
 from hippo_bids.diffusion.verdicts import judge_replacements
 from hippo_bids.imaging.interpolation import (
     evaluate_spline,
@@ -37,22 +46,32 @@ class BoxSteps:
     super_resolve: bool
 
 
+def _judge_denoising(one: Series, crop: Crop, kind: Denoising, steps: Cleaning) -> Iterator[Note]:
+    if steps.denoise and kind == "none":
+        text = f"{one.name} is not denoised, because that needs {FEWEST_VOLUMES} or more volumes."
+        yield Note("skipped", text)
+    if steps.denoise and kind == "magnitude" and one.phase:
+        cause = "a series that is denoised together with it has no usable phase"
+        if not one.phase.grid.matches(one.grid):
+            cause = "it is not on the acquired matrix, as after zero-filling by the scanner"
+        text = f"The phase of {one.name} was not used, because {cause}. The magnitude was denoised."
+        yield Note("skipped", text)
+    if crop.noise_sd is not None and not crop.has_noise_floor and kind != "complex":
+        text = (
+            f"{one.name} has negative values, so it is not a plain magnitude image and is assumed "
+            "to have no noise floor."
+        )
+        yield Note("assumed", text, code="real-valued-dwi")
+
+
 def _corrected(
     head: HeadGeometry, grid: Grid, hemi: str, steps: Cleaning, notes: list[Note], threads: int
 ) -> tuple[Image, Image | None, bool]:
     """Every volume on a grid of the reference's world, the noise level, and if it left a floor."""
     points, geometry = head.placement.head_points(grid), (head.series, head.distortion)
     crops = clean_crops(*geometry, points, steps, threads)
-    for one, crop in zip(head.series, crops, strict=True):
-        if crop.noise_sd is None and steps.denoise:
-            text = f"{one.name} is not denoised: that takes {FEWEST_VOLUMES} volumes."
-            notes.append(Note("skipped", text))
-        if crop.noise_sd is not None and not crop.has_noise_floor and not one.phase:
-            text = (
-                f"{one.name} has negative values, so it is not a plain magnitude and is taken to "
-                "have no noise floor."
-            )
-            notes.append(Note("assumed", text, code="real-valued-dwi"))
+    for judged in zip(head.series, crops, possible_denoising(head.series), strict=True):
+        notes += _judge_denoising(*judged, steps)
     images = [crop.image for crop in crops]
     replaced = replace_dropouts(images, *geometry, head.dropouts)
     notes += judge_replacements(replaced, head.series, hemi)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from hippo_bids.core.image import Array, Image, transform_points
+from hippo_bids.core.scratch import read_floats
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.geometry import Distortion, Sampler
 from hippo_bids.diffusion.kernels import denoising
@@ -21,6 +23,8 @@ from hippo_bids.imaging.interpolation import (
     spline_coefficients,
 )
 from hippo_bids.imaging.resample import filled
+
+Denoising = Literal["none", "magnitude", "complex"]
 
 _SPLINE_MARGIN_VOXELS = 2
 # Real-valued data, which have no Rician floor, have at least this share of negative values.
@@ -64,6 +68,23 @@ def _denoised_together(one: Series, other: Series) -> bool:
     return one.grid.matches(other.grid) and one.is_like(other) and bool(is_still)
 
 
+def _denoising_of(members: Sequence[Series]) -> Denoising:
+    if sum(map(len, members)) < denoising.FEWEST_VOLUMES:
+        return "none"
+    has_phase = all(one.phase and one.phase.grid.matches(one.grid) for one in members)
+    return "complex" if has_phase else "magnitude"
+
+
+def possible_denoising(series: Sequence[Series]) -> list[Denoising]:
+    """What can be denoised of each series, together with those that it resembles."""
+    kinds = {
+        number: _denoising_of([series[member] for member in block])
+        for block in group_numbers(series, _denoised_together)
+        for number in block
+    }
+    return [kinds[number] for number in range(len(series))]
+
+
 def _window(series: Sequence[Series], distortion: Distortion, points: Array) -> tuple[slice, ...]:
     """The voxels that any volume of some series on one grid needs for these points."""
     few = points[tuple(np.s_[:: max(1, size // 12)] for size in points.shape[:3])]
@@ -92,17 +113,20 @@ def _unring_window(
     phase_axis = axes.index(series.phase_axis) if fraction < 1 else 1
 
     def work(volume: int) -> None:
-        whole = series.volume(volume, slab).transpose(axes)
-        slices, part = np.array(whole, np.float32, order="C"), data[..., volume].transpose(axes)
+        slices = series.volume(volume, slab, order="K").transpose(axes)
+        part = data[..., volume].transpose(axes)
         slices[in_plane] = part
         part[:] = unring(slices, in_plane, fraction, phase_axis)
 
     list(ordered_map(work, range(len(series)), threads))
 
 
-def _values(series: Series, window: tuple[slice, ...]) -> Array:
-    volumes = [series.volume(volume, window) for volume in range(len(series))]
-    return np.stack(volumes, axis=3) * np.float32(series.gain)
+def _stacked(volumes: Iterable[Array], count: int, window: tuple[slice, ...]) -> Array:
+    """An array (x, y, z, volumes) in which each volume is contiguous."""
+    stack = np.empty((count, *(axis.stop - axis.start for axis in window)), np.float32)
+    for row, volume in zip(stack, volumes, strict=True):
+        row[:] = volume
+    return np.moveaxis(stack, 0, 3)
 
 
 def _offsets_voxels(series: Sequence[Series], distortion: Distortion, points_mm: Array) -> Array:
@@ -121,9 +145,10 @@ def _denoised(
     data: Array, members: Sequence[Series], window: tuple[slice, ...], offsets: Array, threads: int
 ) -> tuple[Array, Array, bool]:
     """The denoised data, the level of the Gaussian noise, and whether a noise floor remains."""
-    phases = [one.phase.data[window] for one in members if one.phase]
-    if len(phases) == len(members):
-        phase = np.concatenate(phases, axis=3)
+    if _denoising_of(members) == "complex":
+        phases = [one.phase.data[window] for one in members if one.phase]
+        volumes = (read_floats(volume) for own in phases for volume in np.moveaxis(own, 3, 0))
+        phase = _stacked(volumes, data.shape[3], window)
         return *denoising.denoise_complex(data, phase, members[0].slice_axis, threads), False
     denoised, noise_sd = denoising.denoise_moving(data, offsets, threads)
     if _is_real_valued(data):
@@ -143,17 +168,17 @@ def clean_crops(
     for block in group_numbers(series, _denoised_together):
         members = [series[number] for number in block]
         window = _window(members, distortion, points_mm)
-        data = np.concatenate([_values(one, window) for one in members], axis=3)
+        volumes = (s.gain * s.volume(v, window, "K") for s in members for v in range(len(s)))
+        data = _stacked(volumes, sum(map(len, members)), window)
         measured, noise_sd = np.asarray(data.any(axis=3)), None
         has_floor = not _is_real_valued(data)
-        if steps.estimate_noise and data.shape[3] >= denoising.FEWEST_VOLUMES:
+        if steps.estimate_noise and _denoising_of(members) != "none":
             offsets = _offsets_voxels(members, distortion, points_mm)
             denoised, noise_sd, floor_remains = _denoised(data, members, window, offsets, threads)
             noise_sd = filled(noise_sd, noise_sd > 0)
             data, has_floor = (denoised, floor_remains) if steps.denoise else (data, has_floor)
         edges = np.cumsum([len(one) for one in members])[:-1]
-        for number, one, part in zip(block, members, np.split(data, edges, axis=3), strict=True):
-            own = np.moveaxis(np.array(np.moveaxis(part, 3, 0), order="C"), 0, 3)
+        for number, one, own in zip(block, members, np.split(data, edges, axis=3), strict=True):
             own /= one.gain
             if steps.unring:
                 _unring_window(one, window, own, steps.partial_fourier, threads)

@@ -16,7 +16,8 @@ from hippo_bids.core.regions import Segmentation
 from hippo_bids.diffusion.boxes import BoxSteps, correct_box
 from hippo_bids.diffusion.confounds import Confounds, find_confounds, judge_motion
 from hippo_bids.diffusion.crops import Cleaning
-from hippo_bids.diffusion.head import HeadSteps, estimate_head
+from hippo_bids.diffusion.estimation import estimate_head
+from hippo_bids.diffusion.head import HeadSteps
 from hippo_bids.diffusion.target import Target
 from hippo_bids.settings.diffusion import DiffusionOptions
 from hippo_bids.settings.general import DIFFUSION_STEPS

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hippo_bids.core.dwi import NOMINAL_READOUT_S
+from hippo_bids.core.dwi import NOMINAL_READOUT_S, DwiSeries
 from hippo_bids.core.gradients import SAME_ECHO_TIME_S, GradientTable
 from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.core.scratch import read_floats
+from hippo_bids.core.text import listing
 
 EDDY_TERMS = 9
 
@@ -50,7 +52,7 @@ class Series:
 
     ``slice_motion`` has the volumes within which the head moved. For each of their slices, a
     transform (4, 4) takes a point of the head to where the volume's own ``motion`` shows it.
-    The last three fields are as in ``DwiSeries``.
+    The last three fields are as in ``DwiSeries``; ``phase`` stays on the stored matrix.
     """
 
     name: str
@@ -101,6 +103,15 @@ class Series:
         )
 
     @classmethod
+    def from_acquired(cls, raw: DwiSeries, others: Sequence[DwiSeries]) -> Series:
+        """A series at rest. If its readout time is unknown, it takes that of the ``others``."""
+        readout_s = next(filter(None, (one.readout_s for one in (raw, *others))), NOMINAL_READOUT_S)
+        axes = (raw.slice_axis, raw.phase_axis, raw.phase_sign or 1)
+        series = cls.create(raw.name, raw.image, raw.gradients, *axes, readout_s, raw.slice_times_s)
+        fraction = 1.0 if raw.phase_axis is None else raw.partial_fourier
+        return replace(series, partial_fourier=fraction, phase=raw.phase and raw.phase.canonical())
+
+    @classmethod
     def of_volume(cls, image: Image, pose: Array, shift_mm_per_hz: Array) -> Series:
         """A single unweighted volume, whose phase encoding may point any way."""
         series = cls.create("", image, GradientTable.create(np.zeros(1), np.zeros((1, 3))))
@@ -142,13 +153,18 @@ class Series:
     def phase_axis(self) -> int:
         return int(np.abs(np.linalg.solve(self.grid.affine[:3, :3], self.phase_step_mm)).argmax())
 
-    def volume(self, index: int, window: tuple[slice, ...] = (slice(None),) * 3) -> Array:
-        """With its repairs, but without the series' ``gain``."""
-        data = np.ascontiguousarray(self.image.data[..., index][window], dtype=np.float32)
+    def volume(
+        self, index: int, window: tuple[slice, ...] = (slice(None),) * 3, order: str = "C"
+    ) -> Array:
+        """A float32 copy of one volume, with its repairs but without the series' ``gain``.
+
+        ``order`` is NumPy's. "K" keeps the stored order of the voxels, which is the quickest.
+        """
+        data = read_floats(self.image.data[..., index][window], order)
         gains = self.repairs.gains(index)[window[self.slice_axis]]
-        if (gains == 1).all():
-            return data
-        return data * np.expand_dims(gains, [axis for axis in range(3) if axis != self.slice_axis])
+        if (gains != 1).any():
+            data *= np.expand_dims(gains, [axis for axis in range(3) if axis != self.slice_axis])
+        return data
 
     def is_like(self, other: Series) -> bool:
         """Whether both are distorted alike and have one echo time, or both an unknown one."""
@@ -156,6 +172,12 @@ class Series:
         return is_same_shift(self.shift_mm_per_hz, other.shift_mm_per_hz) and bool(
             np.isclose(*times_s, rtol=0, atol=SAME_ECHO_TIME_S, equal_nan=True)
         )
+
+
+def name_volumes(volumes: Iterable[int]) -> str:
+    """For a message, as in "volumes 3, 7 and 12"."""
+    numbers = [str(volume) for volume in sorted(volumes)]
+    return f"volume{'s' * (len(numbers) > 1)} {listing(numbers, 12)}"
 
 
 def is_same_shift(first_mm_per_hz: Array, second_mm_per_hz: Array) -> bool:

@@ -56,7 +56,7 @@ def _anisotropy(series: Series) -> Image | None:
     reducer = Reducer(series.grid, (extent_mm3 / _MOST_VOXELS) ** (1 / 3))
     b0 = Image(reducer(series.volume(series.least_weighted[0])), reducer.grid.affine)
     mask = ndimage.binary_erosion(signal_mask(b0).data, iterations=2, border_value=1)
-    signals = np.array([reducer(series.volume(volume))[mask] for volume in volumes])
+    signals = np.array([reducer(series.volume(volume, order="K"))[mask] for volume in volumes])
     logs = np.log(np.maximum(signals, 0.05 * np.abs(signals).mean(axis=0) + 1e-20))
     logs -= logs.mean(axis=0)
     elements = -np.linalg.pinv(_dyads(series.gradients.directions[volumes])) @ logs / shell.bdelta

@@ -64,6 +64,7 @@ class Coregistration:
         self.target = target
         self._coil = coil if target.is_warped_by_coil else None
         self._voxel_mm = float(grid.voxel_size_mm.min())
+        self._from_headers: dict[Image, Alignment] = {}
 
     def _unwarped(self, voxel_mm: float) -> Image:
         image = reduced(self.target.anatomy.reference.canonical(), voxel_mm)
@@ -73,14 +74,21 @@ class Coregistration:
     def _coarse(self) -> Image:
         return self._unwarped(0.8 * self._voxel_mm)
 
+    @cached_property
+    def _brain_centre_mm(self) -> Array | None:
+        brain = self.target.anatomy.brain_mask
+        return None if brain is None else centroid_mm(brain)
+
     def fine_reference(self) -> Image:
         return self._unwarped(0.5 * self._voxel_mm)
 
     def register(self, image: Image, start: Array | None = None) -> Alignment:
+        """Without a ``start``, each image is registered only once, from the headers' alignment."""
         if start is not None:
             return coregister(image, self._coarse, start)
-        brain = self.target.anatomy.brain_mask
-        return coregister(image, self._coarse, None, None if brain is None else centroid_mm(brain))
+        if image not in self._from_headers:
+            self._from_headers[image] = coregister(image, self._coarse, None, self._brain_centre_mm)
+        return self._from_headers[image]
 
     def align(self, b0: Image, start: Array | None) -> Alignment | None:
         """None if one of the series is the reference. It needs nothing of the motion's estimate."""

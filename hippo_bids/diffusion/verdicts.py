@@ -7,11 +7,14 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from hippo_bids.core.dwi import DwiSeries
+from hippo_bids.core.gradients import bvecs_to_world
 from hippo_bids.core.notes import Note
 from hippo_bids.core.text import listing
 from hippo_bids.diffusion.motion.dropouts import Dropout
 from hippo_bids.diffusion.motion.shells import VolumeSet, volume_sets
-from hippo_bids.diffusion.series import Series
+from hippo_bids.diffusion.series import Series, name_volumes
+from hippo_bids.diffusion.table_check import check_gradient_table
 
 # A prediction is smoother than a measurement, so too many of them change the anisotropy.
 _MOST_REPLACED = 0.2
@@ -19,9 +22,18 @@ _FEWEST_DIRECTIONS = 9
 _TOUCHED_SLICES = 2
 
 
-def _named(volumes: Collection[int], series: Series) -> str:
-    numbers = listing([str(volume) for volume in sorted(volumes)], 12)
-    return f"volume{'s' * (len(volumes) > 1)} {numbers} of {series.name}"
+def judge_gradient_tables(acquired: Sequence[DwiSeries], series: Sequence[Series]) -> list[Note]:
+    """A warning for each series whose .bvec seems to have flipped or swapped rows."""
+    notes = []
+    for raw, one in zip(acquired, series, strict=True):
+        if better := check_gradient_table(one, bvecs_to_world(np.eye(3), raw.image.affine)):
+            text = (
+                f"The gradient table of {one.name} does not seem to fit its data: fibres are "
+                f"{better.gain:.0%} less coherent than if its .bvec had the rows '{better.rows}'. "
+                "It was used as it is, so directions and tracking may be wrong. Check the .bvec."
+            )
+            notes.append(Note("warning", text, code="gradient-table-misfit"))
+    return notes
 
 
 def describe_repairs(series: Sequence[Series], dropouts: Collection[Dropout]) -> list[Note]:
@@ -32,21 +44,21 @@ def describe_repairs(series: Sequence[Series], dropouts: Collection[Dropout]) ->
         whole = [v for v, count in lost.items() if count == one.grid.shape[one.slice_axis]]
         scaled = np.flatnonzero(repairs.volume_faults != 1).tolist()
         levels = listing([f"{repairs.volume_faults[volume]:.0%}" for volume in scaled], 12)
-        order = "" if one.slice_times_s is not None else ", taking the slices to be interleaved"
+        order = "" if one.slice_times_s is not None else ", assuming interleaved acquisition"
         banded = np.flatnonzero((repairs.slice_faults != 1).any(axis=1)).tolist()
-        found = {
-            f"The signal of {{}} was {levels} of what the others predict, and was rescaled": scaled,
-            "Slices of {} were too dark or too bright, and were rescaled": banded,
-            "Nothing of {} could be used": whole,
-            f"Motion between the slices of {{}} was corrected{order}": list(one.slice_motion),
-        }
-        notes += [
-            Note("warning", text.format(_named(volumes, one)) + ".", code="dwi-repaired")
-            for text, volumes in found.items()
-            if volumes
-        ]
-        if volumes := set(lost) - set(whole):
-            notes.append(Note("info", f"Single slices of {_named(volumes, one)} are outliers."))
+        found = (
+            (scaled, "The signal of", f"was {levels} of its predicted level, and was rescaled"),
+            (banded, "Slices of", "were too dark or too bright, and were rescaled"),
+            (whole, "No slice of", "could be used"),
+            (list(one.slice_motion), "Motion between the slices of", f"was corrected{order}"),
+        )
+        for volumes, start, end in found:
+            if volumes:
+                text = f"{start} {name_volumes(volumes)} of {one.name} {end}."
+                notes.append(Note("warning", text, code="dwi-repaired"))
+        if partly := set(lost) - set(whole):
+            text = f"Single slices of {name_volumes(partly)} of {one.name} are outliers."
+            notes.append(Note("info", text))
     return notes
 
 
@@ -64,7 +76,7 @@ def judge_replacements(
 ) -> list[Note]:
     """Of the lost slices that pass through one box, and whether each could be predicted."""
     reasons = [
-        f"nothing predicts the lost slices of {_named(missed, one)}"
+        f"no other volume can predict the lost slices of {name_volumes(missed)} of {one.name}"
         for number, one in enumerate(series)
         if (missed := {v for (n, v, _), done in replaced.items() if n == number and not done})
     ]

@@ -43,6 +43,10 @@ class Reducer:
             self._matrices.append((weights / weights.sum(1, keepdims=True)).astype(np.float32))
 
     def __call__(self, volume: Array) -> Array:
+        if abs(volume.strides[0]) < abs(volume.strides[2]):
+            # It is cheaper to reorder the small result than the large input.
+            stored = np.ascontiguousarray(volume.T, dtype=np.float32)
+            return np.ascontiguousarray(along_axes(self._matrices[::-1], stored).T)
         return along_axes(self._matrices, np.ascontiguousarray(volume, dtype=np.float32))
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import ndimage
 
@@ -21,6 +23,26 @@ def along_axes(matrices: list[Array], volume: Array) -> Array:
     return second @ volume @ third.T
 
 
+@lru_cache(maxsize=128)
+def _gaussian_matrix(size: int, sigma_voxels: float, mode: str, truncate: float) -> Array:
+    identity = np.eye(size, dtype=np.float32)
+    if sigma_voxels < 1e-15:
+        return identity
+    return ndimage.gaussian_filter1d(identity, sigma_voxels, 0, mode=mode, truncate=truncate)
+
+
+def gaussian(
+    volume: Array, sigma_voxels: float | Array, mode: str = "reflect", truncate: float = 4.0
+) -> Array:
+    """SciPy's Gaussian filter of a finite 3D array, as float32, by quicker matrix products."""
+    sigmas = np.broadcast_to(sigma_voxels, 3).tolist()
+    matrices = [
+        _gaussian_matrix(size, sigma, mode, truncate)
+        for size, sigma in zip(volume.shape, sigmas, strict=True)
+    ]
+    return along_axes(matrices, np.ascontiguousarray(volume, dtype=np.float32))
+
+
 def detail(image: Image, sigma_mm: float) -> Image:
     """The image relative to its surroundings, from −1 to 1: free of shading, and of outliers."""
     known = np.isfinite(image.data)
@@ -32,14 +54,11 @@ def detail(image: Image, sigma_mm: float) -> Image:
 
 def local_mean(values: Array, weight: Array, grid: Grid, sigma_mm: float) -> Array:
     """A wide weighted Gaussian mean, which reaches into the voxels that have no weight."""
-    matrices = [
-        ndimage.gaussian_filter1d(np.eye(size, dtype="f4"), sigma_mm / voxel_mm, mode="constant")
-        for size, voxel_mm in zip(grid.shape, grid.voxel_size_mm, strict=True)
-    ]
+    sigma = sigma_mm / grid.voxel_size_mm
     weight = weight.astype(np.float32)
     overall = np.sum(values * weight) / max(weight.sum(), 1e-9)
-    total = along_axes(matrices, (values * weight).astype(np.float32))
-    return (total + 1e-4 * overall) / (along_axes(matrices, weight) + 1e-4)
+    total = gaussian(values * weight, sigma, "constant")
+    return (total + 1e-4 * overall) / (gaussian(weight, sigma, "constant") + 1e-4)
 
 
 def local_contrast(image: Image) -> Image:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
 
-import numba
 import numpy as np
 from scipy import fft, ndimage
 
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.threads import ordered_map
+from hippo_bids.imaging import spline_kernels
 from hippo_bids.imaging.filters import along_axes
 from hippo_bids.imaging.resample import filled
+from hippo_bids.imaging.spline_kernels import PAD
 
-_PAD = 2
+# Up to this size, a matrix product is quicker than the recursive prefilter.
+_LONGEST_FOR_MATRIX = 300
 _ON_VOXEL = 0.02
 
 
@@ -24,30 +25,50 @@ def spline_coefficients(volume: Array, interpolating: bool = True) -> Array:
     Without ``interpolating``, the spline smooths by the same amount wherever it is sampled,
     which keeps a registration from preferring whole-voxel shifts.
     """
+    if interpolating and max(volume.shape) <= _LONGEST_FOR_MATRIX:
+        matrices = [_prefilter_matrix(size) for size in volume.shape]
+        return along_axes(matrices, _as_floats(volume))
     if interpolating:
         volume = ndimage.spline_filter(volume, output=np.float32, mode="reflect")
-    return np.pad(np.ascontiguousarray(volume, dtype=np.float32), _PAD, mode="symmetric")
+    return np.pad(_as_floats(volume), PAD, mode="symmetric")
+
+
+@lru_cache(maxsize=64)
+def _prefilter_matrix(size: int) -> Array:
+    matrix = ndimage.spline_filter1d(np.eye(size), axis=0, mode="reflect")
+    matrix[np.abs(matrix) < 1e-9] = 0  # denormal numbers are slow
+    return np.pad(matrix.astype(np.float32), ((PAD, PAD), (0, 0)), mode="symmetric")
+
+
+def _as_floats(values: Array) -> Array:
+    return np.ascontiguousarray(values, dtype=np.float32)
 
 
 def evaluate_spline(coefficients: Array, indices: Array) -> Array:
     """Values at voxel indices (n, 3); beyond the field of view, those at its edge."""
     values = np.empty(len(indices), np.float32)
-    _evaluate(coefficients, np.ascontiguousarray(indices, dtype=np.float32), values)
+    spline_kernels.cubic_values(_as_floats(coefficients), _as_floats(indices), values)
+    return values
+
+
+def evaluate_linear(volume: Array, indices: Array) -> Array:
+    """Trilinear values at voxel indices (n, 3); beyond the field of view, those at its edge."""
+    values = np.empty(len(indices), np.float32)
+    spline_kernels.linear_values(_as_floats(volume), _as_floats(indices), values)
     return values
 
 
 def sinc_matrix(size: int, positions: Array) -> Array:
     """Band-limited interpolation (positions, size) of a line whose ends are mirrored."""
     cosines = np.cos(np.pi * np.outer(positions + 0.5, np.arange(size)) / size)
-    cosines[:, 0] /= 2
-    return (cosines @ fft.dct(np.eye(size), axis=0) / size).astype(np.float32)
+    return (fft.dct(cosines, 3) / size).astype(np.float32)
 
 
 @lru_cache(maxsize=32)
 def _doubling_matrix(size: int) -> Array:
     doubled = sinc_matrix(size, np.arange(2 * size) / 2 - 0.25)
     coefficients = ndimage.spline_filter1d(doubled, axis=0, output=np.float32, mode="reflect")
-    return np.pad(coefficients, ((_PAD, _PAD), (0, 0)), mode="symmetric")
+    return np.pad(coefficients, ((PAD, PAD), (0, 0)), mode="symmetric")
 
 
 def sample_band_limited(volume: Array, indices: Array) -> Array:
@@ -56,10 +77,11 @@ def sample_band_limited(volume: Array, indices: Array) -> Array:
     Midway between voxels, a cubic spline loses more than half of the noise's variance. Here the
     spline only bridges a grid that sinc interpolation has made twice as fine.
     """
-    if np.abs(indices - np.rint(indices)).max(initial=0) < _ON_VOXEL:
+    # The first few points nearly always settle it.
+    if all(np.abs(i - np.rint(i)).max(initial=0) < _ON_VOXEL for i in (indices[:8], indices)):
         return evaluate_spline(spline_coefficients(volume), indices)
     matrices = [_doubling_matrix(size) for size in volume.shape]
-    doubled = along_axes(matrices, np.ascontiguousarray(volume, dtype=np.float32))
+    doubled = along_axes(matrices, _as_floats(volume))
     return evaluate_spline(doubled, 2 * indices + 0.5)
 
 
@@ -73,10 +95,12 @@ def interpolate_volumes(image: Image, grid: Grid, threads: int = 1) -> Image:
     indices = image.grid.to_voxel(grid.points_mm().reshape(-1, 3)).astype(np.float32)
     known = np.isfinite(image.data.sum(axis=3))
     nearest_known = filled(np.arange(known.size).reshape(known.shape), known)
+    has_gaps = not known.all()
     rows = np.empty((image.data.shape[3], len(indices)), np.float32)
 
     def work(index: int) -> None:
-        volume = np.nan_to_num(image.data[..., index].take(nearest_known))
+        volume = image.data[..., index]
+        volume = np.nan_to_num(volume.take(nearest_known)) if has_gaps else volume
         rows[index] = evaluate_spline(spline_coefficients(volume), indices)
 
     list(ordered_map(work, range(len(rows)), threads))
@@ -86,41 +110,7 @@ def interpolate_volumes(image: Image, grid: Grid, threads: int = 1) -> Image:
 
 def is_inside(indices: Array, shape: tuple[int, ...], margin: float = 0.0) -> Array:
     """Which voxel indices (n, 3) lie at least ``margin`` voxels within the field of view."""
-    inside = np.ones(len(indices), bool)
-    for axis, size in enumerate(shape[:3]):
-        inside &= np.abs(indices[:, axis] - (size - 1) / 2) <= size / 2 - margin
+    sizes, inside = np.array(shape[:3]), np.empty(len(indices), bool)
+    centre, reach = _as_floats((sizes - 1) / 2), _as_floats(sizes / 2 - margin)
+    spline_kernels.within_box(_as_floats(indices), centre, reach, inside)
     return inside
-
-
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def _taps(position: Any, padded_size: int) -> tuple:
-    position = min(max(position, np.float32(-0.5)), np.float32(padded_size - 2 * _PAD - 0.5))
-    first = np.uint64(position + np.float32(_PAD - 1))
-    after = np.float32(position + np.float32(_PAD - 1) - np.float32(first))
-    before = np.float32(1) - after
-    sixth, half, two_thirds = np.float32(1 / 6), np.float32(0.5), np.float32(2 / 3)
-    return first, (
-        sixth * before * before * before,
-        two_thirds - after * after * (np.float32(1) - half * after),
-        two_thirds - before * before * (np.float32(1) - half * before),
-        sixth * after * after * after,
-    )
-
-
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def _evaluate(coefficients: Array, indices: Array, values: Array) -> None:
-    size_x, size_y, size_z = coefficients.shape
-    for point in range(len(values)):
-        x, weights_x = _taps(indices[point, 0], size_x)
-        y, weights_y = _taps(indices[point, 1], size_y)
-        z, weights_z = _taps(indices[point, 2], size_z)
-        total = np.float32(0)
-        for i in range(4):
-            for j in range(4):
-                line = np.float32(0)
-                for k in range(4):
-                    # Unsigned indices spare the test for negative ones.
-                    at = (x + np.uint64(i), y + np.uint64(j), z + np.uint64(k))
-                    line += weights_z[k] * coefficients[at]
-                total += weights_x[i] * weights_y[j] * line
-        values[point] = total

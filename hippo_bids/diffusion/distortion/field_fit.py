@@ -11,13 +11,14 @@ from operator import call
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from hippo_bids.core.image import Array, Grid, Image, transform_points
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.diffusion.distortion.splines import SplineBasis
+from hippo_bids.diffusion.distortion.splines import Roughness, SplineBasis
 from hippo_bids.imaging.downsample import Reducer, reduced
+from hippo_bids.imaging.filters import gaussian
 from hippo_bids.imaging.interpolation import evaluate_spline, is_inside, spline_coefficients
 from hippo_bids.imaging.rigid import rigid_derivatives, rigid_matrices
 
@@ -173,18 +174,28 @@ class _Problem:
         }
         self.grid = reducer.grid
         self.prior_weight = self.weight = reducer(weight.data).ravel()
-        penalties = [
-            self.basis.roughness() * (level.stiffness * level.knot_mm),
-            self.gain_basis.roughness() * (_GAIN_STIFFNESS * _GAIN_KNOT_MM**3),
-            sparse.eye_array(6),
+        self.point_weight = 1 / reducer.grid.voxel_volume_mm3
+        self.roughness = [
+            Roughness(basis.shape, stiffness * self.point_weight)
+            for basis, stiffness in (
+                (self.basis, level.stiffness * level.knot_mm),
+                (self.gain_basis, _GAIN_STIFFNESS * _GAIN_KNOT_MM**3),
+            )
         ]
-        self.penalty = sparse.csr_array(
-            sparse.block_diag(penalties) / reducer.grid.voxel_volume_mm3, dtype=np.float32
-        )
         # A translation along the views' relative shift is the same as a constant field.
         first, second = (view.pose[:3, :3].T @ view.shift_mm_per_hz for view in views)
         self.free_motion = np.eye(6, dtype=np.float32)
         self.free_motion[:3, :3] -= np.outer(*[first - second] * 2) / np.sum((first - second) ** 2)
+
+    def penalty(self, unknowns: Array) -> Array:
+        """Half the gradient of the penalty on rough splines and on large movements."""
+        *splines, motion = np.split(unknowns, self.parts)
+        rough = (form(spline) for form, spline in zip(self.roughness, splines, strict=True))
+        return np.concatenate([*rough, self.point_weight * motion], dtype=np.float32)
+
+    def _penalty_diagonal(self) -> Array:
+        parts = [*(form.diagonal() for form in self.roughness), np.full(6, self.point_weight)]
+        return np.concatenate(parts, dtype=np.float32)
 
     def ignore_unseen(self, coefficients: Array) -> None:
         """Give no weight to points outside either field of view."""
@@ -198,9 +209,7 @@ class _Problem:
 
         def blurred(values: Array) -> Array:
             sigma = _TRUST_BLUR_MM / self.grid.voxel_size_mm
-            return ndimage.gaussian_filter(
-                values.reshape(self.grid.shape), sigma, truncate=2
-            ).ravel()
+            return gaussian(values.reshape(self.grid.shape), sigma, truncate=2).ravel()
 
         first, second = (
             gain * values * jacobian * self.prior_weight
@@ -238,7 +247,7 @@ class _Problem:
             for (axis, reach), slope in zip(self.reach.items(), self.slopes.values(), strict=True)
         }
         folding = sum(np.square(excess, dtype=float).sum() for excess in self.excess.values())
-        roughness = np.sum(unknowns * (self.penalty @ unknowns), dtype=float)
+        roughness = np.sum(unknowns * self.penalty(unknowns), dtype=float)
         self.irregularity = roughness + _FOLDING_PENALTY * folding
         return self._cost()
 
@@ -280,17 +289,17 @@ class _Problem:
             return total
 
         def normal(change: Array) -> Array:
-            return summed(lambda: self.penalty @ change, lambda slab: slab.normal(change))
+            return summed(lambda: self.penalty(change), lambda slab: slab.normal(change))
 
         def slope_in(slab: _Slab) -> list[Array]:
             excess = {axis: values[slab.points] for axis, values in self.excess.items()}
             return slab.adjoint(self.residual[slab.points], excess)
 
-        diagonal = summed(self.penalty.diagonal, _Slab.diagonal)
+        diagonal = summed(self._penalty_diagonal, _Slab.diagonal)
         diagonal[-6:] += 0.01 * diagonal[-6:].mean()
         return cg(
             LinearOperator((len(diagonal),) * 2, normal, dtype=np.float32),
-            -summed(lambda: self.penalty @ unknowns, slope_in),
+            -summed(lambda: self.penalty(unknowns), slope_in),
             M=sparse.diags_array(1 / diagonal),
             rtol=1e-3,
             maxiter=_CG_ITERATIONS * (2 if self.rigid else 1),

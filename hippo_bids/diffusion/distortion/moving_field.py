@@ -51,7 +51,7 @@ def _halves(reader: SliceReader, volumes: VolumeSet, rows: Array) -> list[_Evide
     """From the even and from the odd ones of these rows."""
     tilts = np.array([tilts_rad(reader.series[n].motion[v]) for n, v in volumes.members])
     series = reader.series[volumes.members[0][0]]
-    signals, seen = reader.read_smoothly(volumes, rows)
+    signals, seen = reader.interpolate(volumes, rows, smooth=True)
     predictor = Predictor(volumes, signals, rows)
     # A prediction takes in its donors' rotations too.
     residuals, turns = (v - predictor.each_from(rows, v)[rows] for v in (signals, tilts[rows]))

@@ -184,6 +184,7 @@ def _largest_shift_voxels(hz: Image, view: View) -> float:
 
 def checked_pair(
     field: Field,
+    corrected: Image,
     views: Sequence[View],
     name: str,
     spare: MeasuredField | None,
@@ -191,13 +192,14 @@ def checked_pair(
     notes: list[Note],
     threads: int,
 ) -> Field | None:
-    """The field of a pair of polarities, or the next best if the anatomy contradicts it."""
+    """The field of a pair of polarities, or the next best if the anatomy contradicts it.
+
+    ``corrected`` is the b=0 image under that field. Its registration is kept for the final one.
+    """
     view = field.views[0]
-    rough = coregistration.register(view.image)
+    rough, after = ordered_map(coregistration.register, (view.image, corrected), threads)
     if rough.information < _LEAST_INFORMATION or rough.outcome == "unverified":
         return field
-    corrected = susceptibility.unwarped(view, field.hz, view.image.grid)
-    after = coregistration.register(corrected, rough.transform)
     is_harmful = rough.information > max(_CLEARLY_WORSE * after.information, CONVINCING_INFORMATION)
     if not is_harmful and _largest_shift_voxels(field.hz, view) > _LEAST_DISTORTION:
         return field

@@ -55,7 +55,7 @@ class SplineBasis:
 
     def collect(self, values: Array, slope_axis: int | None = None, power: int = 1) -> Array:
         """The transpose of :meth:`expand`, with its entries raised to a power."""
-        matrices = [matrix.T**power for matrix in self.matrices(slope_axis)]
+        matrices = [m.T if power == 1 else m.T**power for m in self.matrices(slope_axis)]
         return along_axes(matrices, values.reshape([m.shape[1] for m in matrices])).ravel()
 
     def fit(self, volume: Array) -> Array:
@@ -65,9 +65,26 @@ class SplineBasis:
             inverses.append(np.linalg.solve(matrix.T @ matrix + 1e-3 * steps.T @ steps, matrix.T))
         return along_axes(inverses, volume).astype(np.float32).ravel()
 
-    def roughness(self) -> sparse.csr_array:
-        """The quadratic form of the coefficients' first and second differences."""
-        steps = [sparse.csr_array(np.diff(np.eye(size), axis=0)) for size in self.shape]
-        x, y, z = (step.T @ step for step in steps)
-        laplacian = sparse.kronsum(sparse.kronsum(z, y), x)
-        return sparse.csr_array(laplacian + 0.5 * laplacian @ laplacian, dtype=np.float32)
+
+class Roughness:
+    """The quadratic form L + L² / 2 of a spline's coefficients, where L is their Laplacian."""
+
+    def __init__(self, shape: tuple[int, ...], weight: float) -> None:
+        self._weight, count = np.float32(weight), math.prod(shape)
+        self._neighbours, diagonals, offsets = np.zeros(count, np.float32), [], []
+        for axis, size in enumerate(shape):
+            stride = math.prod(shape[axis + 1 :])
+            places = np.arange(count) // stride % size
+            for offset, is_linked in ((stride, places > 0), (-stride, places < size - 1)):
+                self._neighbours += is_linked
+                diagonals.append(-is_linked.astype(np.float32))
+                offsets.append(offset)
+        entries = (np.array([self._neighbours, *diagonals]), [0, *offsets])
+        self._laplacian = sparse.dia_array(entries, shape=(count, count))
+
+    def __call__(self, coefficients: Array) -> Array:
+        slopes = self._laplacian @ coefficients
+        return self._weight * (slopes + 0.5 * (self._laplacian @ slopes))
+
+    def diagonal(self) -> Array:
+        return self._weight * self._neighbours * (1.5 + 0.5 * self._neighbours)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -13,8 +14,15 @@ from hippo_bids.diffusion.geometry import Distortion, Sampler
 from hippo_bids.diffusion.motion.coarse_volumes import CoarseVolumes
 from hippo_bids.diffusion.motion.shells import VolumeSet
 from hippo_bids.diffusion.series import Series
-from hippo_bids.imaging.interpolation import evaluate_spline, is_inside, spline_coefficients
+from hippo_bids.imaging.interpolation import (
+    evaluate_linear,
+    evaluate_spline,
+    is_inside,
+    spline_coefficients,
+)
 from hippo_bids.imaging.resample import resample_labels
+
+_WIDER_VOXELS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +39,26 @@ class SliceReader:
     """Reads the coarse copies that keep every slice, inside the brain of the head frame."""
 
     def __init__(
-        self, series: Sequence[Series], distortion: Distortion, mask: Image, coarse: CoarseVolumes
+        self,
+        series: Sequence[Series],
+        distortion: Distortion,
+        mask: Image,
+        coarse: CoarseVolumes,
+        margin_voxels: int = 0,
     ) -> None:
-        self.series, self.distortion, self.coarse = series, distortion, coarse
+        self.series, self.distortion, self.coarse, self._mask = series, distortion, coarse, mask
         self.grid = coarse.in_plane_reducers[0].grid
         core = mask.with_data(ndimage.binary_erosion(mask.data, border_value=1))
         self.brain = resample_labels(core, self.grid).data > 0
+        if margin_voxels:
+            self.brain = ndimage.binary_dilation(self.brain, iterations=margin_voxels)
         self.points_mm = self.grid.to_world(np.argwhere(self.brain))
         self.samplers = [Sampler(one, distortion, self.points_mm) for one in series]
+
+    @cached_property
+    def widened(self) -> SliceReader:
+        """A reader that reaches a few voxels beyond the brain, as a slice that moved does."""
+        return SliceReader(self.series, self.distortion, self._mask, self.coarse, _WIDER_VOXELS)
 
     def read(self, number: int, volume: int) -> tuple[Array, Array, Array]:
         """At each point: the signal, the place among the slices, and whether it was imaged."""
@@ -46,8 +66,7 @@ class SliceReader:
         indices, axis = sampler.indices(volume, grid), self.series[number].slice_axis
         seen, places = is_inside(indices, grid.shape, margin=0.01), indices[:, axis].copy()
         indices[:, axis] = np.rint(places)
-        data = self.coarse.in_plane[number, volume]
-        signal = ndimage.map_coordinates(data, indices.T, order=1, mode="nearest")
+        signal = evaluate_linear(self.coarse.in_plane(number, volume), indices)
         return signal * sampler.scale(volume), places, seen
 
     def read_set(self, volumes: VolumeSet) -> AlignedSet:
@@ -57,18 +76,26 @@ class SliceReader:
             signals[row], places, inside = self.read(*member)
             slices[row] = np.rint(places)
             seen &= inside
-        return AlignedSet(volumes, signals[:, seen], slices[:, seen].astype(int), seen)
+        return AlignedSet(volumes, signals.compress(seen, 1), slices.compress(seen, 1), seen)
 
-    def read_smoothly(self, volumes: VolumeSet, rows: Array) -> tuple[Array, Array]:
-        """Some volumes (rows, points), interpolated between slices too, and what all have seen."""
-        signals, seen = [], np.ones(len(self.points_mm), bool)
-        for number, volume in (volumes.members[row] for row in rows):
+    def interpolate(self, volumes: VolumeSet, rows: Array, smooth: bool) -> tuple[Array, Array]:
+        """Some volumes (rows, points), interpolated between slices too, and what all have imaged.
+
+        The interpolation is linear, or with ``smooth`` blurs equally wherever a point lies.
+        """
+        signals = np.empty((len(rows), len(self.points_mm)), np.float32)
+        seen = np.ones(len(self.points_mm), bool)
+        for signal, row in zip(signals, rows, strict=True):
+            number, volume = volumes.members[row]
             grid, sampler = self.coarse.in_plane_reducers[number].grid, self.samplers[number]
-            indices = sampler.indices(volume, grid)
-            spline = spline_coefficients(self.coarse.in_plane[number, volume], interpolating=False)
-            signals.append(evaluate_spline(spline, indices) * sampler.scale(volume))
+            data, indices = self.coarse.in_plane(number, volume), sampler.indices(volume, grid)
+            if smooth:
+                values = evaluate_spline(spline_coefficients(data, interpolating=False), indices)
+            else:
+                values = evaluate_linear(data, indices)
+            signal[:] = values * sampler.scale(volume)
             seen &= is_inside(indices, grid.shape, margin=1.0)
-        return np.array(signals), seen
+        return signals, seen
 
     def image_of(self, values: Array) -> Array:
         """A value for each point, on the grid."""

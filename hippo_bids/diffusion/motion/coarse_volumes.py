@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hippo_bids.core.image import Array
+from hippo_bids.core.scratch import VolumeStack, read_floats
 from hippo_bids.diffusion.series import Series
 from hippo_bids.imaging.downsample import Reducer
 from hippo_bids.imaging.interpolation import spline_coefficients
@@ -28,16 +29,26 @@ class CoarseVolumes:
             Reducer(one.grid, np.where(np.arange(3) == one.slice_axis, 0, _IN_PLANE_MM))
             for one in series
         ]
-        self._splines: dict[tuple[int, int], Array] = {}
-        self.in_plane: dict[tuple[int, int], Array] = {}
+        self._splines: list[Array] = []
+        self._in_plane: list[Array] = []
 
     def prepare(self) -> None:
-        """Fill ``in_plane``, by the numbers of series and volume, and keep every spline."""
+        """Make and keep both copies of every volume."""
         for number, one in enumerate(self._series):
+            stacks: list[VolumeStack] = []
             for volume in range(len(one)):
-                data = one.volume(volume)
-                self._splines[number, volume] = self._spline_of(number, data)
-                self.in_plane[number, volume] = self.in_plane_reducers[number](data)
+                data = one.volume(volume, order="K")
+                # Transposed, so that they come back from the stack in C order.
+                copies = self._spline_of(number, data).T, self.in_plane_reducers[number](data).T
+                stacks = stacks or [VolumeStack((*c.shape, len(one)), np.float32) for c in copies]
+                for stack, copy in zip(stacks, copies, strict=True):
+                    stack.put(volume, copy)
+            self._splines.append(stacks[0].finish().T)
+            self._in_plane.append(stacks[1].finish().T)
+
+    def in_plane(self, number: int, volume: int) -> Array:
+        """The copy that keeps every slice. It needs :meth:`prepare`."""
+        return read_floats(self._in_plane[number][volume])
 
     def _spline_of(self, number: int, data: Array) -> Array:
         return spline_coefficients(self.reducers[number](data), interpolating=False)
@@ -45,9 +56,9 @@ class CoarseVolumes:
     def spline(self, number: int, volume: int, lost_slices: Sequence[int] = ()) -> Array:
         """A lost slice is replaced by the mean of the two nearest sound ones."""
         if not lost_slices and self._splines:
-            return self._splines[number, volume]
+            return read_floats(self._splines[number][volume])
         series = self._series[number]
-        data = series.volume(volume).copy()
+        data = series.volume(volume, order="K")
         slices = np.moveaxis(data, series.slice_axis, 0)
         sound = np.setdiff1d(np.arange(len(slices)), lost_slices)
         for index in lost_slices:

@@ -193,7 +193,7 @@ class MotionEstimator:
         return shell_offsets.moved(lattice, mean, offset), valid
 
 
-def steadied(series: Series, distortion: Distortion) -> Series:
+def with_aligned_b0(series: Series, distortion: Distortion) -> Series:
     """A series whose least weighted volumes are aligned with each other."""
     first, *others = series.least_weighted
     if not others:

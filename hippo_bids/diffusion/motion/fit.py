@@ -11,15 +11,16 @@ support is shrunk to no movement.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
+import numba
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image
 from hippo_bids.diffusion.motion.shells import VolumeSet
 from hippo_bids.diffusion.series import EDDY_TERMS
+from hippo_bids.imaging.filters import gaussian
 from hippo_bids.imaging.masks import interior
 from hippo_bids.imaging.rigid import rigid_derivatives
 
@@ -45,47 +46,44 @@ class Lattice:
         blocks: Any = np.ravel_multi_index(tuple(indices.T // block_size), self.grid.shape)
         order = np.argsort(blocks, kind="stable")
         self.where = tuple(indices[order].T)
-        edges = [*np.unique(blocks[order], return_index=True)[1], len(order)]
-        self.blocks = [slice(start, stop) for start, stop in pairwise(edges)]
+        self._flat = np.ravel_multi_index(self.where, self.grid.shape)
+        self._cells = {size: self._cell_numbers(size) for size in (2, 3)}
+        stencil = np.array([1, -8, 0, 8, -1]) / 12
+        self._slopes = [
+            ndimage.correlate1d(np.eye(size, dtype="f4"), stencil, 0) for size in self.grid.shape
+        ]
+        self._block_starts = np.unique(blocks[order], return_index=True)[1]
         self.used = used[self.where]
         self.deep = interior(mask, _DEEP_MM)[self.where]
         self.points_mm = self.grid.to_world(indices[order])
         self.centre_mm = self.points_mm.mean(axis=0)
+        self.offsets_mm = (self.points_mm - self.centre_mm).astype(np.float32)
+
+    def _cell_numbers(self, cell_voxels: int) -> Array:
+        corners: Any = np.ravel_multi_index([i // cell_voxels for i in self.where], self.grid.shape)
+        return (np.cumsum(np.bincount(corners) > 0) - 1)[corners]
 
     def volume(self, values: Array) -> Array:
         volume = np.zeros(self.grid.shape, np.float32)
-        volume[self.where] = values
+        volume.ravel()[self._flat] = values
         return volume
 
     def smoothed(self, values: Array, valid: Array, sigma: float) -> Array:
         pair = (values * valid, valid)
-        total, weight = (ndimage.gaussian_filter(self.volume(part), sigma) for part in pair)
-        return total[self.where] / np.maximum(weight[self.where], 1e-6)
+        total, weight = (gaussian(self.volume(part), sigma).take(self._flat) for part in pair)
+        return total / np.maximum(weight, 1e-6)
 
     def gradient(self, values: Array) -> Array:
         """Per millimetre of the world, shape (n, 3)."""
-        volume, stencil = self.volume(values), np.array([1, -8, 0, 8, -1]) / 12
-        slopes = [ndimage.correlate1d(volume, stencil, axis)[self.where] for axis in range(3)]
-        return np.column_stack(slopes) @ np.linalg.inv(self.grid.affine[:3, :3])
+        volume, (x, y, z) = self.volume(values), self._slopes
+        slopes = (x @ volume.reshape(len(x), -1), y @ volume, volume @ z.T)
+        along_axes = np.column_stack([slope.take(self._flat) for slope in slopes])
+        return along_axes @ np.linalg.inv(self.grid.affine[:3, :3]).astype(np.float32)
 
     def weights(self, squared_residuals: Array, valid: Array, signal: float) -> Array:
         """The inverse of the local variance, with a floor that also serves noiseless data."""
         variance = self.smoothed(squared_residuals, valid, 0.8)
         return valid / (variance + 0.3 * np.median(variance[valid]) + (0.002 * signal) ** 2)
-
-    def _local_basis(self, root: Array, image: Array, cell_voxels: int) -> sparse.csr_array:
-        """Orthonormal rows for an offset and a multiple of ``image`` in each small cell."""
-        corners: Any = np.ravel_multi_index([i // cell_voxels for i in self.where], self.grid.shape)
-        cells = (np.cumsum(np.bincount(corners) > 0) - 1)[corners]
-        count = cells.max() + 1
-
-        def unit(values: Array) -> Array:
-            return values / np.sqrt(np.bincount(cells, values**2) + 1e-30)[cells]
-
-        offset = unit(root)
-        gain = unit(root * image - offset * np.bincount(cells, offset * root * image)[cells])
-        places = (np.concatenate([cells, cells + count]), np.tile(np.arange(len(cells)), 2))
-        return sparse.csr_array((np.concatenate([offset, gain]).astype(np.float32), places))
 
     def regress(
         self,
@@ -95,25 +93,54 @@ class Lattice:
         ignored: Array | None = None,
         cell_voxels: int = 3,
     ) -> tuple[Array, Array]:
-        """Coefficients (targets, columns) of targets (targets, n), and their covariance.
+        """Coefficients (targets, columns) of targets (n, targets), and their covariance.
 
         The covariance is scaled to the scatter between blocks, since residuals are correlated.
         Any local change in the brightness or contrast of the image ``ignored`` is disregarded.
         """
-        root = np.sqrt(weights).astype(np.float32)
-        design, targets = design * root[:, None], targets * root
+        used, count = np.flatnonzero(weights), design.shape[1]
+        # Without ``ignored`` the columns may be nearly collinear, which needs double precision.
+        dtype = np.float64 if ignored is None else np.float32
+        columns = np.concatenate([design.take(used, 0), targets.take(used, 0)], 1, dtype=dtype)
         if ignored is not None:
-            basis = self._local_basis(root.astype(float), ignored, cell_voxels)
-            design = design - basis.T @ (basis @ design)
-            targets = targets - (basis.T @ (basis @ targets.T)).T
-        normal = design.T @ design
-        inverse = np.linalg.inv(normal + np.eye(len(normal)) * (1e-10 * np.trace(normal) + 1e-3))
-        single = design.astype(np.float32)
-        coefficients = (targets @ design) @ inverse
-        residuals = targets - coefficients.astype(np.float32) @ single.T
-        scores = np.concatenate([residuals[:, block] @ single[block] for block in self.blocks])
-        inflation = np.sum(scores @ inverse * scores) / len(targets) / np.sum(inverse * normal)
+            local = (weights[used].astype(float), ignored[used].astype(float))
+            _remove_local_contrast(columns, *local, self._cells[cell_voxels][used])
+        columns *= np.sqrt(weights[used], dtype=dtype)[:, None]
+        blocks = np.split(columns, np.unique(np.searchsorted(used, self._block_starts)))
+        products = np.array([block.T @ block[:, :count] for block in blocks], float)
+        normals, moments = products[:, :count], products[:, count:]
+        normal = normals.sum(axis=0)
+        inverse = np.linalg.inv(normal + np.eye(count) * (1e-10 * np.trace(normal) + 1e-3))
+        coefficients = moments.sum(axis=0) @ inverse
+        scores = (moments - coefficients @ normals).reshape(-1, count)
+        inflation = np.sum(scores @ inverse * scores) / len(coefficients) / np.sum(inverse * normal)
         return coefficients, inverse * max(inflation, 1.0)
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+def _remove_local_contrast(columns: Array, weights: Array, image: Array, cells: Array) -> None:
+    """Subtract from each column (n, p) its weighted regression on ``image`` within each cell."""
+    count, width = 0, columns.shape[1]
+    for cell in cells:
+        count = max(count, cell + 1)
+    totals, sums, squares = np.zeros(count), np.zeros(count), np.zeros(count)
+    for point, cell in enumerate(cells):
+        totals[cell] += weights[point]
+        sums[cell] += weights[point] * image[point]
+    offsets, slopes = np.zeros((count, width), np.float32), np.zeros((count, width), np.float32)
+    contrast = np.empty(len(cells), np.float32)
+    for point, cell in enumerate(cells):
+        contrast[point] = image[point] - sums[cell] / totals[cell]
+        squares[cell] += weights[point] * contrast[point] ** 2
+    for point, cell in enumerate(cells):
+        share = np.float32(weights[point] / totals[cell])
+        lever = np.float32(weights[point] * contrast[point] / (squares[cell] + 1e-12))
+        for k in range(width):
+            offsets[cell, k] += share * columns[point, k]
+            slopes[cell, k] += lever * columns[point, k]
+    for point, cell in enumerate(cells):
+        for k in range(width):
+            columns[point, k] -= offsets[cell, k] + slopes[cell, k] * contrast[point]
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,15 +169,16 @@ def align_within(lattice: Lattice, volumes: VolumeSet, samples: Samples, current
     """Better parameters (volumes, 14) by one Gauss–Newton step. The mean pose stays."""
     mean = samples.values.mean(axis=0)
     gradient = lattice.gradient(mean)
-    eddy = samples.eddy_terms * (gradient @ samples.phase_direction)[:, None]
+    eddy = samples.eddy_terms * (gradient @ samples.phase_direction.astype("f4"))[:, None]
     eddy = (eddy + samples.eddy_slopes * mean[:, None])[:, :-1] * (volumes.bval > 0)
-    rigid = rigid_derivatives(gradient, lattice.points_mm - lattice.centre_mm)
+    rigid = rigid_derivatives(gradient, lattice.offsets_mm)
     design = np.column_stack([rigid, eddy])
     bands, estimates, covariances = _mode_bands(volumes), [], []
     cell_voxels = 2 if volumes.bval > _STRONG_WEIGHTING_S_MM2 else 3
+    departures = (samples.values - mean).T
     for modes in bands:
-        residuals = modes.astype(np.float32) @ (samples.values - mean)
-        squares = np.mean(residuals**2, axis=0)
+        residuals = departures @ modes.T.astype(np.float32)
+        squares = np.einsum("nm,nm->n", residuals, residuals) / len(modes)
         weights = lattice.weights(squares, samples.valid, mean[samples.valid].mean())
         steps, covariance = lattice.regress(design, residuals, weights, mean, cell_voxels)
         estimates.append(modes @ current - steps)

@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
+import numba
 import numpy as np
-from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.diffusion.geometry import Sampler
 from hippo_bids.diffusion.motion.aligned import AlignedSet, SliceReader
 from hippo_bids.diffusion.motion.dropouts import Dropout
-from hippo_bids.diffusion.motion.shells import FEWEST_TO_COMPARE, Predictor, VolumeSet, volume_sets
+from hippo_bids.diffusion.motion.shells import FEWEST_TO_COMPARE, Predictor, VolumeSet
 from hippo_bids.diffusion.motion.within_volume import SliceFit, fit_slices
 from hippo_bids.diffusion.screening.samples import FEWEST_SLICE_POINTS
 from hippo_bids.diffusion.series import Series
@@ -37,26 +36,46 @@ _LEAST_DISPLACEMENT_MM = 0.5
 
 @dataclass
 class Misfits:
-    """``slice_motion`` is by the numbers of series and volume.
+    """What is wrong in one set. ``slice_motion`` is keyed by the numbers of series and volume.
 
-    ``disordered`` are the sets whose signals do not follow the directions in their table.
+    ``is_disordered`` means that the signals do not follow the directions in the gradient table.
     """
 
     dropouts: set[Dropout] = field(default_factory=set)
     slice_motion: dict[tuple[int, int], Array] = field(default_factory=dict)
-    disordered: list[VolumeSet] = field(default_factory=list)
+    is_disordered: bool = False
 
     def placed(self, series: Sequence[Series]) -> list[Series]:
-        """The series with their ``slice_motion``."""
-        return [
-            replace(one, slice_motion={v: m for (n, v), m in self.slice_motion.items() if n == own})
-            for own, one in enumerate(series)
-        ]
+        """The series with this set's ``slice_motion`` added to theirs."""
+        placed = list(series)
+        for (number, volume), poses in self.slice_motion.items():
+            one = placed[number]
+            placed[number] = replace(one, slice_motion={**one.slice_motion, volume: poses})
+        return placed
 
 
+@numba.njit(cache=True, nogil=True)
 def _slice_sums(values: Array, slices: Array, count: int) -> Array:
-    cells = slices + count * np.arange(len(slices))[:, None]
-    return np.bincount(cells.ravel(), values.ravel(), count * len(slices)).reshape(-1, count)
+    """The sums (volumes, count) of values (volumes, points) by the slice that each came from."""
+    sums = np.zeros((len(values), count))
+    for row in range(len(values)):
+        for point in range(values.shape[1]):
+            sums[row, slices[row, point]] += values[row, point]
+    return sums
+
+
+def _at_points(marked: Array, slices: Array) -> Array:
+    """Which (volumes, points) came from the ``marked`` (volumes, slices)."""
+    points = np.zeros(slices.shape, bool)
+    for row in np.flatnonzero(marked.any(axis=1)):
+        points[row] = marked[row].take(slices[row])
+    return points
+
+
+def _median_volume(signals: Array) -> Array:
+    """NumPy's vectorised sort is several times quicker than its median."""
+    ordered, count = np.sort(np.ascontiguousarray(signals.T)), len(signals)
+    return (ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2
 
 
 def _lost_slices(aligned: AlignedSet, lost: Array, unsound: Array) -> tuple[Array, Array]:
@@ -85,12 +104,12 @@ def _lost_slices(aligned: AlignedSet, lost: Array, unsound: Array) -> tuple[Arra
         return (changes / np.where(ratios > levels, 2, 1)).filled(0), spread.filled(np.inf)
 
     # The median makes a first guess that other dropouts cannot spoil.
-    predicted = np.broadcast_to(np.median(signals[~unsound], axis=0), signals.shape)
+    predicted = np.tile(_median_volume(signals[~unsound]), (len(signals), 1))
     change, spread = departures(predicted)
     found = change > np.maximum(_LEAST_CHANGE, 3 * spread)
     sound = np.flatnonzero(~unsound)
     for _ in range(2):
-        mended = np.where(np.take_along_axis(found | lost, slices, 1), predicted, signals)[sound]
+        mended = np.where(_at_points(found | lost, slices), predicted, signals)[sound]
         predicted = Predictor(aligned.volumes, mended, sound).each_from(sound, mended)
         change, spread = departures(predicted)
         found = change > np.maximum(_LEAST_CHANGE, _STANDARD_DEVIATIONS * spread)
@@ -121,7 +140,7 @@ class _SetJudge:
         blank = unsound.copy()
         for _ in range(3):
             lost, predicted = _lost_slices(aligned, self.known, unsound)
-            counted = ~np.take_along_axis(lost, aligned.slices, 1)
+            counted = ~_at_points(lost, aligned.slices)
             misfits = _misfit(aligned.signals, predicted, counted)
             misfits[counted.mean(axis=1) < 0.25] = np.inf
             usual = max(float(np.quantile(misfits, 0.3, method="lower")), _LEAST_MISFIT)
@@ -133,22 +152,13 @@ class _SetJudge:
 
     def _predictions(self, targets: Array, donors: Array) -> list[Image]:
         """On the whole grid, since a moved slice reaches beyond the points that were compared."""
-        reader, signals = self.reader, self.aligned.signals[donors]
-        predictor = Predictor(self.volumes, signals, donors)
+        reader, predictor = (
+            self.reader.widened,
+            Predictor(self.volumes, self.aligned.signals[donors], donors),
+        )
         weights = np.array([predictor.weights(target, donors) for target in targets], np.float32)
-        near = ndimage.binary_dilation(reader.brain, iterations=4)
-        points_mm = reader.grid.to_world(np.argwhere(near))
-        samplers = [Sampler(one, reader.distortion, points_mm) for one in reader.series]
-        images = np.zeros((len(targets), *near.shape), np.float32)
-        values = np.zeros((len(targets), len(points_mm)), np.float32)
-        for weight, row in zip(weights.T, donors, strict=True):
-            number, volume = self.volumes.members[row]
-            grid, data = reader.coarse.in_plane_reducers[number].grid, reader.coarse.in_plane
-            indices = samplers[number].indices(volume, grid).T
-            signal = ndimage.map_coordinates(data[number, volume], indices, order=1, mode="nearest")
-            values += np.outer(weight, signal * samplers[number].scale(volume))
-        images[:, near] = values
-        return [Image(image, reader.grid.affine) for image in images]
+        signals, _ = reader.interpolate(self.volumes, donors, smooth=False)
+        return [Image(reader.image_of(row), reader.grid.affine) for row in weights @ signals]
 
     @staticmethod
     def _after_fit(fit: SliceFit, known: Array, before: Array) -> tuple[Array, float]:
@@ -184,12 +194,9 @@ class _SetJudge:
         )
         lowest, highest = _ORDERED_BVALS
         is_directed = abs(self.volumes.bdelta) >= 0.4 and lowest <= self.volumes.bval <= highest
-        if (
-            is_directed
-            and whole.any()
-            and not follows_directions(self.volumes.directions[whole], self.aligned.signals[whole])
-        ):
-            found.disordered.append(self.volumes)
+        if is_directed and whole.any():
+            directions, signals = self.volumes.directions[whole], self.aligned.signals[whole]
+            found.is_disordered = not follows_directions(directions, signals)
         found.dropouts = {
             (*self.volumes.members[row], index)
             for row, index in np.argwhere(lost).tolist()
@@ -199,18 +206,20 @@ class _SetJudge:
 
 
 def find_misfits(
-    reader: SliceReader, known: Collection[Dropout], within_volumes: bool, threads: int = 1
-) -> Misfits:
-    """The slices to replace, ``known`` included, and the volumes within which the head moved."""
-    sets = [volumes for volumes in volume_sets(reader.series) if len(volumes) >= FEWEST_TO_COMPARE]
-    sets.sort(key=len, reverse=True)  # so that the threads end together
-    total = Misfits(set(known))
+    reader: SliceReader,
+    sets: Sequence[VolumeSet],
+    known: Collection[Dropout],
+    within_volumes: bool,
+    threads: int = 1,
+) -> dict[VolumeSet, Misfits]:
+    """The outlier slices of each set that is large enough, and its motion ``within_volumes``.
+
+    The ``known`` dropouts take no part in any prediction.
+    """
+    due = [volumes for volumes in sets if len(volumes) >= FEWEST_TO_COMPARE]
+    due.sort(key=len, reverse=True)  # so that the threads end together
 
     def judge(volumes: VolumeSet) -> Misfits:
         return _SetJudge(reader, volumes, known).judge(within_volumes)
 
-    for found in ordered_map(judge, sets, threads):
-        total.disordered += found.disordered
-        total.dropouts |= found.dropouts
-        total.slice_motion |= found.slice_motion
-    return total
+    return dict(zip(due, ordered_map(judge, due, threads), strict=True))

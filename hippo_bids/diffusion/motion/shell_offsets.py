@@ -69,13 +69,13 @@ def registered_offset(
     shading = np.maximum(blurred(moved(lattice, mean, start)), 1e-3 * np.abs(mean[valid]).mean())
     columns += [(guide - blurred(guide)) / shading for guide in guides]
 
-    offset, weights = start, valid * 1e3
+    offset, weights, fixed_columns = start, valid * 1e3, np.column_stack(columns).astype("f4")
     for iteration in range(12):
         target = detail(moved(lattice, mean, offset))
-        rigid = rigid_derivatives(lattice.gradient(target), lattice.points_mm - lattice.centre_mm)
-        design = np.column_stack([rigid, *columns])
-        (fit,), covariance = lattice.regress(design, target[None], weights)
-        weights = lattice.weights((target - design @ fit) ** 2, valid, 1.0)
+        rigid = rigid_derivatives(lattice.gradient(target), lattice.offsets_mm)
+        design = np.hstack([rigid, fixed_columns])
+        (fit,), covariance = lattice.regress(design, target[:, None], weights)
+        weights = lattice.weights((target - design @ fit.astype("f4")) ** 2, valid, 1.0)
         offset = offset - np.clip(fit[:6], -3, 3)
         if iteration and np.abs(fit[:6]).max() < 0.02:
             break

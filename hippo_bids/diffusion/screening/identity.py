@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
-from hippo_bids.core.text import listing
 from hippo_bids.diffusion.screening.samples import RawSamples
-from hippo_bids.diffusion.series import Series
+from hippo_bids.diffusion.series import Series, name_volumes
 
 # From here on, free fluid is darker than tissue.
 _STRONG_BVAL = 600.0
@@ -45,23 +46,29 @@ def fluid_brightness(samples: RawSamples, shell: Array, candidates: Array) -> Ar
     mask = ndimage.binary_erosion(samples.mask, border_value=1)[::step]
     if mask.sum() < _FEWEST_POINTS or not candidates.any():
         return None
-    signals = ndimage.uniform_filter(samples.values[:, ::step], (1, 1, 2, 2))[:, mask]
+    # The mean of 2 × 2 samples within the slice.
+    slices, rows, columns = np.nonzero(mask)
+    corners = np.array(
+        [
+            np.ravel_multi_index((step * slices, rows - i, columns - j), samples.mask.shape, "clip")
+            for i, j in product((0, 1), repeat=2)
+        ]
+    )
+    signals = np.array([volume.take(corners).mean(axis=0) for volume in samples.values])
     signals /= np.maximum(np.median(signals, axis=1, keepdims=True), 1e-20)
     ratios = signals / np.maximum(np.median(signals[shell], axis=0), 0.3)
     levels = np.quantile(ratios[candidates], 1 - _FLUID_SHARE, axis=1)
     return ratios[:, ratios[candidates][levels.argmax()] >= levels.max()].mean(axis=1)
 
 
-def _named(volumes: Array) -> str:
-    return f"volume{'s' * (len(volumes) > 1)} {listing([str(volume) for volume in volumes], 8)}"
-
-
 def check_order(series: Series, samples: RawSamples) -> Array:
     """Refuse a table whose b=0 volumes lie elsewhere; returns those that merely lack the fluid."""
-    none, signals = np.zeros(0, int), samples.values[:, samples.mask]
+    none = np.zeros(0, int)
+    if not samples.mask.any():
+        return none
     # Ratios mean nothing in a real-valued volume whose signal is down in the noise.
-    is_positive = (signals > 0).sum(axis=1) > 0.9 * signals.shape[1]
-    levels, is_b0 = signals.mean(axis=1), series.gradients.is_b0
+    is_positive = np.array([np.mean(volume[samples.mask] > 0) > 0.9 for volume in samples.values])
+    levels, is_b0 = samples.brain_levels, series.gradients.is_b0
     strong = [
         s.volumes[is_positive[s.volumes]]
         for s in series.gradients.shells()
@@ -82,9 +89,9 @@ def check_order(series: Series, samples: RawSamples) -> Array:
     dark = np.flatnonzero(is_b0 & ~has_fluid)
     if not unweighted.size:
         return dark
-    cause = f"the table weights {_named(unweighted)}, where the fluid is as bright as at b=0"
+    cause = f"the table weights {name_volumes(unweighted)}, where the fluid is as bright as at b=0"
     if dark.size:
-        cause += f", and gives b=0 to {_named(dark)}, where it is dark"
+        cause += f", and gives b=0 to {name_volumes(dark)}, where it is dark"
     raise InputError(
         series.name,
         f"its gradient table is not in the order of its volumes (counted from 0): {cause}",

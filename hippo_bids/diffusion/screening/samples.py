@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hippo_bids.core.image import Array, Image
+from hippo_bids.core.scratch import read_floats
 from hippo_bids.diffusion.series import Series
 from hippo_bids.imaging.masks import signal_mask
 
@@ -28,19 +30,27 @@ class RawSamples:
     @classmethod
     def of(cls, series: Series) -> RawSamples:
         order = [series.slice_axis, *(axis for axis in range(3) if axis != series.slice_axis)]
-        data = series.image.data.transpose(3, *order)
-        rows, columns = (max(1, round(size / _POINTS_ALONG_SLICE)) for size in data.shape[2:])
-        values = data[..., ::rows, ::columns].astype(np.float32, order="C")
+        count, *sizes = (series.grid.shape[axis] for axis in order)
+        rows, columns = (max(1, round(size / _POINTS_ALONG_SLICE)) for size in sizes)
+        shape = (count, -(-sizes[0] // rows), -(-sizes[1] // columns))
+        values, levels = np.empty((len(series), *shape), np.float32), np.empty(len(series), "f4")
         roughness = np.zeros(values.shape[:2], np.float32)
-        for beside in (data[..., 1::rows, ::columns], data[..., ::rows, 1::columns]):
-            for volume, own in enumerate(values):
-                steps = beside[volume] - own[:, : beside.shape[2], : beside.shape[3]]
-                roughness[volume] += (steps**2).sum(axis=(1, 2)) / own[0].size
+        for volume in range(len(series)):
+            data = read_floats(series.image.data[..., volume], order="K").transpose(order)
+            own = data[:, ::rows, ::columns].copy(order="K")
+            for beside in (data[:, 1::rows, ::columns], data[:, ::rows, 1::columns]):
+                steps = beside - own[:, : beside.shape[1], : beside.shape[2]]
+                roughness[volume] += np.einsum("ijk,ijk->i", steps, steps) / own[0].size
+            values[volume], levels[volume] = own, max(np.abs(own).mean(), 1e-20)
         # Each volume counts alike, so that no faulty one decides where the brain is.
-        levels = np.maximum(np.abs(values).mean(axis=(1, 2, 3)), 1e-20)
         mean = np.tensordot(1 / levels, values, 1)
         affine = series.grid.affine[:, [*order, 3]] * [1, rows, columns, 1]
         return cls(values, signal_mask(Image(mean, affine), 0.35).data, roughness)
+
+    @cached_property
+    def brain_levels(self) -> Array:
+        """Each volume's mean signal in the brain."""
+        return np.array([volume[self.mask].mean() for volume in self.values])
 
     @property
     def full_slices(self) -> Array:

@@ -62,7 +62,7 @@ def _screen(
         return series
     repairs = Repairs.none(len(series), len(samples.mask))
     repairs.lost[without_fluid] = outliers
-    levels = samples.values[:, samples.mask].mean(axis=1)
+    levels = samples.brain_levels
     if drift:
         sound = (levels > 0) & ~repairs.lost.all(axis=1)
         repairs.drift[:] = _find_drift(series, levels, sound, notes)

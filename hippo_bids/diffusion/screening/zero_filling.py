@@ -10,6 +10,7 @@ from scipy import fft
 from hippo_bids.core.dwi import DwiSeries
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.notes import Note
+from hippo_bids.core.scratch import VolumeStack, read_floats
 from hippo_bids.imaging.filters import along_axes
 from hippo_bids.imaging.interpolation import sinc_matrix
 
@@ -27,7 +28,9 @@ _MOST_POWER_BEYOND = 0.15
 def _power(series: DwiSeries, axis: int) -> Array:
     """Along one axis, in the most weighted volumes, whose highest frequencies are mostly noise."""
     volumes = np.argsort(np.nan_to_num(series.gradients.bvals))[-_SPECTRUM_VOLUMES:]
-    lines = np.moveaxis(series.image.data[..., volumes], axis, -1).astype(np.float32)
+    lines = np.array(
+        [read_floats(np.moveaxis(series.image.data[..., v], axis, -1)) for v in volumes]
+    )
     return (fft.dct(lines, axis=-1) ** 2).mean(axis=(0, 1, 2))
 
 
@@ -77,16 +80,16 @@ def on_matrix(image: Image, shape: tuple[int, ...]) -> Image:
         sinc_matrix(size, step * (np.arange(count) + 0.5) - 0.5)
         for size, count, step in zip(image.grid.shape, shape, steps, strict=True)
     ]
-    data = np.empty((*shape, image.data.shape[3]), np.float32, order="F")
+    stack = VolumeStack((*shape, image.data.shape[3]), np.float32)
     nearest = np.ix_(*(np.argmax(matrix, axis=1) for matrix in matrices))
-    for index in range(data.shape[3]):
-        volume = np.ascontiguousarray(image.data[..., index], dtype=np.float32)
+    for index in range(image.data.shape[3]):
+        volume = read_floats(image.data[..., index])
         values = along_axes(matrices, volume)
         values = np.abs(values) if volume.min() >= 0 else values
-        data[..., index] = values * (volume[nearest] != 0)
+        stack.put(index, values * (volume[nearest] != 0))
     to_old = np.diag([*steps, 1.0])
     to_old[:3, 3] = (steps - 1) / 2
-    return Image(data, image.affine @ to_old)
+    return Image(stack.finish(), image.affine @ to_old)
 
 
 def without_zero_filling(series: DwiSeries, notes: list[Note]) -> DwiSeries:
@@ -104,4 +107,4 @@ def without_zero_filling(series: DwiSeries, notes: list[Note]) -> DwiSeries:
     if readout_s and series.phase_axis is not None:
         readout_s *= shape[series.phase_axis] / stored[series.phase_axis]
     image = on_matrix(series.image, shape)
-    return replace(series, image=image, readout_s=readout_s, interpolation_factor=1.0, phase=None)
+    return replace(series, image=image, readout_s=readout_s, interpolation_factor=1.0)

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image, centroid_mm, transform_points
 from hippo_bids.imaging.downsample import reduced
-from hippo_bids.imaging.filters import detail
+from hippo_bids.imaging.filters import detail, gaussian
 from hippo_bids.imaging.interpolation import evaluate_spline, is_inside, spline_coefficients
 from hippo_bids.imaging.masks import interior, signal_mask, spread_subset
 from hippo_bids.imaging.registration.itk import register_rigid
@@ -115,7 +115,7 @@ class _Descent:
         self._voxel_mm = fixed.grid.voxel_volume_mm3 ** (1 / 3)
         indices = spread_subset(mask, _MOST_POINTS // (3 if blur_voxels else 1))
         fixed_data, moving_data = (
-            ndimage.gaussian_filter(i.data, blur_voxels * self._voxel_mm / i.grid.voxel_size_mm)
+            gaussian(i.data, blur_voxels * self._voxel_mm / i.grid.voxel_size_mm)
             for i in (fixed, moving)
         )
         self._points_mm = fixed.grid.to_world(indices)

@@ -12,6 +12,7 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Image
 from hippo_bids.core.notes import Note
+from hippo_bids.core.scratch import VolumeStack, read_floats
 from hippo_bids.imaging.phase import find_phase_scale, wrap
 from hippo_bids.io.bids.fieldmaps import FieldMap
 from hippo_bids.io.bids.gre_complex import ComputedPart, read_part
@@ -32,12 +33,13 @@ def read_dwi_phase(scan: DiffusionScan, threads: int = 1) -> Image | None:
     """In radians, for the volumes of :func:`read_dwi`."""
     if scan.phase is None:
         return None
-    image = read_image(scan.phase.path, None, scan.kept_volumes, threads)
-    sample = [image.data[..., 0], image.data[..., -1]]
+    image = read_image(scan.phase.path, None, scan.kept_volumes, threads, compact=True)
+    sample = [read_floats(image.data[..., index]) for index in (0, -1)]
     scale = find_phase_scale(sample, scan.phase.path, scan.phase.sidecar.get("Units"))
+    radians = VolumeStack(image.data.shape, np.float32)
     for index in range(image.data.shape[3]):
-        image.data[..., index] = scale.to_radians(image.data[..., index])
-    return image
+        radians.put(index, scale.to_radians(read_floats(image.data[..., index], order="K")))
+    return image.with_data(radians.finish())
 
 
 def read_reference(scan: Scan, notes: list[Note] | None = None) -> Image:

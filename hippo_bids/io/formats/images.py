@@ -14,6 +14,7 @@ from isal import igzip
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.notes import Note
+from hippo_bids.core.scratch import VolumeStack
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.io.formats.atomic import atomic_path
 from hippo_bids.io.formats.headers import CHUNK_BYTES, load_header, naming_damage, open_image
@@ -93,19 +94,26 @@ def read_image(
     """Finite float32 voxels in the stored orientation: 3D if the file has one volume, else 4D.
 
     With ``volumes``, only those are read and the result is 4D. A repair is added to ``notes``.
-    With ``compact``, unscaled 16-bit integers stay as they are, in half the memory.
-    With ``keep_gaps``, so do values that are not finite.
+    With ``keep_gaps``, values that are not finite are kept. ``compact`` saves memory: unscaled
+    16-bit integers stay as they are, and a large series may come as a read-only scratch file.
     """
     stored, grid, volume_count = load_header(path, [])
     wanted = list(range(volume_count) if volumes is None else volumes)
-    is_kept = compact and stored.dtype in (np.int16, np.uint16) and not _is_scaled(stored)
-    data = np.empty((*grid.shape, len(wanted)), stored.dtype if is_kept else np.float32, order="F")
     blocks = enumerate(_blocks(path, stored, [_slices_of(i, grid) for i in wanted]))
+    is_kept = compact and stored.dtype in (np.int16, np.uint16) and not _is_scaled(stored)
+    dtype = stored.dtype if is_kept else np.float32
+    stack = VolumeStack((*grid.shape, len(wanted)), dtype, may_use_disk=compact)
+
+    def store(item: tuple[int, Array]) -> int:
+        index, block = item
+        volume = block if is_kept else np.empty(block.shape, np.float32, order="F")
+        gap_count = 0 if is_kept else _store(block, volume, keep_gaps)
+        stack.put(index, volume)
+        return gap_count
+
     # One volume is converted while the next is decompressed.
-    gaps = ordered_map(
-        lambda item: _store(item[1], data[..., item[0]], keep_gaps), blocks, min(threads, 2)
-    )
-    _note_gaps(path, sum(gaps), notes)
+    _note_gaps(path, sum(ordered_map(store, blocks, min(threads, 2))), notes)
+    data = stack.finish()
     return Image(data[..., 0] if volumes is None and volume_count == 1 else data, grid.affine)
 
 

@@ -11,7 +11,9 @@ from typing import Any
 from nipype.interfaces.base import DynamicTraitedSpec, SimpleInterface, TraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
+from hippo_bids.core.scratch import scratch_folder
 from hippo_bids.core.threads import holding_cpu
+from hippo_bids.workflows.engine.allocator import reusing_memory
 from hippo_bids.workflows.engine.resources import limit_threads
 from hippo_bids.workflows.log import explain, log_path, log_to_file
 from hippo_bids.workflows.products import StageFolder
@@ -54,7 +56,7 @@ class RunTask(SimpleInterface):
             # A step's threads go to volumes, patches and sides, not to the libraries' own pools.
             limit_threads(1)
             sys.setswitchinterval(_THREAD_TURN_S)
-            with holding_cpu(self._threads):
+            with holding_cpu(self._threads), scratch_folder(Path(runtime.cwd)), reusing_memory():
                 self._task(before, StageFolder(Path(runtime.cwd)))
         except Exception as error:
             # Nipype hands back only a traceback's text; the mark lets the message be found in it.

@@ -24,11 +24,12 @@ def plan(visit: Visit, settings: Settings) -> Plan:
 
 
 def run(job: Job) -> None:
-    from hippo_bids.workflows.stages.diffusion.boxes import make_boxes
+    from hippo_bids.workflows.stages.diffusion.boxes import load_voxels, make_boxes
     from hippo_bids.workflows.stages.diffusion.methods import record_methods
 
     heads, boxes = job.product(DIFFUSION_GEOMETRY), []
-    for recipe in make_recipes(job.visit, job.settings, []):
-        boxes += make_boxes(job, recipe, heads[recipe.acq])
-        record_methods(job, recipe, heads[recipe.acq])
+    for planned in make_recipes(job.visit, job.settings, []):
+        recipe, head = load_voxels(job, planned, heads[planned.acq])
+        boxes += make_boxes(job, recipe, head)
+        record_methods(job, recipe, head)
     job.hand_on(DIFFUSION_BOXES, boxes)

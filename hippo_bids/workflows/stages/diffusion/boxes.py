@@ -9,7 +9,7 @@ import numpy as np
 
 from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.diffusion.boxes import BoxSteps, b0_snr, correct_box
-from hippo_bids.diffusion.crops import Cleaning
+from hippo_bids.diffusion.crops import Cleaning, possible_denoising
 from hippo_bids.diffusion.head import HeadGeometry
 from hippo_bids.io.bids.gradients import write_gradients
 from hippo_bids.io.bids.voxels import read_dwi, read_dwi_phase
@@ -30,7 +30,7 @@ def _write(job: Job, recipe: Recipe, head: HeadGeometry, box: DiffusionBox) -> N
         "Sources": recipe.sources,
         "Units": "arbitrary",
         "SkullStripped": False,
-        "Steps": sorted(recipe.active),
+        "Steps": sorted(recipe.done),
         "DistortionCorrection": recipe.method_used(head.field.method if head.field else None),
         "NonlinearGradientCorrection": recipe.coil is not None,
         "AcquisitionVoxelSize": box.native_voxel_size_mm.round(4).tolist(),
@@ -72,12 +72,20 @@ def _finish_side(
     return box
 
 
-def make_boxes(job: Job, recipe: Recipe, head: HeadGeometry) -> list[DiffusionBox]:
-    anatomy = job.product(ANATOMY)
+def load_voxels(job: Job, recipe: Recipe, head: HeadGeometry) -> tuple[Recipe, HeadGeometry]:
+    """The head with its series read again, and the recipe without the denoising that they lack."""
     head = head.with_voxels(
         [read_dwi(scan, None, job.threads, compact=True) for scan in recipe.scans],
         [read_dwi_phase(scan, job.threads) for scan in recipe.scans if "complex" in recipe.active],
     )
+    kinds = set(possible_denoising(head.series))
+    is_possible = {"denoise": kinds != {"none"}, "complex": "complex" in kinds}
+    impossible = frozenset(step for step, possible in is_possible.items() if not possible)
+    return replace(recipe, impossible=impossible), head
+
+
+def make_boxes(job: Job, recipe: Recipe, head: HeadGeometry) -> list[DiffusionBox]:
+    anatomy = job.product(ANATOMY)
     sides = (
         partial(_finish_side, recipe=recipe, head=head, anatomy=anatomy, hemi=hemi)
         for hemi in anatomy.segmentations

@@ -10,7 +10,8 @@ from hippo_bids.core.dwi import DwiSeries, MeasuredField
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
 from hippo_bids.diffusion.distortion.coil import Coil
-from hippo_bids.diffusion.head import HeadGeometry, HeadSteps, estimate_head
+from hippo_bids.diffusion.estimation import estimate_head
+from hippo_bids.diffusion.head import HeadGeometry, HeadSteps
 from hippo_bids.diffusion.target import Target
 from hippo_bids.io.bids.visit import DiffusionScan
 from hippo_bids.io.bids.voxels import (

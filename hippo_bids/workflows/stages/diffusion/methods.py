@@ -60,7 +60,7 @@ _METHODS = {
 
 
 def record_methods(job: Job, recipe: Recipe, head: HeadGeometry) -> None:
-    done = {"resample", *recipe.active} - (set() if head.bias else {"bias"})
+    done = {"resample", *recipe.done} - (set() if head.bias else {"bias"})
     found = {
         "drift": any((one.repairs.drift != 1).any() for one in head.series),
         "slice-motion": any(one.slice_motion for one in head.series),
@@ -74,7 +74,7 @@ def record_methods(job: Job, recipe: Recipe, head: HeadGeometry) -> None:
         if step in done:
             job.methods(sentence, *references)
     job.record.parameters |= {
-        recipe.keyed("Steps"): sorted(recipe.active),
+        recipe.keyed("Steps"): sorted(recipe.done),
         recipe.keyed("DistortionCorrection"): recipe.method_used(
             head.field.method if head.field else None
         ),

@@ -49,6 +49,7 @@ class Recipe:
     """``active`` holds the steps of ``--skip`` that will run, and ``bias``.
 
     With ``distortion`` active and no ``field_map``, the field comes from the anatomy.
+    ``impossible`` are the active steps that the voxels, once read, turned out not to allow.
     """
 
     acq: str | None
@@ -59,11 +60,16 @@ class Recipe:
     field_map: FieldMap | None
     coil: CoilCoefficients | None
     voxel_mm: float
+    impossible: frozenset[str] = frozenset()
+
+    @property
+    def done(self) -> frozenset[str]:
+        return self.active - self.impossible
 
     @property
     def sources(self) -> list[Path]:
         extra = self.field_map.scans if self.field_map else ()
-        phases = [scan.phase for scan in self.scans if scan.phase and "complex" in self.active]
+        phases = [scan.phase for scan in self.scans if scan.phase and "complex" in self.done]
         return list(dict.fromkeys(scan.path for scan in (*self.scans, *phases, *extra)))
 
     @property
