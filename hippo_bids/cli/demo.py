@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import logging
-import subprocess
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
-from functools import partial
+from contextlib import closing
 from pathlib import Path
 
+from hippo_bids.cli.demo_progress import GROUP_COST, SIMULATION_COST, TEMPLATE_COST, DemoProgress
 from hippo_bids.cli.environment import forbid_telemetry, place_caches
 from hippo_bids.settings import Settings
 from hippo_bids.settings.general import absolute_path
@@ -38,13 +38,13 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
     return parsed
 
 
-def _simulate(bids_dir: Path, size: int, cpus: int) -> None:
+def _simulate(bids_dir: Path, size: int, cpus: int, progress: DemoProgress) -> None:
     from hippo_bids.anatomy import segment_hippocampi
     from hippo_bids.core.errors import InputError
     from hippo_bids.core.threads import ordered_map
     from hippo_bids.io.bids.sidecars import read_json
     from hippo_bids.simulate.demo.cohort import DATASET_NAME, describe_cohort, write_person
-    from hippo_bids.simulate.demo.head import Head
+    from hippo_bids.simulate.demo.head import TissueMaps
 
     if bids_dir.exists() and any(bids_dir.iterdir()):
         description = bids_dir / "dataset_description.json"
@@ -52,12 +52,27 @@ def _simulate(bids_dir: Path, size: int, cpus: int) -> None:
         if not is_demo or len(list(bids_dir.glob("sub-*"))) > size:
             cause = "it already holds other data, which the demo will not overwrite"
             raise InputError(bids_dir, cause, "Choose an empty OUTPUT_DIR")
-    logger.info("Simulating %d people in %s", size, bids_dir)
+    progress.begin(f"Simulating {size} people")
     people = describe_cohort(bids_dir, size)
-    template = Head.from_template()
-    sides = {hemi: side.segmentation for hemi, side in segment_hippocampi(template.t1w).items()}
-    write = partial(write_person, bids_dir, template=template, segmentations=sides)
-    list(ordered_map(write, people, min(cpus, 4)))
+    template = TissueMaps.from_template()
+    found = segment_hippocampi(template.t1w)
+    sides = {hemi: side.segmentation for hemi, side in found.items()}
+    progress.advance(TEMPLATE_COST)
+    written = ordered_map(
+        lambda one: write_person(bids_dir, one, template, sides), people, min(cpus, 4)
+    )
+    for person, _ in zip(people, written, strict=True):
+        progress.advance(SIMULATION_COST, f"Simulated {bids_dir / str(person.visit)}")
+
+
+def _run_levels(bids_dir: Path, derivatives: Path, cpus: int, progress: DemoProgress) -> bool:
+    for level in ("participant", "group"):
+        progress.begin(f"Running the {level} level")
+        arguments = [str(bids_dir), str(derivatives), level, "--nprocs", str(cpus)]
+        if progress.run([sys.executable, "-m", "hippo_bids", *arguments]):
+            return False
+    progress.advance(GROUP_COST)
+    return True
 
 
 def _effects_are_found(derivatives: Path) -> bool:
@@ -75,7 +90,7 @@ def _effects_are_found(derivatives: Path) -> bool:
         t, p = (float(row.get(column, "nan")) for column in ("t", "p"))
         verdicts.append(t * effect.lifetime_change > 0 and p < _SIGNIFICANCE)
         logger.info(
-            "Planted: %s of %s %s with age. %s (t = %.1f, p = %.1g).",
+            "Planted effect: %s of %s %s with age. %s (t = %.1f, p = %.1g).",
             *(effect.metric, effect.region, "rises" if effect.lifetime_change > 0 else "falls"),
             *("Found" if verdicts[-1] else "NOT FOUND", t, p),
         )
@@ -88,6 +103,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     bids_dir, derivatives = parsed.output_dir / "bids", parsed.output_dir / "derivatives"
     forbid_telemetry()
     place_caches(Settings(bids_dir, derivatives))
+    from hippo_bids.workflows.engine.allocator import reusing_memory
     from hippo_bids.workflows.engine.resources import available_cpus, limit_threads
     from hippo_bids.workflows.log import explain, log_to_console
 
@@ -95,10 +111,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     cpus = parsed.nprocs or available_cpus()
     limit_threads(1)
     try:
-        _simulate(bids_dir, parsed.people, cpus)
-        for level in ("participant", "group"):
-            command = ["hippo_bids", bids_dir, derivatives, level, "--nprocs", str(cpus)]
-            if subprocess.run([sys.executable, "-m", *command]).returncode:
+        with closing(DemoProgress(parsed.people)) as progress:
+            with reusing_memory():
+                _simulate(bids_dir, parsed.people, cpus, progress)
+            if not _run_levels(bids_dir, derivatives, cpus, progress):
                 return 1
         found = _effects_are_found(derivatives)
     except KeyboardInterrupt:

@@ -17,16 +17,32 @@ LEAST_UPSAMPLING = 1.2
 
 @dataclass(frozen=True, eq=False)
 class DwiSeries:
-    """One raw series: a 4D ``image``, and ``gradients`` with a row a volume, in world axes.
+    """One raw diffusion series with its acquisition parameters. None means unknown.
 
-    ``phase_axis`` and ``slice_axis`` (0 to 2) are axes of ``image`` as stored, and ``phase_sign``
-    is 1 or −1: BIDS's ``j-`` is axis 1 with sign −1. ``readout_s`` is the total readout time in
-    seconds. None stands for what is not known. ``name`` is what notes call the series.
-
-    ``slice_times_s`` has the time of each slice, in the order of ``slice_axis``; the slices of one
-    multiband excitation share it. ``partial_fourier`` is the share of k-space that was acquired, if
-    the rest was filled with zeros. ``interpolation_factor`` is the stored matrix over the acquired
-    one. ``phase`` is the phase of ``image``, in radians.
+    Attributes
+    ----------
+    image
+        The magnitude, shape (x, y, z, volumes).
+    gradients
+        One row for each volume, with directions along the world's axes.
+    phase_axis, phase_sign
+        The phase-encoding axis of ``image`` as stored (0 to 2) and its sign (1 or −1). BIDS's
+        ``j-`` is axis 1 with sign −1.
+    readout_s
+        The total readout time in seconds.
+    slice_axis
+        The axis of ``image`` along which the slices were stacked.
+    name
+        What notes and errors call the series.
+    slice_times_s
+        The acquisition time of each slice in seconds, shape (slices,). The slices of one multiband
+        excitation have the same time.
+    partial_fourier
+        The fraction of k-space that was acquired, if the rest was filled with zeros.
+    interpolation_factor
+        The ratio of the stored matrix size to the acquired one.
+    phase
+        The phase in radians, with the shape of ``image``.
     """
 
     image: Image
@@ -44,10 +60,20 @@ class DwiSeries:
 
 @dataclass(frozen=True, eq=False)
 class MeasuredField:
-    """A gradient-echo field map: ``image`` is the off-resonance in Hz.
+    """A gradient-echo field map.
 
-    With ``echo_spacing_s`` it is instead the phase difference in radians between two echoes that
-    far apart. ``magnitude`` lets it be registered to the series; without it, its header is trusted.
+    Attributes
+    ----------
+    image
+        The off-resonance in Hz, 3D. With ``echo_spacing_s``, it is instead the phase difference
+        between two echoes in radians.
+    magnitude
+        A 3D magnitude image by which the map is registered to the series. Without it, the map is
+        aligned by its header alone.
+    echo_spacing_s
+        The time between the two echoes in seconds.
+    name
+        What notes and errors call the map.
     """
 
     image: Image

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from hippo_bids.core.text import listing, session_key
 from hippo_bids.core.visit_id import VisitId
 
-# Ages are often whole years, so they can be a year apart from the dates at no fault.
+# Ages are often whole years, so they may differ from the dates by a year without being wrong.
 _ROUNDING_YEARS = 1.5
 
 _FROM_DATES = "For {}, the age at later visits is an earlier age plus the time between the dates."

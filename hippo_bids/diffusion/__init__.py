@@ -1,4 +1,4 @@
-"""Correction and super-resolution of diffusion series."""
+"""Preprocessing and super-resolution of diffusion series around the hippocampi."""
 
 from hippo_bids.diffusion.confounds import Confounds
 from hippo_bids.diffusion.kernels.denoising import denoise

@@ -1,4 +1,4 @@
-"""The receive coil's shading."""
+"""The receive bias field."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ _MASK_ROUNDS, _SURROUNDINGS_MM, _DARKEST_TISSUE = 3, 25.0, 0.55
 
 
 def _broad_shading(b0: Image, mask: Array) -> Array:
-    """A robust quadratic through the logarithm.
+    """A robust quadratic fit to the logarithm of the image.
 
     N4 sharpens the histogram's peaks, and from the one broad peak of a b=0 image it finds only a
-    tenth of a coil's shading. So it is left to refine this.
+    tenth of a coil's shading. It therefore only refines this fit.
     """
     offsets = np.indices(mask.shape).reshape(3, -1).T - np.argwhere(mask).mean(axis=0)
     terms = np.c_[np.ones(len(offsets)), offsets / max(mask.shape)].T
@@ -40,7 +40,7 @@ def _broad_shading(b0: Image, mask: Array) -> Array:
 
 
 def _tissue(b0: Image, head: Array) -> Array:
-    """The brain without its rim. The dark skull and neck would pass for shading."""
+    """The brain without its rim. The dark skull and neck would be mistaken for bias."""
     mask = head
     for _ in range(_MASK_ROUNDS):
         around = local_mean(b0.data, mask, b0.grid, _SURROUNDINGS_MM)

@@ -1,4 +1,4 @@
-"""The box round one hippocampus, in order: denoise, unring, replace, resample, super-resolve."""
+"""The box of one hippocampus: denoising, unringing, outliers, resampling, super-resolution."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ def _judge_denoising(one: Series, crop: Crop, kind: Denoising, steps: Cleaning) 
 def _corrected(
     head: HeadGeometry, grid: Grid, hemi: str, steps: Cleaning, notes: list[Note], threads: int
 ) -> tuple[Image, Image | None, bool]:
-    """Every volume on a grid of the reference's world, the noise level, and if it left a floor."""
+    """All volumes on a grid in reference space, the noise SD, and whether a floor remains."""
     points, geometry = head.placement.head_points(grid), (head.series, head.distortion)
     crops = clean_crops(*geometry, points, steps, threads)
     for judged in zip(head.series, crops, possible_denoising(head.series), strict=True):
@@ -120,7 +120,7 @@ def correct_box(
     native_mm = acquired.grid.voxel_size_mm
     padding_mm = min(_PADDING_MM, _MOST_PADDING_VOXELS * native_mm.max())
     grid = box_around(side.extent, padding_mm, steps.voxel_mm)
-    # Volumes are brought into line on the acquired lattice, without loss. The one interpolation
+    # Volumes are aligned on the acquired grid by sinc interpolation. The one interpolation
     # that smooths follows, and is the same for a volume that moved as for one that did not.
     lattice = acquired.crop(window_around(acquired.grid, grid.corners_mm())).grid
     if min(lattice.shape) > 0:

@@ -1,4 +1,4 @@
-"""What the estimates say of the scan's quality: motion by volume, and the coil's effect."""
+"""Quality measures from the estimates: motion by volume, and gradient non-linearity."""
 
 from __future__ import annotations
 
@@ -25,16 +25,37 @@ _MOST_TURN_DEGREES = 20.0
 
 @dataclass(frozen=True, eq=False)
 class Confounds:
-    """One row a volume, in the order of the series.
+    """The motion and the repairs of each of n volumes, in the order of the series.
 
-    ``translations_mm`` and ``rotations_rad`` (n, 3) are those of the head about its centre, along
-    the world's axes. ``displacement_mm`` is the framewise displacement at a radius of 50 mm, and
-    ``eddy_mm`` the size of the eddy-current terms at 60 mm. ``dropout_slices`` counts the slices
-    that lost signal or are outliers in another way, which are ``dropout_fraction`` of all.
+    Attributes
+    ----------
+    sources
+        The name of the series that each volume came from.
+    bvals
+        The b-values in s/mm², shape (n,).
+    translations_mm, rotations_rad
+        The pose of the head relative to the first volume, about its centre and along the world's
+        axes, shape (n, 3).
+    displacement_mm
+        The framewise displacement at a radius of 50 mm, shape (n,). It is NaN for the first volume.
+    eddy_mm
+        The norm of the eddy-current terms at 60 mm from the centre, shape (n,).
+    dropout_slices
+        The number of slices with signal dropout or another outlier, shape (n,).
+    dropout_fraction
+        Those slices as a fraction of all slices.
+    drift, signal_fault
+        The ratio of the measured to the expected signal that is due to drift, and to a fault of
+        that volume, shape (n,). Both were divided out.
+    rescaled_slices
+        The number of slices that were rescaled by themselves, shape (n,).
+    slice_motion_mm
+        The RMS motion between the volume's slices at a radius of 60 mm, shape (n,). It is 0 for a
+        volume that moved only as a whole.
 
-    ``drift`` and ``signal_fault`` are the volume's signal over what it should be, and
-    ``rescaled_slices`` counts its slices that had a fault of their own; all were undone.
-    ``slice_motion_mm`` is how far its slices lay apart (RMS at 60 mm), or 0 if it moved as a whole.
+    References
+    ----------
+    Power et al. 2012, NeuroImage 59:2142 (framewise displacement).
     """
 
     sources: list[str]
@@ -52,6 +73,7 @@ class Confounds:
 
     @property
     def mean_displacement_mm(self) -> float:
+        """The mean framewise displacement in mm; 0 for a single volume."""
         return float(np.mean(self.displacement_mm[1:])) if len(self.bvals) > 1 else 0.0
 
 
@@ -86,7 +108,7 @@ def judge_motion(confounds: Confounds) -> Note:
     text = f"Mean framewise displacement is {mean_mm:.2f} mm; {lost} slices have dropout."
     degrees = np.degrees(np.linalg.norm(confounds.rotations_rad, axis=1)).max()
     if mean_mm > _MOST_MOTION_MM or degrees > _MOST_TURN_DEGREES:
-        text += f" The head turned by up to {degrees:.0f}°. That is more than can be corrected."
+        text += f" The head turned by up to {degrees:.0f}°. So much motion cannot be corrected."
         return Note("flag", text, code="much-motion")
     if mean_mm > _MUCH_MOTION_MM or confounds.dropout_fraction > _MANY_DROPOUTS:
         return Note("warning", text, code="much-motion")
@@ -102,7 +124,7 @@ def describe_coil(head: HeadGeometry, coil: Coil, side: Segmentation) -> Note:
     centre = transform_points(head.placement.to_head, centroid_mm(side.mask))
     text = (
         f"Gradient non-linearity displaced the hippocampus by "
-        f"{np.linalg.norm(coil(centre[None])):.2f} mm, which was corrected. It changes "
-        f"b-values there by up to {coil.b_value_error(centre):.1%}, which was not."
+        f"{np.linalg.norm(coil(centre[None])):.2f} mm, which was corrected. It also changes the "
+        f"b-values there by up to {coil.b_value_error(centre):.1%}, which was not corrected."
     )
     return Note("info", text, side.hemi)

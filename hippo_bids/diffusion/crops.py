@@ -1,4 +1,4 @@
-"""The acquired voxels round one hippocampus: cleaned as they lie, then brought into line."""
+"""The acquired voxels around one hippocampus: denoising and unringing, then resampling."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from hippo_bids.core.image import Array, Image, transform_points
-from hippo_bids.core.scratch import read_floats
+from hippo_bids.core.scratch import VolumeStack, read_floats
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.geometry import Distortion, Sampler
 from hippo_bids.diffusion.kernels import denoising
@@ -29,7 +29,7 @@ Denoising = Literal["none", "magnitude", "complex"]
 _SPLINE_MARGIN_VOXELS = 2
 # Real-valued data, which have no Rician floor, have at least this share of negative values.
 _NEGATIVE_SHARE = 0.002
-# How far beyond its field of view a volume that has moved may be continued.
+# How far a volume that has moved may be extrapolated beyond its field of view.
 _TOLERATED_OVERHANG_VOXELS = 0.5
 
 
@@ -122,15 +122,15 @@ def _unring_window(
 
 
 def _stacked(volumes: Iterable[Array], count: int, window: tuple[slice, ...]) -> Array:
-    """An array (x, y, z, volumes) in which each volume is contiguous."""
-    stack = np.empty((count, *(axis.stop - axis.start for axis in window)), np.float32)
-    for row, volume in zip(stack, volumes, strict=True):
-        row[:] = volume
-    return np.moveaxis(stack, 0, 3)
+    """An array (x, y, z, volumes) of C-ordered volumes. It may be a read-only scratch file."""
+    stack = VolumeStack((*(axis.stop - axis.start for axis in window[::-1]), count), np.float32)
+    for index, volume in enumerate(volumes):
+        stack.put(index, volume.T)
+    return stack.finish().transpose(2, 1, 0, 3)
 
 
 def _offsets_voxels(series: Sequence[Series], distortion: Distortion, points_mm: Array) -> Array:
-    """Where the middle of the points lies in each volume, from where it mostly does."""
+    """The position (volumes, 3) of the points' centre in each volume, less its median position."""
     middle_mm = points_mm.reshape(-1, 3).mean(axis=0, keepdims=True)
     samplers = [Sampler(one, distortion, middle_mm) for one in series]
     places = np.concatenate([s.indices(v) for s in samplers for v in range(len(s.series))])
@@ -150,8 +150,9 @@ def _denoised(
         volumes = (read_floats(volume) for own in phases for volume in np.moveaxis(own, 3, 0))
         phase = _stacked(volumes, data.shape[3], window)
         return *denoising.denoise_complex(data, phase, members[0].slice_axis, threads), False
+    is_real = _is_real_valued(data)
     denoised, noise_sd = denoising.denoise_moving(data, offsets, threads)
-    if _is_real_valued(data):
+    if is_real:
         return denoised, noise_sd, False
     return denoised, denoising.gaussian_noise_sd(denoised, noise_sd), True
 
@@ -163,7 +164,7 @@ def clean_crops(
     steps: Cleaning,
     threads: int = 1,
 ) -> list[Crop]:
-    """What each series holds round a grid of head-frame points (x, y, z, 3), in its own units."""
+    """The denoised and unringed window of each series around head-frame points (x, y, z, 3)."""
     crops = {}
     for block in group_numbers(series, _denoised_together):
         members = [series[number] for number in block]
@@ -177,6 +178,7 @@ def clean_crops(
             denoised, noise_sd, floor_remains = _denoised(data, members, window, offsets, threads)
             noise_sd = filled(noise_sd, noise_sd > 0)
             data, has_floor = (denoised, floor_remains) if steps.denoise else (data, has_floor)
+        data = data if data.flags.writeable else read_floats(data, order="K")
         edges = np.cumsum([len(one) for one in members])[:-1]
         for number, one, own in zip(block, members, np.split(data, edges, axis=3), strict=True):
             own /= one.gain

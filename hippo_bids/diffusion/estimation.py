@@ -57,6 +57,7 @@ def estimate_head(
         outliers=steps.outliers,
         is_brain=target.is_brain,
         notes=notes,
+        threads=threads,
     )
     coregistration = Coregistration(target, head_grid(at_rest[steps.anchor]), steps.coil)
     fields = FieldEstimator(acquired, steps, coregistration, notes, threads, progress)

@@ -25,7 +25,7 @@ _POINTS_IN_CACHE = 50_000
 
 @dataclass(frozen=True, eq=False)
 class Distortion:
-    """What all volumes share.
+    """The distortions that all volumes share.
 
     ``field_hz`` is the off-resonance in the head frame, and moves with the head. ``coil`` gives
     the displacement (n, 3) by gradient non-linearity at scanner positions (n, 3).
@@ -57,15 +57,15 @@ class Distortion:
 
 
 def tilts_rad(pose: Array) -> Array:
-    """Pitch and roll: how far the head's own axis leans from the magnet's."""
+    """Pitch and roll, the rotations of the head away from the direction of B0."""
     return np.array([pose[2, 1], -pose[2, 0]])
 
 
 def eddy_terms(offsets_mm: Array) -> Array:
     """The solid harmonics of degrees 1, 2 and 0, shape (n, 9)."""
-    x, y, z = (offsets_mm / HEAD_RADIUS_MM).T
+    x, y, z = np.ascontiguousarray(offsets_mm.T) / HEAD_RADIUS_MM
     squares = [(x * x - y * y) / 2, (2 * z * z - x * x - y * y) / 4]
-    return np.column_stack([x, y, z, x * y, x * z, y * z, *squares, np.ones_like(x)])
+    return np.array([x, y, z, x * y, x * z, y * z, *squares, np.ones_like(x)]).T
 
 
 def _derivative(function: Callable[[Array], Array], points: Array, step: Array) -> Array:
@@ -103,7 +103,8 @@ class Sampler:
             step = pose[:3, :3].T @ series.phase_step_mm
             self._tilt_stretch = series.readout_s * _derivative(distortion.changes_at, points, step)
             columns.append(distortion.changes_at(points))
-        self._features = np.concatenate(columns, axis=1, dtype=np.float32)
+        # One row a feature, which makes the product for each volume several times quicker.
+        self._features = np.concatenate([np.ascontiguousarray(c.T, "f4") for c in columns])
         self._stretch = stretch.astype(np.float32)
 
     def indices(self, volume: int, grid: Grid | None = None) -> Array:
@@ -114,11 +115,11 @@ class Sampler:
         if self._tilt_stretch is not None:
             tilts = tilts_rad(self.series.motion[volume])
             weights.append(np.outer(to_voxel[:, :3] @ self.series.shift_mm_per_hz, tilts))
-        return self._features @ np.hstack(weights).T.astype(np.float32)
+        return (np.hstack(weights).astype(np.float32) @ self._features).T
 
     def scale(self, volume: int) -> Array:
-        """The gain times the Jacobian, which undoes the piling up and thinning out of signal."""
-        stretch = self._stretch + self.eddy_slopes @ self.series.eddy_mm[volume].astype("f4")
+        """The gain times the Jacobian, which undoes the compression and stretching of signal."""
+        stretch = self._stretch + self.series.eddy_mm[volume].astype("f4") @ self.eddy_slopes.T
         if self._tilt_stretch is not None:
             stretch = stretch + self._tilt_stretch @ tilts_rad(self.series.motion[volume])
         jacobian = np.maximum(stretch * self._coil_jacobian, _SMALLEST_JACOBIAN)

@@ -22,10 +22,10 @@ from hippo_bids.diffusion.target import Placement
 class HeadSteps:
     """What to estimate. ``anchor`` is the number of the series to which the others are aligned.
 
-    ``field_source`` is a series of another phase encoding, which may be one of those to correct,
-    or a measured map. Without one, ``distortion`` comes from registration to the anatomy.
-    ``spare_field`` stands in for a reverse polarity that the anatomy contradicts.
-    ``is_raw`` is False for series that another tool has already interpolated.
+    ``field_source`` is a series of another phase encoding, which may be one of those to correct, or
+    a measured field map. Without one, ``distortion`` is estimated by registration to the anatomy.
+    ``spare_field`` is used if the anatomy contradicts the reverse-polarity estimate. ``is_raw`` is
+    False for series that another tool has already interpolated.
     """
 
     anchor: int
@@ -68,9 +68,9 @@ class HeadSteps:
 
 @dataclass(frozen=True, eq=False)
 class HeadGeometry:
-    """The series with their geometry, and nothing that depends on the output's grid.
+    """The series with their estimated geometry, none of which depends on the output's grid.
 
-    Images are in the head frame.
+    Images are in the head frame, which :class:`Series` defines.
     """
 
     series: list[Series]
@@ -83,7 +83,7 @@ class HeadGeometry:
     placement: Placement
 
     def gradients(self) -> GradientTable:
-        """Each direction as the head saw it, in the reference's world."""
+        """The directions relative to the head, in the reference's world coordinates."""
         tables = []
         for one in self.series:
             to_scanner = (one.motion @ self.placement.to_head)[:, :3, :3]

@@ -1,4 +1,4 @@
-"""Raw series in, corrected boxes out, in one call."""
+"""The whole preprocessing of one diffusion acquisition, in one call."""
 
 from __future__ import annotations
 
@@ -27,12 +27,22 @@ _STEPS = (*DIFFUSION_STEPS, "bias")
 
 @dataclass(frozen=True, eq=False)
 class CorrectedDwi:
-    """All images are in the reference's world.
+    """The result of :func:`correct_dwi`. All images are in the reference's world coordinates.
 
-    ``boxes`` has the corrected series and its rotated gradients for each side that was imaged.
-    ``b0`` is the corrected mean b=0 of the whole head. ``field_hz`` is None if no field was applied
-    or no readout time gives it a scale, and ``confounds`` if motion was skipped. ``notes`` say what
-    was assumed, left out or in doubt.
+    Attributes
+    ----------
+    boxes
+        The corrected series (x, y, z, volumes) and its rotated gradients, for each side ("L", "R")
+        that lies in the field of view.
+    b0
+        The corrected mean b=0 image of the whole head, 3D.
+    field_hz
+        The off-resonance field in Hz, 3D. It is None if no field was applied, or if its scale is
+        unknown for lack of a readout time.
+    confounds
+        The motion and the repairs of each volume, or None if motion correction was skipped.
+    notes
+        What was assumed, left out or found doubtful.
     """
 
     boxes: dict[str, DiffusionBox]
@@ -101,26 +111,43 @@ def correct_dwi(
 ) -> CorrectedDwi:
     """Correct one diffusion acquisition in a box round each hippocampus, as the command does.
 
-    The field, motion, eddy currents, dropouts, coregistration and receive bias are estimated on
-    the whole head. Each box is then denoised, unringed, resampled once and super-resolved.
+    The susceptibility field, motion, eddy currents, outliers, coregistration and receive bias are
+    estimated on the whole head. Each box is then denoised, corrected for Gibbs ringing, resampled
+    and super-resolved.
 
     Parameters
     ----------
     series
         The raw series of one acquisition. They are merged in this order.
     reference
-        A T1w or T2w of the same head. It defines the world of the results.
+        A 3D T1w, T2w or FLAIR of the same head. It defines the world coordinates of the results.
     hippocampi
-        The sides, in the reference's world.
+        The segmentation of one or both sides, in the reference's world coordinates.
     field_map
         A b=0 series of the reverse polarity, or a gradient-echo map. By default the field comes
         from opposite polarities among ``series``, or else from registration to the reference.
     voxel_mm
-        The boxes' voxel size; by default 1 mm, or the acquired size where that is finer.
+        The boxes' voxel size in mm; by default 1, or the acquired size where that is finer.
     skip
         Any of the diffusion steps of ``--skip``, and ``bias``.
     threads
-        The result is the same for any number.
+        The number of threads, which does not change the result.
+
+    Returns
+    -------
+    CorrectedDwi
+        The corrected boxes, the mean b=0 image, the field, the confounds and the notes.
+
+    Raises
+    ------
+    InputError
+        If a series does not match its gradient table, or the field map cannot be applied to it.
+
+    References
+    ----------
+    Andersson et al. 2003, NeuroImage 20:870 (susceptibility). Andersson and Sotiropoulos 2016,
+    NeuroImage 125:1063 (motion and eddy currents). See also :func:`denoise`, :func:`unring` and
+    :func:`super_resolve`.
     """
     series = [series] if isinstance(series, DwiSeries) else list(series)
     sides = {side.hemi: side for side in hippocampi}
@@ -135,7 +162,7 @@ def correct_dwi(
     if unknown_axis := [one.name for one in series if one.phase_axis is None]:
         if undone := sorted(active & {"distortion", "motion"}):
             what = " and ".join("eddy currents" if s == "motion" else s for s in undone)
-            text = f"{unknown_axis[0]} has no phase_axis, so nothing corrects its {what}."
+            text = f"{unknown_axis[0]} has no phase_axis, so it is not corrected for {what}."
             notes.append(Note("warning", text, code="distortion-uncorrected"))
         active.discard("distortion")
     if "distortion" in active or (field_map and "distortion" not in skip):

@@ -18,10 +18,10 @@ EDDY_TERMS = 9
 
 @dataclass(frozen=True, eq=False)
 class Repairs:
-    """What is wrong with a series' intensities, each as the signal over what it should be.
+    """The intensity faults of a series, each as the ratio of the measured to the expected signal.
 
     ``drift`` and ``volume_faults`` have a number for each volume, and ``slice_faults`` (volumes,
-    slices) for each slice. ``lost`` marks the slices that no gain can repair.
+    slices) for each slice. ``lost`` marks the slices that rescaling cannot repair.
     """
 
     drift: Array
@@ -82,7 +82,7 @@ class Series:
         readout_s: float = NOMINAL_READOUT_S,
         slice_times_s: Array | None = None,
     ) -> Series:
-        """A series at rest; the axes are those of ``image`` as stored."""
+        """A series without motion; the axes are those of ``image`` as stored."""
         data = image.data.reshape(*image.grid.shape, -1)
         canonical = image.with_data(data).canonical()
         normal = np.linalg.solve(canonical.affine[:3, :3], image.affine[:3, slice_axis])
@@ -104,7 +104,7 @@ class Series:
 
     @classmethod
     def from_acquired(cls, raw: DwiSeries, others: Sequence[DwiSeries]) -> Series:
-        """A series at rest. If its readout time is unknown, it takes that of the ``others``."""
+        """A series without motion. An unknown readout time is taken from the ``others``."""
         readout_s = next(filter(None, (one.readout_s for one in (raw, *others))), NOMINAL_READOUT_S)
         axes = (raw.slice_axis, raw.phase_axis, raw.phase_sign or 1)
         series = cls.create(raw.name, raw.image, raw.gradients, *axes, readout_s, raw.slice_times_s)
@@ -142,7 +142,7 @@ class Series:
 
     @property
     def least_weighted(self) -> Array:
-        """The b=0 volumes, or else those of the lowest shell; if it can, without spoilt ones."""
+        """The b=0 volumes, or else the lowest shell; only the undamaged ones, if there are any."""
         volumes = np.flatnonzero(self.gradients.is_b0)
         if not volumes.size:
             volumes = min(self.gradients.shells(), key=lambda shell: shell.bval).volumes
@@ -175,7 +175,7 @@ class Series:
 
 
 def name_volumes(volumes: Iterable[int]) -> str:
-    """For a message, as in "volumes 3, 7 and 12"."""
+    """For a message, as in "volumes 3, 7, 12"."""
     numbers = [str(volume) for volume in sorted(volumes)]
     return f"volume{'s' * (len(numbers) > 1)} {listing(numbers, 12)}"
 
@@ -187,7 +187,7 @@ def is_same_shift(first_mm_per_hz: Array, second_mm_per_hz: Array) -> bool:
 def group_numbers(
     series: Sequence[Series], joins: Callable[[Series, Series], bool]
 ) -> list[list[int]]:
-    """Each series' number, in the first group whose first series it ``joins``."""
+    """Groups of series numbers. A series enters the first group whose first member it ``joins``."""
     groups: list[list[int]] = []
     for number, one in enumerate(series):
         if found := [group for group in groups if joins(one, series[group[0]])]:

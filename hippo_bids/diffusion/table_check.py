@@ -118,10 +118,11 @@ def check_gradient_table(series: Series, bvec_axes: Array) -> BetterReading | No
 
 
 def follows_directions(directions: Array, signals: Array) -> bool:
-    """False if the aligned signals (volumes, points) of a shell belong to other directions.
+    """False if the aligned signals (volumes, points) of a shell do not match its directions.
 
-    In white matter, five patterns across the volumes hold most of the variance, and they are the
-    harmonics of degree 2 of the table. Where no patterns stand out, nothing can be said.
+    In white matter, five principal components across the volumes hold most of the variance, and
+    they should be the spherical harmonics of degree 2 of the gradient table. Where no components
+    stand out, the order cannot be checked and the result is True.
     """
     if (count := len(signals)) < _FEWEST_TO_ORDER:
         return True

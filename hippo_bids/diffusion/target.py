@@ -1,4 +1,4 @@
-"""The anatomical reference as a target for diffusion images, and where the head lies in it."""
+"""The coregistration of the diffusion images with the anatomical reference."""
 
 from __future__ import annotations
 
@@ -41,7 +41,10 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """``to_head`` is rigid. ``coil`` is set when the reference itself is warped by the coil."""
+    """The rigid transform from the reference to the head frame, and their mutual information.
+
+    ``coil`` is set when the reference itself has gradient non-linearity.
+    """
 
     to_head: Array
     coil: Coil | None = None
@@ -91,7 +94,7 @@ class Coregistration:
         return self._from_headers[image]
 
     def align(self, b0: Image, start: Array | None) -> Alignment | None:
-        """None if one of the series is the reference. It needs nothing of the motion's estimate."""
+        """The final registration, or None if one of the series is itself the reference."""
         if self.target.own_series is not None:
             return None
         if self.target.stand_in is None:
@@ -126,7 +129,7 @@ class Coregistration:
         if alignment.information < CONVINCING_INFORMATION:
             doubt = "The images agree only weakly"
         elif moved_mm > _FAR_MM and not is_elsewhere:
-            doubt = "That is far for one session"
+            doubt = "That is a large movement for one session"
         else:
             return Note("info", text)
         return Note(

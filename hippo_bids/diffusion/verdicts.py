@@ -1,4 +1,4 @@
-"""Naming what was repaired, and flagging what was beyond repair."""
+"""The notes on what was repaired, and the flags on what could not be."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ def describe_repairs(series: Sequence[Series], dropouts: Collection[Dropout]) ->
     return notes
 
 
-def flag_disorder(volumes: VolumeSet, series: Sequence[Series]) -> Note:
+def flag_direction_order(volumes: VolumeSet, series: Sequence[Series]) -> Note:
     names = listing(list(dict.fromkeys(series[number].name for number, _ in volumes.members)))
     text = (
         f"At b = {volumes.bval:.0f} s/mm², the signal of {names} does not follow the directions in "
@@ -74,7 +74,7 @@ def flag_disorder(volumes: VolumeSet, series: Sequence[Series]) -> Note:
 def judge_replacements(
     replaced: Mapping[Dropout, bool], series: Sequence[Series], hemi: str
 ) -> list[Note]:
-    """Of the lost slices that pass through one box, and whether each could be predicted."""
+    """The notes on one box. ``replaced`` says whether each of its lost slices was predicted."""
     reasons = [
         f"no other volume can predict the lost slices of {name_volumes(missed)} of {one.name}"
         for number, one in enumerate(series)

@@ -33,16 +33,19 @@ class Reducer:
         to_old = np.diag([*steps, 1.0])
         to_old[:3, 3] = starts
         self.grid = Grid(tuple(int(count) for count in counts), grid.affine @ to_old)
-        self._matrices = []
+        self._matrices: list[Array | None] = []
         for size, count, start, step in zip(sizes, counts, starts, steps, strict=True):
             distances = np.arange(size) - (start + step * np.arange(count))[:, None]
             weights = np.exp(
                 -0.5 * (distances / (_SIGMA_PER_VOXEL * step if step > 1 else 0.01)) ** 2
             )
             weights[weights < 1e-6] = 0
-            self._matrices.append((weights / weights.sum(1, keepdims=True)).astype(np.float32))
+            matrix = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+            self._matrices.append(matrix if step > 1 else None)
 
     def __call__(self, volume: Array) -> Array:
+        if all(matrix is None for matrix in self._matrices):
+            return np.array(volume, np.float32, order="C")
         if abs(volume.strides[0]) < abs(volume.strides[2]):
             # It is cheaper to reorder the small result than the large input.
             stored = np.ascontiguousarray(volume.T, dtype=np.float32)

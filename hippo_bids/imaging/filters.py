@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -16,11 +17,16 @@ def robust_sd(values: Array) -> float:
     return float(_SD_PER_MAD * np.median(np.abs(values - np.median(values))))
 
 
-def along_axes(matrices: list[Array], volume: Array) -> Array:
-    """Multiply each axis of a 3D array by its matrix (new size, old size)."""
+def along_axes(matrices: Sequence[Array | None], volume: Array) -> Array:
+    """Multiply each axis of a 3D array by its matrix (new size, old size), unless that is None."""
     first, second, third = matrices
-    volume = (first @ volume.reshape(len(volume), -1)).reshape(-1, *volume.shape[1:])
-    return second @ volume @ third.T
+    if first is not None:
+        volume = (first @ volume.reshape(len(volume), -1)).reshape(-1, *volume.shape[1:])
+    if second is not None:
+        volume = second @ volume
+    if third is not None:
+        volume = (volume.reshape(-1, volume.shape[2]) @ third.T).reshape(*volume.shape[:2], -1)
+    return volume
 
 
 @lru_cache(maxsize=128)

@@ -47,14 +47,14 @@ def _as_floats(values: Array) -> Array:
 def evaluate_spline(coefficients: Array, indices: Array) -> Array:
     """Values at voxel indices (n, 3); beyond the field of view, those at its edge."""
     values = np.empty(len(indices), np.float32)
-    spline_kernels.cubic_values(_as_floats(coefficients), _as_floats(indices), values)
+    spline_kernels.cubic_values(_as_floats(coefficients), _as_floats(indices.T), values)
     return values
 
 
 def evaluate_linear(volume: Array, indices: Array) -> Array:
     """Trilinear values at voxel indices (n, 3); beyond the field of view, those at its edge."""
     values = np.empty(len(indices), np.float32)
-    spline_kernels.linear_values(_as_floats(volume), _as_floats(indices), values)
+    spline_kernels.linear_values(_as_floats(volume), _as_floats(indices.T), values)
     return values
 
 
@@ -112,5 +112,5 @@ def is_inside(indices: Array, shape: tuple[int, ...], margin: float = 0.0) -> Ar
     """Which voxel indices (n, 3) lie at least ``margin`` voxels within the field of view."""
     sizes, inside = np.array(shape[:3]), np.empty(len(indices), bool)
     centre, reach = _as_floats((sizes - 1) / 2), _as_floats(sizes / 2 - margin)
-    spline_kernels.within_box(_as_floats(indices), centre, reach, inside)
+    spline_kernels.within_box(_as_floats(indices.T), centre, reach, inside)
     return inside

@@ -1,4 +1,7 @@
-"""The compiled loops of :mod:`hippo_bids.imaging.interpolation`. All arrays are float32."""
+"""The compiled loops of :mod:`hippo_bids.imaging.interpolation`.
+
+Arrays are float32, and ``indices`` have one row for each axis.
+"""
 
 from __future__ import annotations
 
@@ -73,7 +76,7 @@ def _cubic_weights(positions: Array, size: int, corners: Array, weights: Array) 
     first, last = np.float32(-0.5), np.float32(size - 2 * PAD - 0.5)
     sixth, half, two_thirds = np.float32(1 / 6), np.float32(0.5), np.float32(2 / 3)
     one, row = np.float32(1), _POINTS_IN_CACHE
-    for i in range(row):
+    for i in range(len(positions)):
         below, after = _split(positions[i], first, last)
         before = one - after
         corners[i] = corners[i] * size + below + PAD - 1
@@ -87,14 +90,13 @@ def _cubic_weights(positions: Array, size: int, corners: Array, weights: Array) 
 def cubic_values(coefficients: Array, indices: Array, values: Array) -> None:
     """The weights are found for many points at a time, in loops that vectorise."""
     row = _POINTS_IN_CACHE
-    positions, corners = np.zeros(row, np.float32), np.empty(row, np.int64)
+    corners = np.empty(row, np.int64)
     w = np.empty(12 * row, np.float32)
     for start in range(0, len(values), row):
-        points, found = indices[start : start + row], values[start : start + row]
+        found = values[start : start + row]
         corners[:] = 0
         for axis in range(3):
-            for i in range(len(points)):
-                positions[i] = points[i, axis]
+            positions = indices[axis, start : start + row]
             _cubic_weights(positions, coefficients.shape[axis], corners, w[4 * axis * row :])
         for i in range(len(found)):
             x = (w[i], w[i + row], w[i + 2 * row], w[i + 3 * row])
@@ -108,9 +110,9 @@ def linear_values(volume: Array, indices: Array, values: Array) -> None:
     last_x, last_y, last_z = volume.shape[0] - 1, volume.shape[1] - 1, volume.shape[2] - 1
     zero, one = np.float32(0), np.float32(1)
     for point in range(len(values)):
-        x, past_x = _split(indices[point, 0], zero, np.float32(last_x))
-        y, past_y = _split(indices[point, 1], zero, np.float32(last_y))
-        z, past_z = _split(indices[point, 2], zero, np.float32(last_z))
+        x, past_x = _split(indices[0, point], zero, np.float32(last_x))
+        y, past_y = _split(indices[1, point], zero, np.float32(last_y))
+        z, past_z = _split(indices[2, point], zero, np.float32(last_z))
         # Unsigned indices spare the test for negative ones.
         near, far, total = np.uint64(z), np.uint64(min(z + 1, last_z)), zero
         for i in range(2):
@@ -125,7 +127,7 @@ def linear_values(volume: Array, indices: Array, values: Array) -> None:
 def within_box(indices: Array, centre: Array, reach: Array, inside: Array) -> None:
     for point in range(len(inside)):
         inside[point] = (
-            (abs(indices[point, 0] - centre[0]) <= reach[0])
-            & (abs(indices[point, 1] - centre[1]) <= reach[1])
-            & (abs(indices[point, 2] - centre[2]) <= reach[2])
+            (abs(indices[0, point] - centre[0]) <= reach[0])
+            & (abs(indices[1, point] - centre[1]) <= reach[1])
+            & (abs(indices[2, point] - centre[2]) <= reach[2])
         )

@@ -36,7 +36,24 @@ def _dataset_root(path: Path) -> Path:
 
 
 def read_image(path: Path | str) -> Image:
-    """A NIfTI or MGH image as finite float32 voxels. A repair is given as a warning."""
+    """Read a NIfTI or MGH image.
+
+    Parameters
+    ----------
+    path
+        The file. Values that are not finite are replaced, with a warning.
+
+    Returns
+    -------
+    Image
+        Finite float32 voxels in the stored orientation, 3D for one volume and otherwise 4D, with
+        their affine to RAS+ millimetres.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged.
+    """
     notes: list[Note] = []
     image = images.read_image(Path(path), notes)
     _warn(notes)
@@ -44,10 +61,23 @@ def read_image(path: Path | str) -> Image:
 
 
 def read_dwi(path: Path | str) -> DwiSeries:
-    """A BIDS diffusion series, or an ``_epi`` field map, with its gradient files and sidecar.
+    """Read a BIDS diffusion series or an ``_epi`` field map, with its gradient files and sidecar.
 
-    Directions are turned into world axes, and trace images are dropped. Whatever had to be assumed
-    is given as a warning.
+    Parameters
+    ----------
+    path
+        The NIfTI file of the magnitude. Whatever had to be assumed about it is given as a warning.
+
+    Returns
+    -------
+    DwiSeries
+        The series (x, y, z, volumes) without any trace-weighted images, with b-values in s/mm² and
+        directions along the world's axes. Unscaled 16-bit data keep their type.
+
+    Raises
+    ------
+    HippoBidsError
+        If the series or its gradient files cannot be used.
     """
     path, findings = Path(path).absolute(), Findings()
     reader = ScanReader(Inheritance(_dataset_root(path)), InputOptions(), findings)
@@ -66,7 +96,20 @@ def read_dwi(path: Path | str) -> DwiSeries:
 def read_cohort(
     output_dir: Path | str, participants: Sequence[str] = (), sessions: Sequence[str] = ()
 ) -> Cohort:
-    """The regions tables and flags of an output folder: all, or those with the given labels."""
+    """Read the regions tables and the flags of an output folder.
+
+    Parameters
+    ----------
+    output_dir
+        The folder that the participant level wrote.
+    participants, sessions
+        The labels to read, with or without ``sub-`` and ``ses-``. By default all are read.
+
+    Returns
+    -------
+    Cohort
+        Every visit's regional measures, in the units that its table states.
+    """
     subjects = [label.removeprefix("sub-") for label in participants]
     return stored.read_cohort(
         Path(output_dir), subjects, [s.removeprefix("ses-") for s in sessions]
@@ -74,6 +117,19 @@ def read_cohort(
 
 
 def read_covariates(path: Path | str, cohort: Cohort) -> Covariates:
-    """A participants table, with the sessions tables of its dataset, for a cohort's visits."""
+    """Read a participants table, together with the sessions tables of its dataset.
+
+    Parameters
+    ----------
+    path
+        A ``participants.tsv``, or another table with a ``participant_id`` column.
+    cohort
+        The result of :func:`read_cohort`, whose visits are looked up.
+
+    Returns
+    -------
+    Covariates
+        The table's columns for those visits, with ages in years.
+    """
     path = Path(path).absolute()
     return read_participants(path, _dataset_root(path), [visit.id for visit in cohort.visits])

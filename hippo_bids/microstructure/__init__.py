@@ -1,6 +1,12 @@
-"""Diffusion models behind one contract, and T2."""
+"""Diffusion models with one common interface, and T2 relaxometry."""
 
-from hippo_bids.microstructure.model import Model, ParameterMap, UnsupportedAcquisitionError
+from hippo_bids.microstructure.model import (
+    Model,
+    ParameterMap,
+    Selection,
+    UnsupportedAcquisitionError,
+    Voxels,
+)
 from hippo_bids.microstructure.models.dki import Dki
 from hippo_bids.microstructure.models.noddi.model import Noddi
 from hippo_bids.microstructure.models.qti import Qti
@@ -15,8 +21,10 @@ __all__ = [
     "ParameterMap",
     "Qti",
     "Sandi",
+    "Selection",
     "Tensor",
     "UnsupportedAcquisitionError",
+    "Voxels",
     "echo_time_factors",
     "fit_t2",
 ]

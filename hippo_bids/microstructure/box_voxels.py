@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,10 @@ from hippo_bids.microstructure.rician import rician_mean
 
 @dataclass(frozen=True, eq=False)
 class BoxVoxels:
-    """``echo_time_compensation`` names what brought the shells to the shortest echo time."""
+    """The signals (voxels, volumes) of one ``box``, which is kept without its volumes.
+
+    ``echo_time_compensation`` names what the shells were rescaled to the shortest echo time by.
+    """
 
     box: DiffusionBox
     place: Neighbourhood
@@ -69,4 +72,5 @@ def gather_voxels(box: DiffusionBox, extent: Image, t2: Image | None) -> BoxVoxe
         signals *= factors
         noise_sd = None if noise_sd is None else noise_sd[:, None] * factors
         compensation = "b=0 images" if t2 is None else "T2 map"
-    return BoxVoxels(box, place, signals, noise_sd, imaged, compensation)
+    described = replace(box, image=box.image.with_data(box.image.data[..., :0].copy()))
+    return BoxVoxels(described, place, signals, noise_sd, imaged, compensation)

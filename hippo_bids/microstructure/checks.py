@@ -1,4 +1,4 @@
-"""What the user should know of the echo times, and of a finished fit."""
+"""The notes on differing echo times and on the quality of a fit."""
 
 from __future__ import annotations
 
@@ -50,8 +50,8 @@ _PLAUSIBLE_MD_MM2_S = {False: (0.25e-3, 2.0e-3), True: (0.03e-3, 1.2e-3)}
 _WARN_UNFITTED_SHARE = 0.05
 _FLAG_UNFITTED_SHARE = 0.5
 _MOST_RESIDUAL_OVER_NOISE = 2.5
-# Shares of the b=0 signal: what any model misses of a noiseless one, and the limit if the noise
-# is not known.
+# As fractions of the b=0 signal: the residual that any model leaves of noise-free data, and the
+# limit if the noise level is unknown.
 _HARMLESS_RESIDUAL, _MOST_RESIDUAL = 0.02, 0.1
 
 

@@ -1,4 +1,4 @@
-"""T2 round a hippocampus, on the own voxels of a multi-echo spin echo."""
+"""The acquired voxels of a multi-echo spin echo around a hippocampus."""
 
 from __future__ import annotations
 

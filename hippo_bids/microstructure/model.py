@@ -1,4 +1,4 @@
-"""The contract of a diffusion model, and the one way in which any of them is fitted."""
+"""The interface of a diffusion model, and the fitting procedure that all models share."""
 
 from __future__ import annotations
 
@@ -25,7 +25,15 @@ _CHUNK_VOXELS = 512
 
 
 class UnsupportedAcquisitionError(HippoBidsError):
-    """What a model misses in an acquisition, and how to supply it."""
+    """Raised when an acquisition lacks what a model needs.
+
+    Parameters
+    ----------
+    cause
+        What is missing, as a sentence without its full stop.
+    remedy
+        How to supply it, likewise.
+    """
 
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(cause, remedy)
@@ -37,7 +45,15 @@ class UnsupportedAcquisitionError(HippoBidsError):
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The indices of the volumes that a model fits, and what the user should know of them."""
+    """The volumes that a model is fitted to.
+
+    Attributes
+    ----------
+    volumes
+        Their indices in the gradient table, shape (n,).
+    notes
+        Any warnings about this choice.
+    """
 
     volumes: Array
     notes: tuple[Note, ...] = ()
@@ -45,9 +61,24 @@ class Selection:
 
 @dataclass(frozen=True, eq=False)
 class ParameterMap:
-    """One value or one vector a voxel. ``is_metric`` marks tissue properties to summarise.
+    """One fitted parameter in every voxel.
 
-    A property of the tissue alone has the ``tissue_fraction`` of each voxel as a second weight.
+    Attributes
+    ----------
+    values
+        The shape of the signals without their last axis, followed by one axis for a vector. Voxels
+        that could not be fitted are NaN.
+    unit
+        The unit of ``values``, such as "mm^2/s", or "1" for none.
+    description
+        A line for the sidecar.
+    is_metric
+        Whether this is a tissue property that is summarised by region.
+    metadata
+        Further keys for the sidecar.
+    tissue_fraction
+        For a property of the tissue alone, the tissue's signal fraction (0 to 1) in each voxel, by
+        which regional means can be weighted.
     """
 
     values: Array
@@ -60,7 +91,19 @@ class ParameterMap:
 
 @dataclass(frozen=True, eq=False)
 class Voxels:
-    """Finite signals (voxels, volumes); ``noise_sd`` has their shape, or is None if unknown."""
+    """The data that :meth:`Model.estimate` is given.
+
+    Attributes
+    ----------
+    signals
+        Finite signals of the selected volumes, shape (voxels, volumes).
+    gradients
+        The rows of those volumes.
+    noise_sd
+        The Gaussian noise's SD in the shape and units of ``signals``, or None if it is unknown.
+    threads
+        The number of threads that :meth:`in_chunks` may use.
+    """
 
     signals: Array
     gradients: GradientTable
@@ -68,7 +111,7 @@ class Voxels:
     threads: int = 1
 
     def without_floor(self, design: CumulantDesign) -> Voxels:
-        """For a model that is fitted to logarithms, and cannot hold the noise floor itself."""
+        """The same voxels less the Rician bias that a log-linear fit of ``design`` predicts."""
         if self.noise_sd is None:
             return self
 
@@ -94,37 +137,80 @@ class Voxels:
 
 
 class Model(ABC):
-    """A diffusion model. Subclasses are frozen dataclasses whose fields are their settings."""
+    """The base class of diffusion models.
+
+    Subclasses are frozen dataclasses whose fields are their settings. Call :meth:`fit` to use one.
+
+    Attributes
+    ----------
+    name
+        The model's name in file names and in ``--models``.
+    title
+        Its name in reports.
+    references
+        The papers that its methods sentence cites.
+    holds_noise_floor
+        True if the Rician noise floor is part of the fitted signal, and False if it is subtracted
+        before the fit.
+    """
 
     name: ClassVar[str]
     title: ClassVar[str]
     references: ClassVar[tuple[str, ...]]
-    # Whether the noise floor is part of its signal, and not removed before the fit.
     holds_noise_floor: ClassVar[bool] = True
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
-        """The model as the command line asks for it."""
+        """The model with the options of the command line, which ``settings`` holds."""
         return cls()
 
     @abstractmethod
     def select(self, gradients: GradientTable) -> Selection:
-        """Choose the volumes to fit, or raise :class:`UnsupportedAcquisitionError`."""
+        """Choose the volumes to fit.
+
+        Parameters
+        ----------
+        gradients
+            The acquisition, one row for each volume.
+
+        Returns
+        -------
+        Selection
+            Their indices, with any warnings.
+
+        Raises
+        ------
+        UnsupportedAcquisitionError
+            If the acquisition does not determine the model.
+        """
 
     @abstractmethod
     def signal(self, gradients: GradientTable, parameters: Mapping[str, Array]) -> Array:
-        """The noise-free signal (voxels, volumes), 1 at b=0."""
+        """Predict the noise-free signal.
+
+        Parameters
+        ----------
+        gradients
+            The acquisition, one row for each volume.
+        parameters
+            The tissue parameters of each voxel, by name.
+
+        Returns
+        -------
+        Array
+            S/S0, shape (voxels, volumes).
+        """
 
     @abstractmethod
     def estimate(self, voxels: Voxels) -> dict[str, ParameterMap]:
-        """The named maps of the selected volumes, ``residual`` among them."""
+        """Fit ``voxels``, and return the maps (voxels, ...) by name, including ``residual``."""
 
     @abstractmethod
     def describe(self) -> str:
         """How the model is fitted, for a methods section: a sentence without its full stop."""
 
     def remarks(self, maps: Mapping[str, ParameterMap], noise_is_known: bool) -> list[Note]:
-        """What the user should know of a finished fit."""
+        """Notes on the ``maps`` of a finished fit, made with or without a known noise level."""
         return []
 
     def fit(
@@ -134,10 +220,30 @@ class Model(ABC):
         noise_sd: Array | float | None = None,
         threads: int = 1,
     ) -> dict[str, ParameterMap]:
-        """Fit signals (..., volumes). Voxels that cannot be fitted are NaN in every map.
+        """Fit the model to every voxel.
 
-        ``noise_sd`` is the Gaussian noise level of the raw data, in the units of the signals:
-        one number, one a voxel, or one a voxel and volume.
+        Parameters
+        ----------
+        signals
+            Magnitude signals of shape (..., volumes), in any unit.
+        gradients
+            The acquisition, one row for each volume. The model chooses the volumes that it needs.
+        noise_sd
+            The SD of the raw data's Gaussian noise in the units of ``signals``: one number, shape
+            (...), or shape (..., volumes). With it, the Rician noise floor is accounted for.
+        threads
+            The number of threads, which does not change the result.
+
+        Returns
+        -------
+        dict of str to ParameterMap
+            The model's maps, each of shape (...), and ``residual``, the RMS residual over S0.
+            Voxels that cannot be fitted are NaN in every map.
+
+        Raises
+        ------
+        UnsupportedAcquisitionError
+            If the acquisition does not determine the model.
         """
         signals = np.asarray(signals)
         if signals.shape[-1:] != (len(gradients),):

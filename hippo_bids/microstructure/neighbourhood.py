@@ -1,4 +1,4 @@
-"""The voxels of a box that are worth fitting."""
+"""The voxels of a box that are fitted: those in and near the labels."""
 
 from __future__ import annotations
 

@@ -54,7 +54,7 @@ class PowderAverage:
         return np.sqrt(np.column_stack([np.mean(noise_sd[:, v] ** 2, 1) for v in self.members]))
 
     def scatter(self, signals: Array) -> Array:
-        """A noise level (voxels, 1) from what smooth functions leave of the lower shells."""
+        """A noise SD (voxels, 1) from the residuals of spherical harmonics in the lower shells."""
         squares, freedom = np.zeros(len(signals)), 0
         for shell in np.argsort(self.table.bvals):
             if self.table.bvals[shell] > _QUIET_SHELL_BVAL and freedom >= 20:
@@ -67,9 +67,9 @@ class PowderAverage:
     def means(self, signals: Array, shell_noise_sd: Array) -> Array:
         """The mean magnitudes (voxels, shells) that an isotropic voxel would give.
 
-        The floor lifts the dim directions of an anisotropic voxel more than it would lift their
-        mean. That surplus is taken from a smooth fit of each shell and subtracted, so that what
-        remains is the Rician mean of the spherical mean, whatever the fibres' dispersion.
+        The noise floor biases the weak directions of an anisotropic voxel more than it would bias
+        their mean. That excess is taken from a smooth fit of each shell and subtracted, so that
+        what remains is the Rician mean of the spherical mean, whatever the fibres' dispersion.
         """
         means = np.empty_like(shell_noise_sd)
         for shell, (volumes, bands) in enumerate(zip(self.members, self._bands, strict=True)):

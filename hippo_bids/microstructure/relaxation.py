@@ -16,10 +16,24 @@ _LARGEST_FACTOR = 100.0
 
 
 def fit_t2(signals: Array, echo_times_s: Array) -> dict[str, ParameterMap]:
-    """Fit S = S0 · exp(−TE / T2) to signals (..., echoes): ``t2`` in seconds, and ``residual``.
+    """Fit S = S0 · exp(−TE / T2) by least squares, starting from a weighted log-linear fit.
 
-    Least squares on the signal itself, started from the weighted log-linear fit (Beaujoin et al.
-    2018). Voxels that do not decay are NaN.
+    Parameters
+    ----------
+    signals
+        Spin-echo magnitudes of shape (..., echoes), in any unit.
+    echo_times_s
+        The echo times in seconds, shape (echoes,), of which at least two differ.
+
+    Returns
+    -------
+    dict of str to ParameterMap
+        ``t2`` in seconds and ``residual``, the RMS residual over S0, each of shape (...). Voxels
+        whose signal does not decay are NaN.
+
+    References
+    ----------
+    Beaujoin et al. 2018, Brain Struct Funct.
     """
     signals, times = np.asarray(signals, float), np.asarray(echo_times_s, float)
     if signals.shape[-1:] != times.shape or not np.ptp(times) > 0:
@@ -58,11 +72,27 @@ def each_echo_time_has_b0(gradients: GradientTable) -> bool:
 
 
 def echo_time_factors(signals: Array, gradients: GradientTable, t2_s: Array | None = None) -> Array:
-    """What signals (voxels, volumes) must be multiplied by to stand at the shortest echo time.
+    """The factors that rescale diffusion signals to the shortest of their echo times.
 
-    With ``t2_s`` it is exp((TE − TE_min) / T2) (Beaujoin et al. 2018), times the one gain that
-    brings the median ratio of the b=0 images to 1, where there are any. Without, it is each voxel's
-    own ratio of b=0 signals, which every echo time must then have.
+    Parameters
+    ----------
+    signals
+        Shape (voxels, volumes), in any unit.
+    gradients
+        The acquisition, with the echo time of each volume.
+    t2_s
+        T2 in seconds, shape (voxels,). With it, the factor is exp((TE − TE_min) / T2), times one
+        gain that brings the median ratio of any b=0 images to 1. Without it, the factor is each
+        voxel's own ratio of b=0 signals, so every echo time needs a b=0 volume.
+
+    Returns
+    -------
+    Array
+        Dimensionless factors of shape (voxels, volumes), NaN where none can be found.
+
+    References
+    ----------
+    Beaujoin et al. 2018, Brain Struct Funct.
     """
     if t2_s is None and not each_echo_time_has_b0(gradients):
         raise ValueError("without a T2 map, every echo time needs a b=0 volume")

@@ -25,7 +25,7 @@ class DiffusionOptions:
         metavar="FILE",
         type=absolute_path,
     )
-    no_bias_correction: bool = option(False, "keep the receive coil's shading in the DWI")
+    no_bias_correction: bool = option(False, "do not correct the DWI's receive bias field")
 
     def box_voxel_mm(self, native_mm: float) -> float:
         return self.output_resolution or min(1.0, native_mm)

@@ -24,7 +24,15 @@ __all__ = ["write_specimen"]
 
 @dataclass(frozen=True)
 class Tissue:
-    """T2, and the parameters of NODDI with a stationary compartment."""
+    """The true properties of one tissue.
+
+    Attributes
+    ----------
+    t2_s
+        T2 in seconds.
+    icvf, od, statvf, isovf
+        The parameters of NODDI with a stationary compartment, each from 0 to 1.
+    """
 
     t2_s: float
     icvf: float
@@ -75,16 +83,50 @@ _PROTON_DENSITY = 2000.0
 
 
 def in_specimen_axes(points_mm: Array) -> Array:
+    """Express world coordinates along the specimen's own axes.
+
+    Parameters
+    ----------
+    points_mm
+        World coordinates, shape (..., 3).
+
+    Returns
+    -------
+    Array
+        The same shape, in mm: across, forwards and up.
+    """
     return transform_points(np.linalg.inv(_TO_WORLD), points_mm)
 
 
 def part_at(local_mm: Array) -> Array:
-    """0 in the head, 1 in the body and 2 in the tail."""
+    """Find the part of the long axis in which points lie.
+
+    Parameters
+    ----------
+    local_mm
+        Points (..., 3) along the specimen's axes, in mm.
+
+    Returns
+    -------
+    Array
+        Shape (...): 0 in the head, 1 in the body and 2 in the tail.
+    """
     return np.digitize(-local_mm[..., 1], (-4.0, 4.0))
 
 
 def tissue_at(local_mm: Array) -> Array:
-    """The index into ``TISSUES``; −1 in the proton-free fluid round the specimen."""
+    """Find the tissue in which points lie.
+
+    Parameters
+    ----------
+    local_mm
+        Points (..., 3) along the specimen's axes, in mm.
+
+    Returns
+    -------
+    Array
+        Shape (...): the index into ``TISSUES``, or −1 in the proton-free fluid outside.
+    """
     x, y, z = np.moveaxis(local_mm, -1, 0)
     inside = (np.abs(local_mm / HALF_AXES_MM) ** [3, 4, 3]).sum(axis=-1) <= 1
     in_block = (((local_mm - _BLOCK_CENTRE_MM) / _BLOCK_HALF_AXES_MM) ** 6).sum(axis=-1) <= 1
@@ -156,10 +198,30 @@ def _labels(grid: Grid) -> Image:
 def write_specimen(
     root: Path | str, voxel_size_mm: float = 0.6, snr: float = 150.0, seed: int = 0
 ) -> Path:
-    """Write the raw dataset in ``root``, and return the folder of its 22 labels.
+    """Write a simulated fixed hippocampus as a raw BIDS dataset.
 
-    There is no T1w. The T2w and the labels have voxels two thirds the size of the others.
-    ``snr`` is that of grey matter at b=0 and the shortest echo time of the diffusion series.
+    It has a T2w, a multi-echo spin echo and three diffusion shells, and no T1w.
+
+    Parameters
+    ----------
+    root
+        The folder of the dataset.
+    voxel_size_mm
+        The voxel size of the diffusion and spin-echo series, in mm. The T2w and the labels have
+        voxels of two thirds that size.
+    snr
+        The signal-to-noise ratio of grey matter at b=0 and the shortest diffusion echo time.
+    seed
+        The random seed of the noise.
+
+    Returns
+    -------
+    Path
+        The folder of its 22 labels, for ``--derivatives labels=``.
+
+    References
+    ----------
+    The protocol is that of Beaujoin et al. 2018, Brain Struct Funct.
     """
     root, generator = Path(root), np.random.default_rng(seed)
     coarse, fine = _grid(voxel_size_mm), _grid(voxel_size_mm * 2 / 3)

@@ -12,7 +12,18 @@ from hippo_bids.core.image import Array
 
 
 def spread_directions(count: int) -> Array:
-    """Nearly even unit vectors on a half sphere (a Fibonacci spiral), shape (count, 3)."""
+    """Spread directions nearly evenly over a hemisphere, along a Fibonacci spiral.
+
+    Parameters
+    ----------
+    count
+        The number of directions.
+
+    Returns
+    -------
+    Array
+        Unit vectors, shape (count, 3).
+    """
     height = (np.arange(count) + 0.5) / count
     azimuth = np.arange(count) * np.pi * (3 - np.sqrt(5))
     radius = np.sqrt(1 - height**2)
@@ -22,9 +33,21 @@ def spread_directions(count: int) -> Array:
 def multi_shell(
     directions_by_bval: Mapping[float, int], b0_count: int = 1, **columns: float
 ) -> GradientTable:
-    """Shells in the given order with b=0 volumes spread among them, one of those first.
+    """Make a multi-shell protocol.
 
-    ``columns`` are further arguments of :meth:`GradientTable.create`.
+    Parameters
+    ----------
+    directions_by_bval
+        The number of directions at each b-value (s/mm²), in the order of acquisition.
+    b0_count
+        The number of b=0 volumes. One comes first, and the others are spread among the shells.
+    **columns
+        Further arguments of :meth:`GradientTable.create`, such as ``echo_time_s``.
+
+    Returns
+    -------
+    GradientTable
+        One row for each volume.
     """
     bvals = np.repeat(list(directions_by_bval), list(directions_by_bval.values()))
     directions = np.concatenate(
@@ -40,6 +63,12 @@ def multi_shell(
 
 
 def reference_protocol() -> GradientTable:
-    """The 416 volumes of Ma et al. 2025, with δ 8 ms and Δ 19 ms."""
+    """The protocol of Ma et al. 2025 (Aging Cell).
+
+    Returns
+    -------
+    GradientTable
+        416 volumes: 32 at b=0 and eight shells from 50 to 6000 s/mm², with δ = 8 ms and Δ = 19 ms.
+    """
     shells = {50.0: 32, 350: 32, 800: 32, 1500: 32, 2400: 64, 3450: 64, 4750: 64, 6000: 64}
     return multi_shell(shells, b0_count=32, big_delta_s=0.019, small_delta_s=0.008)

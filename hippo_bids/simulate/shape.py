@@ -23,7 +23,20 @@ CRESCENT_HALF_ANGLE = 0.7
 
 
 def rigid_motion(rotation_degrees: Array, shift_mm: Array) -> Array:
-    """A 4 × 4 transform from a rotation vector and a shift."""
+    """Make a rigid transform.
+
+    Parameters
+    ----------
+    rotation_degrees
+        A rotation vector (3,) about the origin, in degrees.
+    shift_mm
+        The translation (3,) that follows it, in mm.
+
+    Returns
+    -------
+    Array
+        Shape (4, 4).
+    """
     rotation = Rotation.from_rotvec(np.array(rotation_degrees), degrees=True)
     return from_matvec(rotation.as_matrix(), shift_mm)
 
@@ -41,10 +54,26 @@ def crescent(
     motion: Array | None = None,
     dent: tuple[Array, float] | None = None,
 ) -> Image:
-    """A right hippocampus as a flat crescent with round edges, ``thickness_mm`` thick inside them.
+    """Draw a right hippocampus as a flat crescent with rounded edges.
 
-    Before ``motion`` its medial surface is the plane z = 0, its body passes through the origin and
-    its wider head lies at +y. ``dent`` is a point of the surface and a depth in mm.
+    Before any motion, its medial surface is the plane z = 0, its body passes through the origin,
+    and its wider head lies at +y.
+
+    Parameters
+    ----------
+    thickness_mm
+        Its thickness away from the edges, in mm.
+    voxel_mm
+        The voxel size in mm.
+    motion
+        A rigid 4 × 4 transform in mm that is applied to the shape.
+    dent
+        A point (3,) of the surface before the motion, and the depth of a dent there, both in mm.
+
+    Returns
+    -------
+    Image
+        A 3D boolean mask.
     """
     motion = np.eye(4) if motion is None else motion
     box = CUBE_CORNERS * [29, 52, 10] - [18, 26, 5]
@@ -61,6 +90,22 @@ def crescent(
 
 
 def ellipsoid(semi_axes_mm: Array, voxel_mm: float, motion: Array) -> Image:
+    """Draw an ellipsoid that is centred on the origin before its motion.
+
+    Parameters
+    ----------
+    semi_axes_mm
+        Its three semi-axes in mm.
+    voxel_mm
+        The voxel size in mm.
+    motion
+        A rigid 4 × 4 transform in mm that is applied to the shape.
+
+    Returns
+    -------
+    Image
+        A 3D boolean mask.
+    """
     corners = (2 * CUBE_CORNERS - 1) * semi_axes_mm
     grid = _grid_round(transform_points(motion, corners), voxel_mm)
     points = transform_points(np.linalg.inv(motion), grid.points_mm())
@@ -68,7 +113,20 @@ def ellipsoid(semi_axes_mm: Array, voxel_mm: float, motion: Array) -> Image:
 
 
 def dent_profile(points_mm: Array, centre_mm: Array, depth_mm: float) -> Array:
-    """A Gaussian dent, 4.7 mm wide at half its depth."""
+    """The depth of a Gaussian dent whose full width at half maximum is 4.7 mm.
+
+    Parameters
+    ----------
+    points_mm
+        World coordinates, shape (..., 3).
+    centre_mm, depth_mm
+        The centre (3,) of the dent and its depth there, in mm.
+
+    Returns
+    -------
+    Array
+        The depth in mm at each point, shape (...).
+    """
     return depth_mm * np.exp(-((points_mm - centre_mm) ** 2).sum(axis=-1) / (2 * 2.0**2))
 
 
@@ -87,7 +145,24 @@ def resampled_copy(
     motion: Array | None = None,
     dent: tuple[Array, float] | None = None,
 ) -> Image:
-    """A label moved about its centre onto new voxels; ``dent`` is given before the motion."""
+    """Move a mask about its centroid and resample it, by way of its signed distance.
+
+    Parameters
+    ----------
+    mask
+        A 3D mask.
+    voxel_mm
+        The voxel size in mm.
+    motion
+        A rigid 4 × 4 transform in mm that is applied to the shape.
+    dent
+        A point (3,) of the surface before the motion, and the depth of a dent there, both in mm.
+
+    Returns
+    -------
+    Image
+        A 3D boolean mask.
+    """
     centring = rigid_motion(np.zeros(3), -centroid_mm(mask))
     forward = np.eye(4) if motion is None else np.linalg.inv(centring) @ motion @ centring
     points = voxel_centres_mm(mask)

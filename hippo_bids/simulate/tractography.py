@@ -35,7 +35,17 @@ _S0 = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class BundlePhantom:
-    """Label 2k + 1 is truly joined to label 2k + 2 and to no other."""
+    """A simulated series with known connections.
+
+    Attributes
+    ----------
+    dwi
+        The signal (x, y, z, volumes), about 1000 at b=0.
+    gradients
+        One row for each volume.
+    segmentation
+        The end regions. Label 2k + 1 is connected to label 2k + 2 and to no other.
+    """
 
     dwi: Image
     gradients: GradientTable
@@ -43,7 +53,20 @@ class BundlePhantom:
 
 
 def phantom_grid(storage: str = "RAS", voxel_size_mm: float | Array = 1.0) -> Grid:
-    """A grid round the phantom; the oblique one is also stored in sagittal order."""
+    """Make a grid that covers the phantom.
+
+    Parameters
+    ----------
+    storage
+        One of ``STORAGES``. The oblique grid is also stored in sagittal order.
+    voxel_size_mm
+        One size or three, in mm.
+
+    Returns
+    -------
+    Grid
+        About 34 × 34 × 26 mm.
+    """
     axes = {
         "RAS": np.eye(3),
         "LAS": np.diag([-1.0, 1.0, 1.0]),
@@ -79,10 +102,28 @@ def bundle_phantom(
     snr: float = 20.0,
     seed: int = 0,
 ) -> BundlePhantom:
-    """Two straight bundles that cross, 55 : 45 in density, and a half circle of radius 9 mm.
+    """Simulate two straight bundles that cross, 55 : 45 in density, and an arc of radius 9 mm.
 
-    Each is a 5 mm tube of tensors (1.7 and 0.3 µm²/ms) in isotropic tissue, with Rician noise.
-    Only the 3 mm at each end are labelled.
+    Each is a 5 mm tube of tensors (1.7 and 0.3 µm²/ms) in isotropic tissue, with Rician noise. Only
+    the 3 mm at each end are labelled.
+
+    Parameters
+    ----------
+    gradients
+        The acquisition, one row for each volume.
+    grid
+        By default that of :func:`phantom_grid`.
+    crossing_degrees
+        The angle between the straight bundles.
+    snr
+        The signal-to-noise ratio at b=0.
+    seed
+        The random seed of the noise.
+
+    Returns
+    -------
+    BundlePhantom
+        The series and its end regions.
     """
     grid = grid or phantom_grid()
     points = (grid.points_mm() - _CENTRE_MM) @ _POSE
@@ -108,13 +149,41 @@ def bundle_phantom(
 
 
 def true_connections(counts: Array) -> tuple[dict[str, int], float]:
-    """From a matrix of ``END_REGIONS``: each bundle's count, and their share of all the counts."""
+    """Count the streamlines that connect the two ends of a true bundle.
+
+    Parameters
+    ----------
+    counts
+        A symmetric matrix (6, 6) of streamline counts, in the order of ``END_REGIONS``.
+
+    Returns
+    -------
+    by_bundle
+        The count of each bundle, by name.
+    fraction
+        Their sum as a fraction of all streamlines.
+    """
     found = {name: int(counts[2 * k, 2 * k + 1]) for k, name in enumerate(BUNDLES)}
     return found, sum(found.values()) / max(1, int(counts.sum()) // 2)
 
 
 def write_phantom(root: Path, visit: VisitId, phantom: BundlePhantom) -> Path:
-    """Write the series, which is all there is, and return the folder of its end regions."""
+    """Write the phantom as a BIDS dataset that holds only a diffusion series.
+
+    Parameters
+    ----------
+    root
+        The folder of the dataset.
+    visit
+        The participant and session to name the files by.
+    phantom
+        The result of :func:`bundle_phantom`.
+
+    Returns
+    -------
+    Path
+        The folder of the end regions, for ``--derivatives labels=``.
+    """
     write_dataset(root, "Simulated fibre bundles")
     write_dwi(root, visit, phantom.dwi, phantom.gradients)
     folder, segmentation = root / "derivatives" / "labels", phantom.segmentation
@@ -123,7 +192,22 @@ def write_phantom(root: Path, visit: VisitId, phantom: BundlePhantom) -> Path:
 
 
 def mrtrix_matrix(streamlines: Path, nodes: Path, *options: str) -> Array:
-    """What MRtrix3's tck2connectome makes of our files: an oracle for tests and benchmarks."""
+    """Compute a connectome with MRtrix3's ``tck2connectome``, which must be on the PATH.
+
+    Parameters
+    ----------
+    streamlines
+        A ``.tck`` file.
+    nodes
+        A NIfTI image of node numbers.
+    *options
+        Further arguments of that command.
+
+    Returns
+    -------
+    Array
+        A symmetric matrix (nodes, nodes) with a zero diagonal.
+    """
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder) / "matrix.csv"
         command = ["tck2connectome", "-quiet", "-nthreads", "0", "-symmetric", "-zero_diagonal"]

@@ -13,8 +13,11 @@ from hippo_bids.core.gradients import GradientTable
 from hippo_bids.diffusion import denoise, super_resolve, unring
 from hippo_bids.diffusion.geometry import Distortion, corrected_mean
 from hippo_bids.diffusion.kernels.denoising import denoise_complex, gaussian_noise_sd
+from hippo_bids.diffusion.kernels.low_rank import low_rank_part
 from hippo_bids.diffusion.series import Series
+from hippo_bids.imaging.filters import gaussian
 from hippo_bids.imaging.interpolation import (
+    evaluate_linear,
     evaluate_spline,
     sample_band_limited,
     spline_coefficients,
@@ -29,6 +32,29 @@ def test_the_spline_is_scipys():
     assert evaluate_spline(spline_coefficients(volume), indices) == pytest.approx(
         expected, abs=1e-4
     )
+
+
+def test_the_linear_interpolation_and_the_gaussian_are_scipys():
+    rng = np.random.default_rng(0)
+    volume, indices = rng.random((14, 15, 1)), rng.uniform(-2, 16, (500, 3))
+    expected = ndimage.map_coordinates(volume, indices.T, order=1, mode="nearest")
+    assert evaluate_linear(volume, indices) == pytest.approx(expected, abs=1e-4)
+    sigma = np.array([5, 0, 1.2])
+    assert gaussian(volume, sigma) == pytest.approx(ndimage.gaussian_filter(volume, sigma), 1e-4)
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+@pytest.mark.parametrize("shape", [(150, 343), (343, 150)])
+def test_a_large_patch_keeps_the_components_of_a_full_decomposition(shape, unit):
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(shape[0], 12)), rng.normal(size=(12, shape[1]))
+    real, imaginary = rng.normal(0, np.sqrt(0.5), (2, *shape))
+    patch = left * np.geomspace(0.5, 500, 12) @ right + real + unit * imaginary
+    vectors = np.linalg.svd(patch)[0][:, :12]
+    kept, noise_sd = low_rank_part(patch)
+    assert np.std(kept - vectors @ vectors.conj().T @ patch) < 0.1
+    assert noise_sd == pytest.approx(1, rel=0.02)
+    assert low_rank_part(left @ right)[0] == pytest.approx(left @ right, abs=1e-5)
 
 
 def decays(count):

@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 from benchmarks import dwi_faults as faults
-from benchmarks.diffusion_faults import RealScan
+from benchmarks.diffusion_faults import QUICK, RealScan
 from hippo_bids.core import GradientTable, Image, InputError, MeasuredField
 from hippo_bids.core.image import centroid_mm, transform_points
 from hippo_bids.imaging.registration.coregister import coregister
@@ -88,6 +88,29 @@ def test_what_cannot_be_repaired_is_flagged_with_its_cause(scan, fault, code):
     assert code in scan.measure(scan.with_fault(fault, 0)).flags
 
 
+def test_shuffled_directions_are_flagged_whichever_repairs_are_skipped(scan):
+    skipped = (*QUICK, "outliers", "slice-motion", "denoise", "unring")
+    found = scan.measure(scan.with_fault(faults.shuffled_directions, 0), skipped)
+    assert "gradient-table-misfit" in found.flags
+
+
+@pytest.mark.parametrize(
+    ("degrees", "shifts_mm"),
+    [(np.linspace(0, 27, 9), np.zeros(9)), (np.zeros(9), [0, 12] * 4 + [0])],
+)
+def test_a_large_turn_or_constant_restlessness_is_flagged(scan, degrees, shifts_mm):
+    image = scan.series.image
+    volumes = [
+        faults.moved(
+            image.data[..., v].astype("f4"), image.affine, np.r_[0, 0, turn], np.r_[mm, 0, 0]
+        )
+        for v, (turn, mm) in enumerate(zip(degrees, shifts_mm, strict=True))
+    ]
+    few = replace(scan.series, gradients=scan.series.gradients.select(np.arange(9)))
+    skipped = (*QUICK, "slice-motion", "denoise", "unring")
+    assert "much-motion" in scan.measure(with_data(few, np.stack(volumes, 3)), skipped).flags
+
+
 def test_a_slice_that_most_volumes_lost_is_flagged(scan):
     data = scan.series.image.data.astype(np.float32)
     data[:, :, scan.middle : scan.middle + 2, 1:15:2] *= 0.2
@@ -106,7 +129,7 @@ def test_a_residual_far_above_the_noise_flags_the_model(scan):
 
 def test_a_misplaced_b0_is_refused_with_both_volumes(scan):
     swapped = scan.series.image.data[..., [7, *range(1, 7), 0, *range(8, 21)]]
-    with pytest.raises(InputError, match=r"weights volume 7, .* b=0 to volume 0"):
+    with pytest.raises(InputError, match=r"b > 0 to volume 7, .* b=0 to volume 0"):
         scan.measure(with_data(scan.series, swapped))
 
 

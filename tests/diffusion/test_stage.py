@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from benchmarks import dwi_faults
 from benchmarks.diffusion_common import (
     diffusion_job,
     head_of,
@@ -18,6 +19,7 @@ from benchmarks.diffusion_common import (
 )
 from hippo_bids.core import GradientTable, Image
 from hippo_bids.core.gradients import bvecs_to_world
+from hippo_bids.core.scratch import scratch_folder
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.diffusion.screening.series_check import screen_series
 from hippo_bids.diffusion.series import Series
@@ -131,6 +133,44 @@ def test_each_source_of_the_field_undoes_the_distortion(brain, tmp_path, kind, d
     assert said(job, "was reversed") == (kind == "phasediff")
 
 
+@pytest.mark.parametrize(
+    ("spare", "method"), [("phasediff", "field map"), (None, "registration to the anatomy")]
+)
+def test_a_reverse_scan_that_does_harm_gives_way_to_the_next_source(brain, tmp_path, spare, method):
+    truth, root = still(multi_shell({1000.0: 1}), readout_s=0.09), tmp_path / "bids"
+    write_participant(root, brain, truth, spare)
+    # As if the shim had changed: its distortion has the sign of the DWI's, and is far larger.
+    reverse = replace(still(multi_shell({1000.0: 1})), phase_encoding="j", readout_s=0.09)
+    image = replace(reverse, field_scale=-4).acquire(brain, np.random.default_rng(1))
+    sidecar = reverse.sidecar | {"IntendedFor": "bids::sub-01/dwi/sub-01_dwi.nii.gz"}
+    write_scan(root, VISIT, "fmap", "epi", image.with_data(image.data[..., 0]), sidecar, dir="PA")
+    job = job_for(root, *QUICK, "--skip", "motion")
+    head = head_of(job)
+    assert said(job, "fits the anatomy worse with its field") and head.field.method == method
+    assert rms(position_errors_mm(head, truth, hippocampus_points(job))) < 0.3 * 4
+
+
+@pytest.mark.parametrize("zero_filling", [1, 1.5])
+def test_the_methods_claim_complex_denoising_only_if_it_ran(brain, tmp_path, zero_filling):
+    root, table = tmp_path / "bids", multi_shell({1000.0: 7})
+    write_participant(root, brain, still(table, field_scale=0), None)
+    image = read_image(root / "sub-01/dwi/sub-01_dwi.nii.gz")
+    shutil.rmtree(root / "sub-01/dwi")
+    if zero_filling > 1:
+        image = Image(*dwi_faults.zero_filled(image.data, image.affine, zero_filling))
+    write_dwi(root, VISIT, image, table, part="mag")
+    phase = image.with_data(np.random.default_rng(0).normal(1, 0.02, image.data.shape))
+    write_scan(root, VISIT, "dwi", "dwi", phase, {"Units": "rad"}, part="phase")
+    job = job_for(root, *QUICK, "--ex-vivo", "--skip", "unring", "super-resolution")
+    _, (left, _) = run_stage(job)
+    claims = (
+        "complex" in " ".join(job.record.methods),
+        "complex" in job.record.parameters["Steps"],
+    )
+    assert claims == (zero_filling == 1,) * 2
+    assert left.has_noise_floor == said(job, "The magnitude was denoised") == (zero_filling > 1)
+
+
 def test_gains_are_matched_but_not_across_echo_times_and_a_slab_has_no_zeros(brain, tmp_path):
     root, table = tmp_path / "bids", multi_shell({1000.0: 7}, echo_time_s=0.03)
     truth = replace(still(table, field_scale=0), poses=np.array([np.eye(4)] * len(table)))
@@ -167,6 +207,7 @@ def test_a_missing_or_rounded_echo_time_keeps_no_gain_apart(brain, tmp_path, tim
     assert second / first == pytest.approx(1, rel=0.01)
     # Four volumes are too few to denoise, so a noise map shows that the series were joined.
     assert (left.noise_sd is not None) == all(times_s)
+    assert ("denoised" in " ".join(job.record.methods)) == all(times_s)
 
 
 @pytest.mark.parametrize("offset", [0, -150])
@@ -192,7 +233,7 @@ def test_shells_of_very_different_contrast_are_not_taken_for_faults(brain):
     assert set(found.repairs.volume_faults) == {1}
 
 
-def test_threads_change_no_value_and_no_order_in_the_report(brain, tmp_path, monkeypatch):
+def test_threads_and_scratch_files_change_no_value_and_no_note(brain, tmp_path, monkeypatch):
     table = multi_shell({1000.0: 8}, 2)
     poses = restless_poses(len(table), 1.0, np.random.default_rng(1)) @ TILTED
     truth, root = replace(still(table, readout_s=0.09), poses=poses), tmp_path / "bids"
@@ -200,7 +241,10 @@ def test_threads_change_no_value_and_no_order_in_the_report(brain, tmp_path, mon
     one_slab = head_of(job_for(root, *QUICK)).field.hz.data
     monkeypatch.setattr("hippo_bids.diffusion.distortion.field_fit._POINTS_PER_SLAB", 20_000)
     jobs = [job_for(root, *QUICK, threads=threads) for threads in (1, 3)]
-    (head, boxes), (_, threaded) = map(run_stage, jobs)
+    head, boxes = run_stage(jobs[0])
+    monkeypatch.setattr("hippo_bids.core.scratch._MOST_BYTES_IN_MEMORY", 0)
+    with scratch_folder(tmp_path):
+        _, threaded = run_stage(jobs[1])
     assert np.abs(head.field.hz.data - one_slab).mean() < 1e-3 * one_slab.std()
     for box, other in zip(boxes, threaded, strict=True):
         np.testing.assert_array_equal(box.image.data, other.image.data)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.distortion.splines import Roughness, SplineBasis
 from hippo_bids.imaging.downsample import Reducer, reduced
@@ -75,7 +75,9 @@ class _Unwarper:
 
     def indices(self, points: Array, pose: Array, displacement: Array) -> Array:
         to_voxel = np.linalg.solve(self.grid.affine, pose).astype(np.float32)
-        return transform_points(to_voxel, points) + displacement[:, None] * self.shift
+        return (
+            to_voxel[:3, :3] @ points.T + to_voxel[:3, 3:] + self.shift[:, None] * displacement
+        ).T
 
     def jacobian(self, slopes: dict[int, Array]) -> Array:
         return sum((part * slopes[axis] for axis, part in self.axes.items()), np.ones(1, "f4"))
@@ -164,7 +166,7 @@ class _Problem:
         self.basis = SplineBasis(grid, level.knot_mm, reducer.grid)
         self.gain_basis = SplineBasis(grid, _GAIN_KNOT_MM, reducer.grid)
         self.parts = np.cumsum([self.basis.count, self.gain_basis.count])
-        self.points = reducer.grid.points_mm().reshape(-1, 3).astype(np.float32)
+        self.points = reducer.grid.points_mm().reshape(-1, 3).astype(np.float32, order="F")
         self.centre = self.points.mean(axis=0, dtype=float)
         self.views, self.rigid = views, level.rigid
         self.unwarpers = [_Unwarper(view, level, grid, unit_mm) for view in views]
@@ -205,7 +207,7 @@ class _Problem:
             self.prior_weight *= is_inside(indices, unwarper.grid.shape)
 
     def reweigh(self) -> float:
-        """Trust bright fluid less, since it flows, and regions that do not fit. The new cost."""
+        """Down-weight CSF, which flows, and regions that fit badly. Returns the new cost."""
 
         def blurred(values: Array) -> Array:
             sigma = _TRUST_BLUR_MM / self.grid.voxel_size_mm
@@ -329,7 +331,7 @@ def refine_field(
 
     (Andersson et al. 2003, NeuroImage 20:870), with a penalty on slopes that come near folding
     (Ruthotto et al. 2012, Phys Med Biol 57:5715). The second view may be an undistorted one. The
-    gain is a very smooth field, lest a difference in shading be explained by displacement.
+    gain is a very smooth field, so that a difference in bias is not explained by displacement.
     ``weight`` is about one over the tissue's brightness, and zero where nothing should count.
     """
     grid = start.field_hz.grid

@@ -1,10 +1,10 @@
 """How the field changes as the head pitches and rolls (Andersson et al. 2018, NeuroImage 171:277).
 
-Turning about the magnet's axis changes nothing. For the other two rotations θ, the field is
+A rotation about B0 leaves the field unchanged. For the other two rotations θ, the field is
 
     f(x, θ) = f(x) + θ · D(x)
 
-and D is found from how each volume's residual follows its own rotation.
+and D is found by regressing each volume's residual on its rotation.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ def _halves(reader: SliceReader, volumes: VolumeSet, rows: Array) -> list[_Evide
     series = reader.series[volumes.members[0][0]]
     signals, seen = reader.interpolate(volumes, rows, smooth=True)
     predictor = Predictor(volumes, signals, rows)
-    # A prediction takes in its donors' rotations too.
+    # A prediction also inherits the rotations of the volumes that it is made from.
     residuals, turns = (v - predictor.each_from(rows, v)[rows] for v in (signals, tilts[rows]))
     shift = np.linalg.solve(reader.grid.affine[:3, :3], series.shift_mm_per_hz)
     axis = int(np.abs(shift).argmax())
@@ -122,12 +122,14 @@ def field_change(
     dropouts: Collection[Dropout],
 ) -> Image | None:
     """D (x, y, z, 2) in Hz a radian; None unless two halves of the volumes agree on it."""
-    spoilt = {lost[:2] for lost in dropouts}
-    spoilt |= {(number, volume) for number, one in enumerate(series) for volume in one.slice_motion}
+    damaged = {lost[:2] for lost in dropouts}
+    damaged |= {
+        (number, volume) for number, one in enumerate(series) for volume in one.slice_motion
+    }
     usable = {
         volumes: rows
         for volumes in volume_sets(series)
-        if len(rows := np.flatnonzero([m not in spoilt for m in volumes.members]))
+        if len(rows := np.flatnonzero([m not in damaged for m in volumes.members]))
         >= _FEWEST_VOLUMES
         and _is_tilted(series, volumes)
     }

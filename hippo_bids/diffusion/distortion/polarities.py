@@ -30,9 +30,9 @@ def _distance(first: Image, second: Image, mask: Array, transform: Array | None 
 
 
 def unreversed_volumes(anchor: View, reverse: Series) -> Array:
-    """Those of a file with both polarities that are distorted like the anchor, not like the rest.
+    """The volumes of a reverse-polarity file that are in fact distorted like the anchor.
 
-    Volumes that all look alike are not compared with the anchor, which spares the registrations.
+    If all its volumes look alike, they are not compared with the anchor, which saves registrations.
     """
     volumes, none = reverse.least_weighted[:_MOST_VOLUMES], np.zeros(0, int)
     if len(volumes) < 2:

@@ -50,14 +50,14 @@ class Field:
 def unweighted_table(epi: DwiSeries, notes: list[Note]) -> GradientTable:
     """A table without directions for a series that only gives the field, and is otherwise unused.
 
-    Where there was no .bval, only their darkness gives away the diffusion-weighted volumes.
+    Without a .bval, diffusion-weighted volumes are recognised by their low signal.
     """
     count = len(epi.gradients)
     means = epi.image.data.reshape(*epi.image.grid.shape, count).mean(axis=(0, 1, 2))
     is_known = np.isfinite(epi.gradients.bvals)
     is_dark = ~is_known & (means < _DARKEST_B0 * means.max())
     if is_dark.any():
-        text = f"{is_dark.sum()} dark volumes of {epi.name} are not taken as b=0."
+        text = f"{is_dark.sum()} dark volumes of {epi.name} are assumed to be diffusion-weighted."
         notes.append(Note("assumed", text))
     is_weighted = is_dark | (is_known & (epi.gradients.bvals > 0))
     return GradientTable.create(1000.0 * is_weighted, np.zeros((count, 3)))
@@ -93,7 +93,7 @@ def _in_hertz(measured: MeasuredField, b0: Image, notes: list[Note]) -> tuple[Im
     """The smoothed field and the magnitude, in the field map's own world."""
     image = measured.image.canonical()
     if measured.magnitude is None:
-        text = f"{measured.name} has no magnitude image: its header was trusted."
+        text = f"{measured.name} has no magnitude image, so it was aligned by its header alone."
         notes.append(Note("assumed", text))
         magnitude = b0.with_data(np.nan_to_num(b0.data))
     else:
@@ -215,8 +215,8 @@ def checked_pair(
         return field
     instead = f"The next source was used ({other.method})" if other else "No field is applied"
     text = (
-        f"{name} was not used for the distortion: {cause}. {instead}. Check how it was acquired, "
-        "and its PhaseEncodingDirection."
+        f"{name} was not used for distortion correction: {cause}. {instead}. Check how it was "
+        "acquired, and its PhaseEncodingDirection."
     )
     notes += [Note("warning", text, code="reverse-polarity-doubtful"), *said]
     return other

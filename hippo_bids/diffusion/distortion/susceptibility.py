@@ -62,7 +62,7 @@ def field_from_pair(
 def field_from_anatomy(view: View, anatomy: View, threads: int = 1) -> tuple[Image, Array]:
     """The field in Hz that registers an EPI image to an anatomical one, and the latter's pose.
 
-    The EPI contrast is imitated by regression on the anatomy's intensity classes, so any pair of
+    The EPI contrast is synthesised by regression on the anatomy's intensity classes, so any pair of
     contrasts will do. Only a smooth displacement along the phase-encoding axis is allowed.
     """
     grid = view.image.grid
@@ -81,7 +81,7 @@ def field_from_anatomy(view: View, anatomy: View, threads: int = 1) -> tuple[Ima
         for index in range(_TISSUE_CLASSES)
     ]
     field, pose = Image(np.zeros(grid.shape, np.float32), grid.affine), anatomy.pose
-    # Stiff at first: a loose coarse field bends a real head to fit the flaws of the imitation.
+    # Stiff at first: a loose coarse field bends a real head to fit the synthetic image's flaws.
     for level in (
         Level(6.0, 30.0, 0.1, 4, True),
         Level(4.0, 16.0, 0.1, 4, True),
@@ -90,15 +90,15 @@ def field_from_anatomy(view: View, anatomy: View, threads: int = 1) -> tuple[Ima
     ):
         corrected = unwarped(view, field, grid)
         fractions = np.stack([resample(c, grid, pose, fill=0.0).data for c in classes], axis=-1)
-        imitation, weight = _imitate(corrected, fractions)
-        target = View(imitation, np.eye(4), np.zeros(3))
+        synthetic, weight = _synthetic_epi(corrected, fractions)
+        target = View(synthetic, np.eye(4), np.zeros(3))
         start = replace(Estimate.initial(grid, target.pose), field_hz=field)
         estimate = refine_field(start, view, target, weight, level, threads)
         field, pose = estimate.field_hz, pose @ estimate.pose
     return field, pose
 
 
-def _imitate(epi: Image, fractions: Array) -> tuple[Image, Image]:
+def _synthetic_epi(epi: Image, fractions: Array) -> tuple[Image, Image]:
     """The EPI image as the tissue fractions predict it, and how far to trust each voxel."""
     known = np.isfinite(epi.data) & (fractions.sum(axis=-1) > 0.5)
     mask = interior(brain_mask(epi), _DEPTH_MM) & known
@@ -109,8 +109,8 @@ def _imitate(epi: Image, fractions: Array) -> tuple[Image, Image]:
         design = fractions[mask] * trust[mask][:, None]
         target = (values / shading * trust)[mask]
         levels = np.linalg.lstsq(design.T @ design, design.T @ target, rcond=1e-6)[0]
-        imitation = fractions @ levels.astype(np.float32)
-        shading = local_mean(values, trust, grid, 15.0) / local_mean(imitation, trust, grid, 15.0)
-        misfit = local_mean((values / shading - imitation) ** 2, mask, grid, 3.0)
+        synthetic = fractions @ levels.astype(np.float32)
+        shading = local_mean(values, trust, grid, 15.0) / local_mean(synthetic, trust, grid, 15.0)
+        misfit = local_mean((values / shading - synthetic) ** 2, mask, grid, 3.0)
         trust = mask / np.sqrt(1 + misfit / (np.median(misfit[mask]) + 1e-6))
-    return epi.with_data(imitation * shading), epi.with_data(trust / shading)
+    return epi.with_data(synthetic * shading), epi.with_data(trust / shading)

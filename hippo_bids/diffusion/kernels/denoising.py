@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array
+from hippo_bids.core.scratch import read_floats, release_pages
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.kernels.low_rank import low_rank_part
 from hippo_bids.imaging.filters import along_axes
@@ -16,6 +17,7 @@ from hippo_bids.imaging.resample import filled
 from hippo_bids.imaging.rician import mean_magnitude
 
 FEWEST_VOLUMES = 7
+_VOLUMES_IN_CACHE = 16
 _RICIAN_VOLUMES = 64
 _TABLE_STEP = 0.002
 _LEAST_OFFSET_VOXELS = 0.05
@@ -56,9 +58,9 @@ def denoise(data: Array, threads: int = 1) -> tuple[Array, Array]:
     """
     if data.ndim != 4 or data.shape[3] < FEWEST_VOLUMES:
         raise ValueError(f"MP-PCA needs a 4D array of at least {FEWEST_VOLUMES} volumes")
-    volumes = _volumes_first(data)
-    measured = np.asarray(volumes.any(axis=0))
-    sizes = np.minimum(patch_size(len(volumes)), measured.shape)
+    data = np.ascontiguousarray(data, dtype=np.complex64 if np.iscomplexobj(data) else np.float32)
+    measured = np.asarray(data.any(axis=3))
+    sizes = np.minimum(patch_size(data.shape[3]), measured.shape)
     spans = [
         [slice(start, start + size) for start in _starts(length, size)]
         for length, size in zip(measured.shape, sizes, strict=True)
@@ -68,28 +70,22 @@ def denoise(data: Array, threads: int = 1) -> tuple[Array, Array]:
     taper = x[:, None, None] * y[:, None] * z
 
     def work(window: tuple[slice, ...]) -> tuple[Array, float]:
-        patch, used = volumes[:, *window].copy().reshape(len(volumes), -1), measured[window].ravel()
-        columns = slice(None) if used.all() else used
-        kept, noise_sd = low_rank_part(patch[:, columns])
-        patch[:, columns] = kept * taper.ravel()[columns]
-        return patch.reshape(-1, *taper.shape), noise_sd
+        patch, used = data[window].copy().reshape(taper.size, -1), measured[window].ravel()
+        rows = slice(None) if used.all() else used
+        kept, noise_sd = low_rank_part(patch[rows])
+        patch[rows] = kept * taper.reshape(-1, 1)[rows]
+        return patch.reshape(*taper.shape, -1), noise_sd
 
-    denoised = np.zeros_like(volumes)
+    denoised = np.zeros_like(data)
     noise, weight = np.zeros((2, *measured.shape), np.float32)
     for window, (patch, noise_sd) in zip(windows, ordered_map(work, windows, threads), strict=True):
-        denoised[:, *window] += patch
+        denoised[window] += patch
         noise[window] += taper * noise_sd
         weight[window] += taper
     missed = weight == 0
-    denoised[:, missed], weight[missed] = volumes[:, missed], 1
-    denoised /= weight
-    return np.moveaxis(denoised, 0, 3), noise / weight
-
-
-def _volumes_first(data: Array) -> Array:
-    """Without a copy, if each volume is already contiguous."""
-    dtype = np.complex64 if np.iscomplexobj(data) else np.float32
-    return np.ascontiguousarray(np.moveaxis(data, 3, 0), dtype=dtype)
+    denoised[missed], weight[missed] = data[missed], 1
+    denoised /= weight[..., None]
+    return denoised, noise / weight
 
 
 def denoise_moving(data: Array, offsets_voxels: Array, threads: int = 1) -> tuple[Array, Array]:
@@ -99,34 +95,42 @@ def denoise_moving(data: Array, offsets_voxels: Array, threads: int = 1) -> tupl
     therefore estimated after a sinc shift, which leaves it white, and shifted back for subtraction.
     """
     is_moved = np.abs(offsets_voxels).max(axis=1) > _LEAST_OFFSET_VOXELS
-    if not is_moved.any():
-        return denoise(data, threads)
-    volumes = _volumes_first(data)
-    measured = np.asarray(volumes.any(axis=0))
+    measured = np.asarray(data.any(axis=3))
     nearest = filled(np.arange(measured.size).reshape(measured.shape), measured)
 
-    def shifted(volume: Array, offsets: Array) -> Array:
-        pairs = zip(volume.shape, offsets, strict=True)
+    def shifted(volume: Array, index: int, sign: int) -> Array:
+        if not is_moved[index]:
+            return volume * measured
+        pairs = zip(volume.shape, sign * offsets_voxels[index], strict=True)
         matrices = [sinc_matrix(size, np.arange(size) + offset) for size, offset in pairs]
         return along_axes(matrices, volume) * measured
 
-    aligned = volumes.copy()
-    for index in np.flatnonzero(is_moved):
-        aligned[index] = shifted(volumes[index].take(nearest), offsets_voxels[index])
-    denoised, noise_sd = denoise(np.moveaxis(aligned, 0, 3), threads)
-    for index in np.flatnonzero(is_moved):
-        noise = shifted(aligned[index] - denoised[..., index], -offsets_voxels[index])
-        denoised[..., index] = volumes[index] - noise
-    return denoised, noise_sd
+    # Patches need the volumes last in memory and shifts need them first, so a few go at a time.
+    count = data.shape[3]
+    batches = np.array_split(np.arange(count), -(-count // _VOLUMES_IN_CACHE))
+    aligned = np.empty(data.shape, np.float32)
+    for batch in batches:
+        volumes = np.array([shifted(data[..., i].take(nearest), i, 1) for i in batch])
+        aligned[..., batch[0] : batch[-1] + 1] = np.moveaxis(volumes, 0, 3)
+    release_pages(data)
+    denoised, noise_sd = denoise(aligned, threads)
+    noise = np.subtract(aligned, denoised, out=aligned)
+    del denoised
+    result = np.empty((count, *measured.shape), np.float32)
+    for batch in batches:
+        volumes = np.moveaxis(noise[..., batch[0] : batch[-1] + 1].copy(), 3, 0).copy()
+        for index, volume in zip(batch, volumes, strict=True):
+            result[index] = read_floats(data[..., index]) - shifted(volume, index, -1)
+    return np.moveaxis(result, 0, 3), noise_sd
 
 
 def denoise_complex(
     magnitude: Array, phase: Array, slice_axis: int, threads: int = 1
 ) -> tuple[Array, Array]:
-    """The magnitude of the denoised complex series, and the noise's SD in each of its two parts.
+    """The magnitude of the denoised complex series, and the noise's SD in each channel.
 
-    Every shot has a smooth phase of its own, which is removed first so that the signal has few
-    components (Cordero-Grande et al. 2019). The magnitude is taken last, so it has no noise floor.
+    Each excitation has a smooth phase of its own, which is removed first so that the signal has a
+    low rank (Cordero-Grande et al. 2019). The magnitude is taken last, so it has no noise floor.
     """
     sigma = [0 if axis == slice_axis else _PHASE_SIGMA_VOXELS for axis in range(3)]
     signals = np.empty((magnitude.shape[3], *magnitude.shape[:3]), np.complex64)
@@ -134,7 +138,8 @@ def denoise_complex(
         signal[:] = magnitude[..., index] * np.exp(1j * phase[..., index].astype(np.float32))
         signal *= np.exp(-1j * np.angle(ndimage.gaussian_filter(signal, sigma)))
     denoised, noise_sd = denoise(np.moveaxis(signals, 0, 3), threads)
-    return np.abs(denoised), noise_sd / np.float32(np.sqrt(2))
+    magnitudes = np.abs(np.moveaxis(denoised, 3, 0), order="C")
+    return np.moveaxis(magnitudes, 0, 3), noise_sd / np.float32(np.sqrt(2))
 
 
 def _starts(length: int, size: int) -> Array:

@@ -1,4 +1,4 @@
-"""How measured voxels average the smaller voxels of another grid, of any orientation."""
+"""The overlap of acquired voxels with the smaller voxels of a grid of any orientation."""
 
 from __future__ import annotations
 
@@ -51,12 +51,12 @@ class Footprints:
         normalise = sparse.diags_array((1 / np.maximum(reach, 1e-6)).astype(np.float32))
         self._upsample = sparse.csr_array(normalise @ shares[self._known].T)
 
-        children = shares.sum(axis=1)
-        coverage = children * fine.voxel_volume_mm3 / coarse.voxel_volume_mm3
+        fine_counts = shares.sum(axis=1)
+        coverage = fine_counts * fine.voxel_volume_mm3 / coarse.voxel_volume_mm3
         self.constrained = np.flatnonzero(known.ravel() & (coverage >= _LEAST_COVERAGE))
         shares = shares[self.constrained]
         self._average = sparse.csr_array(
-            sparse.diags_array(1 / children[self.constrained]) @ shares
+            sparse.diags_array(1 / fine_counts[self.constrained]) @ shares
         )
         self._spread = sparse.csr_array(shares.T)
         self._round_trip = sparse.csr_array(self._average @ self._spread)
@@ -66,14 +66,14 @@ class Footprints:
         return (self._upsample @ measured.ravel()[self._known]).reshape(self.covered.shape)
 
     def average(self, fine: Array) -> Array:
-        """The mean of the children of each ``constrained`` voxel."""
+        """The mean of the fine voxels within each ``constrained`` voxel."""
         return self._average @ fine.ravel()
 
     def make_consistent(self, fine: Array, measured: Array, steps: int) -> Array:
-        """Add back the difference between each measured voxel and the mean of its children.
+        """Add back the difference between each acquired voxel and the mean of its fine voxels.
 
-        Where children are shared, one addition leaves a remainder. Chebyshev iteration halves
-        it with each step, on the coarse grid alone.
+        Where acquired voxels share fine ones, one addition leaves a remainder. Chebyshev iteration
+        halves it with each step, on the coarse grid alone.
         """
         residual = measured.ravel()[self.constrained] - self.average(fine)
         centre, radius = (1 + _LOWEST_EIGENVALUE) / 2, (1 - _LOWEST_EIGENVALUE) / 2

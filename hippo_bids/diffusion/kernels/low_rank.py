@@ -14,6 +14,8 @@ _FEWEST_FOR_LANCZOS = 80
 _FIRST_STEPS, _FURTHER_STEPS = 64, 24
 # The residual at which a Ritz pair counts as converged, as a share of the largest noise eigenvalue.
 _TOLERANCE = 0.01
+# The spread of the noise eigenvalues must be this many times the rounding error of the trace.
+_NOISE_OVER_ROUNDING = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,17 +27,18 @@ class _Split:
 
 
 def low_rank_part(matrix: Array) -> tuple[Array, float]:
-    """A patch (volumes, voxels) without its noise components, and the noise's SD."""
-    if not (has_signal := np.asarray(matrix.any(axis=1))).all():
+    """A patch (voxels, volumes) without its noise components, and the noise's SD."""
+    if not (has_signal := np.asarray(matrix.any(axis=0))).all():
         # A blank volume has no noise, and would make the others' seem to vanish too.
         kept = np.zeros_like(matrix)
-        kept[has_signal], noise_sd = low_rank_part(matrix[has_signal])
+        kept[:, has_signal], noise_sd = low_rank_part(matrix[:, has_signal])
         return kept, noise_sd
-    transposed = matrix.shape[0] <= matrix.shape[1]
+    transposed = matrix.shape[0] < matrix.shape[1]
     tall = matrix.T if transposed else matrix
-    precise = tall.astype(np.result_type(matrix, np.float64))
-    gram = precise.conj().T @ precise
-    split = _split_by_lanczos(gram, len(tall)) or _split_exactly(gram, len(tall))
+    split = _split_by_lanczos(tall)
+    if split is None:
+        precise = tall.astype(np.result_type(matrix, np.float64))
+        split = _split_by_lanczos(precise) or _split_exactly(precise)
     signal = split.signal.astype(matrix.dtype)
     scores = tall @ signal
     kept = signal.conj() @ scores.T if transposed else scores @ signal.conj().T
@@ -43,7 +46,7 @@ def low_rank_part(matrix: Array) -> tuple[Array, float]:
 
 
 def _signal_rank(
-    largest: Array, smallest: float, sums: Array, shape: tuple[int, int]
+    largest: Array, smallest: float, sums: Array, shape: tuple[int, ...]
 ) -> tuple[int, float] | None:
     """The number of signal components and the noise's variance; None if ``largest`` are all signal.
 
@@ -59,36 +62,44 @@ def _signal_rank(
     return (int(fitting[0]), by_mean[fitting[0]] / free_rows[fitting[0]]) if fitting.size else None
 
 
-def _split_exactly(gram: Array, rows: int) -> _Split:
-    values, vectors = np.linalg.eigh(gram)
+def _split_exactly(tall: Array) -> _Split:
+    values, vectors = np.linalg.eigh(tall.conj().T @ tall)
     values = np.maximum(values, 0)
-    found = _signal_rank(values[::-1], values[0], np.cumsum(values)[::-1], (rows, len(gram)))
+    found = _signal_rank(values[::-1], values[0], np.cumsum(values)[::-1], tall.shape)
     assert found is not None  # the smallest eigenvalue alone has no spread
     return _Split(vectors[:, -max(found[0], 1) :], found[1])
 
 
-def _split_by_lanczos(gram: Array, rows: int) -> _Split | None:
-    """The same from the two ends of the spectrum and the trace; None if they do not converge."""
-    size = len(gram)
+def _split_by_lanczos(tall: Array) -> _Split | None:
+    """The same from the two ends of the spectrum and the trace, in the precision of ``tall``.
+
+    None if they do not converge, or if the noise is too weak for that precision.
+    """
+    size = tall.shape[1]
     if size < _FEWEST_FOR_LANCZOS:
         return None
-    most, trace = 2 * size // 3, float(np.trace(gram).real)
+    with np.errstate(over="ignore"):
+        gram = tall.conj().T @ tall
+    trace = float(gram.diagonal().real.sum(dtype=float))
+    if not 1e-20 < trace < 1e30:
+        return None
+    gram /= trace
+    most, least = 2 * size // 3, _NOISE_OVER_ROUNDING * float(np.finfo(gram.dtype).eps)
     basis, diagonal, beside = np.empty((most + 1, size), gram.dtype), np.empty(most), np.empty(most)
     start = np.random.default_rng(0).standard_normal(size)
     basis[0], done = start / np.linalg.norm(start), 0
     for steps in range(min(_FIRST_STEPS, size // 2), most + 1, _FURTHER_STEPS):
-        if not _lanczos_steps(gram, basis, diagonal, beside, done, steps, 1e-11 * trace):
+        if not _lanczos_steps(gram, basis, diagonal, beside, done, steps, least):
             return None
         done = steps
         tridiagonal = np.diag(diagonal[:steps]) + np.diag(beside[: steps - 1], -1)
         values, vectors = np.linalg.eigh(tridiagonal)
         values, vectors = values[::-1], vectors[:, ::-1]
-        sums = trace - np.cumsum(values) + values
-        if found := _signal_rank(values, values[-1], sums, (rows, size)):
+        if found := _signal_rank(values, values[-1], 1 - np.cumsum(values) + values, tall.shape):
             rank, variance = found
             residuals = np.abs(beside[steps - 1] * vectors[-1, : rank + 1])
             if residuals.max() < _TOLERANCE * values[rank]:
-                return _Split(basis[:steps].T @ vectors[:, : max(rank, 1)], variance)
+                return _Split(basis[:steps].T @ vectors[:, : max(rank, 1)], trace * variance)
     return None
 
 
@@ -96,40 +107,37 @@ def _split_by_lanczos(gram: Array, rows: int) -> _Split | None:
 def _lanczos_steps(
     gram: Array, basis: Array, diagonal: Array, beside: Array, first: int, stop: int, least: float
 ) -> bool:
-    """Extend the orthonormal ``basis`` and the tridiagonal matrix. False if there is no noise."""
+    """Extend the orthonormal ``basis`` and the tridiagonal matrix. False below ``least`` noise."""
     size = len(gram)
     for step in range(first, stop):
         vector, product = basis[step], basis[step + 1]
-        # Only the lower triangle is read, which fits the cache where the whole does not.
-        for i in range(size):
-            row, own = gram[i], vector[i]
-            total = row[i] * own
-            for j in range(i):
-                total += row[j] * vector[j]
-                product[j] += np.conj(row[j]) * own
-            product[i] = total
+        np.dot(gram, vector, product)
         # The last two vectors go first, since rounding their large parts disturbs the others.
         diagonal[step] = _remove_component(product, vector).real
         if step:
             _remove_component(product, basis[step - 1])
         for earlier in range(step + 1):
             _remove_component(product, basis[earlier])
-        squares = 0.0
-        for i in range(size):
-            squares += (product[i] * np.conj(product[i])).real
-        beside[step] = np.sqrt(squares)
+        beside[step] = np.sqrt(_inner(product, product).real)
         if beside[step] <= least:
             return False
         for i in range(size):
-            product[i] /= beside[step]
+            product[i] *= 1 / beside[step]
     return True
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
+def _inner(first: Array, second: Array) -> complex:
+    total = np.conj(first[0]) * second[0]
+    first, second = first[1:], second[1:]
+    for i in range(len(first)):
+        total += np.conj(first[i]) * second[i]
+    return total
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
 def _remove_component(vector: Array, unit: Array) -> complex:
-    along = 0 * vector[0]
-    for i in range(len(vector)):
-        along += np.conj(unit[i]) * vector[i]
+    along = _inner(unit, vector)
     for i in range(len(vector)):
         vector[i] -= along * unit[i]
     return along

@@ -26,19 +26,41 @@ _LIKE_VOLUMES = 0.45
 def super_resolve(
     image: Image, guide: Image, threads: int = 1, shells: Sequence[Array] | None = None
 ) -> Image:
-    """A 3D or 4D image on the finer grid of ``guide``; NaN where the image is NaN or absent.
+    """Upsample an image by self-similarity super-resolution, guided by an anatomical image.
 
-    Each pass replaces a voxel by the mean of its 5³ neighbourhood, weighted by
+    Each pass replaces a voxel by the mean of its 5³ neighbourhood, with the weights::
 
         w = exp(−p² · (mean squared difference of 3³ patches / k + (guide difference)² / k_guide))
 
-    and then restores the mean of each measured voxel's children. k is the mean square of each
-    volume, and p runs through 1, 2, 4, 6, 8, 16 (Ma et al. 2025, Aging Cell, whose text divides by
-    p² where their software multiplies). The two grids may have any orientation and voxel shape.
+    and then restores the mean of the fine voxels within each acquired voxel. Here k is the image's
+    mean square, and p runs through 1, 2, 4, 6, 8 and 16.
 
-    Restoring the means amplifies noise, which in single diffusion volumes would pass for
-    anisotropy. So only the mean of each shell is super-resolved, and each volume's departure from
-    it is interpolated. ``shells`` lists the volumes of each; by default, those that look alike.
+    Restoring the means amplifies noise, which in single diffusion volumes would raise the
+    anisotropy. In a series, therefore, only the mean of each shell is super-resolved, and each
+    volume's deviation from that mean is interpolated by cubic splines.
+
+    Parameters
+    ----------
+    image
+        A 3D image, or a 4D series with its volumes last, in any unit. NaN marks unmeasured voxels.
+    guide
+        A 3D anatomical image in the same world coordinates, whose grid is that of the result. The
+        two grids may have any orientation and voxel shape.
+    threads
+        The number of threads, which does not change the result.
+    shells
+        The indices of the volumes of each shell. By default, volumes that look alike are grouped.
+
+    Returns
+    -------
+    Image
+        Float32 in the units of ``image``, with its number of volumes, on the grid of ``guide``. It
+        is NaN where ``image`` is NaN or does not reach.
+
+    References
+    ----------
+    Manjón et al. 2010, Int J Biomed Imaging 2010:425891. Ma et al. 2025, Aging Cell, whose text
+    divides by p² where their software multiplies.
     """
     if image.data.ndim == 3:
         sharp = _sharpen(image.with_data(image.data[..., None]), guide, threads)

@@ -1,4 +1,4 @@
-"""Small copies of every volume, for the estimates of motion and dropouts."""
+"""Downsampled copies of every volume, for the estimates of motion and outliers."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ class CoarseVolumes:
         return spline_coefficients(self.reducers[number](data), interpolating=False)
 
     def spline(self, number: int, volume: int, lost_slices: Sequence[int] = ()) -> Array:
-        """A lost slice is replaced by the mean of the two nearest sound ones."""
+        """A lost slice is replaced by the mean of the two nearest undamaged ones."""
         if not lost_slices and self._splines:
             return read_floats(self._splines[number][volume])
         series = self._series[number]

@@ -15,7 +15,7 @@ from hippo_bids.diffusion.motion.estimator import MotionEstimator
 from hippo_bids.diffusion.motion.misfits import Misfits, find_misfits
 from hippo_bids.diffusion.motion.shells import VolumeSet, volume_sets
 from hippo_bids.diffusion.series import Series
-from hippo_bids.diffusion.verdicts import flag_disorder
+from hippo_bids.diffusion.verdicts import flag_direction_order
 
 
 def correct_motion(
@@ -56,7 +56,7 @@ def correct_motion(
     for volumes, found in by_set.items():
         series = found.placed(series)
         if found.is_disordered:
-            notes.append(flag_disorder(volumes, series))
+            notes.append(flag_direction_order(volumes, series))
     if count := sum(map(len, estimator.unaligned)):
         text = f"{count} volumes show too little of the brain for their motion to be corrected."
         notes.append(Note("warning", text, code="motion-uncorrected"))

@@ -17,7 +17,7 @@ Dropout = tuple[int, int, int]
 
 
 def known_dropouts(series: Sequence[Series]) -> set[Dropout]:
-    """Those that were seen in the raw series."""
+    """The lost slices that the screening of the raw series found."""
     return {
         (number, volume, index)
         for number, one in enumerate(series)
@@ -73,7 +73,7 @@ def _predict(
     grids: dict[tuple[int, int], Grid],
     dropouts: Collection[Dropout],
 ) -> Array | None:
-    """One volume's signal at the samplers' points, from the volumes that are sound there."""
+    """One volume's signal at the samplers' points, from the volumes that are undamaged there."""
     signals = {}
     for row, (number, volume) in enumerate(volumes.members):
         sampler = samplers[number]

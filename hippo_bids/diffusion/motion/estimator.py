@@ -26,9 +26,9 @@ from hippo_bids.imaging.rigid import HEAD_RADIUS_MM, rigid_matrices, rigid_param
 
 _FEWEST_POINTS = 500
 _MOST_ITERATIONS = 15
-_SETTLED_MM = 0.05
+_CONVERGED_MM = 0.05
 _FD_RADIUS_MM = 50.0
-_MOSTLY_LOST = 0.6
+_MOST_LOST_FRACTION = 0.6
 
 
 class MotionEstimator:
@@ -61,24 +61,24 @@ class MotionEstimator:
         return self._placed(self._sets[:1])
 
     def align(self, dropouts: Collection[tuple[int, int, int]] = ()) -> list[Series]:
-        """Align everything. A second call goes on from the first, ignoring the dropouts.
+        """Align all volumes, ignoring the dropouts. A second call starts from the first result.
 
         ``dropouts`` holds triples of series, volume and slice.
         """
-        spoilt = {dropout[:2] for dropout in dropouts}
-        due = [s for s in self._sets if s not in self._means or spoilt.intersection(s.members)]
+        damaged = {dropout[:2] for dropout in dropouts}
+        due = [s for s in self._sets if s not in self._means or damaged.intersection(s.members)]
         due.sort(key=len, reverse=True)
         list(ordered_map(lambda volumes: self._align_set(volumes, dropouts), due, self._threads))
-        return self._join_sets()
+        return self._align_sets()
 
-    def _join_sets(self) -> list[Series]:
-        """Each set moved onto those before it."""
+    def _align_sets(self) -> list[Series]:
+        """The series after each set has been registered to those of lower b-values."""
         placed = self._placed(self._sets)
         guides: list[tuple[Array, Array]] = []
         settled: set[tuple[int, int]] = set()
         for volumes in self._sets:
             if volumes not in self.unaligned:
-                self._split_off_eddy_shifts(volumes, placed)
+                self._separate_eddy_translation(volumes, placed)
                 guides.append(self._align_mean(volumes, placed, guides, settled))
                 settled.update(volumes.members)
         return placed
@@ -94,12 +94,12 @@ class MotionEstimator:
         return placed
 
     def _splines(self, volumes: VolumeSet, dropouts: Collection[tuple[int, ...]]) -> list[Array]:
-        """A volume that is mostly lost takes the voxels, and so the pose, of the nearest one."""
+        """For a volume with most slices lost, those of its nearest neighbour in time stand in."""
         lost = {m: [each[2] for each in dropouts if each[:2] == m] for m in volumes.members}
         splines = []
         for number, volume in volumes.members:
             series = self._start[number]
-            most = _MOSTLY_LOST * series.grid.shape[series.slice_axis]
+            most = _MOST_LOST_FRACTION * series.grid.shape[series.slice_axis]
             sound = np.array([v for n, v in lost if n == number and len(lost[n, v]) < most])
             nearest = int(sound[np.abs(sound - volume).argmin()]) if sound.size else volume
             splines.append(
@@ -128,7 +128,7 @@ class MotionEstimator:
                 return
             before = self._parameters[volumes]
             self._parameters[volumes] = align_within(self._lattice, volumes, samples, before)
-            if np.abs(self._parameters[volumes] - before).max() < _SETTLED_MM:
+            if np.abs(self._parameters[volumes] - before).max() < _CONVERGED_MM:
                 return
 
     def _sample(
@@ -144,8 +144,11 @@ class MotionEstimator:
         direction = sampler.series.motion[volume, :3, :3].T @ sampler.series.phase_direction
         return Samples(values, valid, direction, sampler.eddy_terms, sampler.eddy_slopes)
 
-    def _split_off_eddy_shifts(self, volumes: VolumeSet, placed: Sequence[Series]) -> None:
-        """Book the translation that follows the gradient to eddy currents. No voxel moves."""
+    def _separate_eddy_translation(self, volumes: VolumeSet, placed: Sequence[Series]) -> None:
+        """Attribute to eddy currents the translation that is linear in the diffusion gradient.
+
+        This only moves a term from the motion parameters to the eddy-current ones.
+        """
         direction = placed[volumes.members[0][0]].phase_direction
         along = self._parameters[volumes][:, :3] @ direction
         shifts = shell_offsets.eddy_shifts(volumes.directions, along)
@@ -160,7 +163,7 @@ class MotionEstimator:
         guides: list[tuple[Array, Array]],
         settled: set[tuple[int, int]],
     ) -> tuple[Array, Array]:
-        """Move a set as a whole onto those settled before it; returns its mean, aligned."""
+        """Register a whole set to those already aligned, and return its aligned mean."""
         lattice, (mean, valid) = self._lattice, self._means[volumes]
         if not guides:
             return mean, valid
@@ -210,7 +213,7 @@ def rough_pose(first: View, second: View) -> Array:
     pose = coregister(fixed, moving).transform
     apart = first.shift_mm_per_hz - second.shift_mm_per_hz
     if np.linalg.norm(apart) > 0.2 * np.linalg.norm(first.shift_mm_per_hz):
-        # A shift in this direction is the field's to explain.
+        # A translation in this direction cannot be told from a constant field.
         centre = np.append(fixed.grid.corners_mm().mean(axis=0), 1)
         pose[:3, 3] -= apart * (apart @ (pose @ centre - centre)[:3]) / (apart @ apart)
     return pose

@@ -1,11 +1,11 @@
-"""Linearised registration of the volumes of one set to each other.
+"""Linearised registration of the volumes of one shell to each other.
 
-Diffusion contrast looks like movement to a registration. Here the signal at each point is a
-Gaussian process over directions whose amplitude is that point's own. In the process's
-eigenvectors ("modes") the volumes separate: rough modes hold little but noise and misalignment,
-and in the smooth ones the anisotropic points get little weight and local changes of brightness
-none. Uncertainties come from how much parts of the brain disagree, and what the data cannot
-support is shrunk to no movement.
+A registration easily mistakes diffusion contrast for motion. Here the signal at each point is a
+Gaussian process over directions, with an amplitude of its own. The volumes are projected onto the
+eigenvectors ("modes") of that process. Modes of high angular frequency hold little but noise and
+misalignment. In the others, anisotropic points are down-weighted and local changes of intensity are
+regressed out. Uncertainties are estimated from the disagreement between parts of the brain, and
+parameters that the data do not support are shrunk towards zero.
 """
 
 from __future__ import annotations
@@ -188,19 +188,19 @@ def align_within(lattice: Lattice, volumes: VolumeSet, samples: Samples, current
     driven = np.eye(PARAMETERS)[:, 5:]
     driven[:6, 0] = [*samples.phase_direction, 0, 0, 0]
     drives = [modes @ volumes.directions for modes in bands]
-    pooled, response = _pool(estimates, covariances, drives, driven)
+    pooled, response = _shrink_estimates(estimates, covariances, drives, driven)
     updated = np.concatenate(bands).T @ pooled
     updated[:, :6] += current[:, :6].mean(axis=0)
     updated[:, 6:] += volumes.directions.mean(axis=0) @ response[:, 6:]
     return current + np.clip(updated - current, -_LARGEST_STEP_MM, _LARGEST_STEP_MM)
 
 
-def _pool(
+def _shrink_estimates(
     estimates: list[Array], covariances: list[Array], drives: list[Array], driven: Array
 ) -> tuple[Array, Array]:
     """Empirical Bayes: each mode's parameters, and their response (3, 14) to the gradient.
 
-    parameters = drive · response + scatter, where the scatter is learnt from the roughest band.
+    parameters = drive · response + scatter, with the scatter taken from the highest band.
     """
     response = np.zeros((3, PARAMETERS))
     for _ in range(4):

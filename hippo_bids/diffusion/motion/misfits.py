@@ -1,4 +1,4 @@
-"""Judging every aligned volume and slice against what the rest of its shell predicts."""
+"""Outlier volumes and slices, found by comparison with the prediction from their shell."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ from hippo_bids.diffusion.table_check import follows_directions
 _LEAST_CHANGE = 0.1
 _STANDARD_DEVIATIONS = 5.0
 _WIDEST_SPREAD = 0.05
-# A volume's misfit, over that of the better volumes of its set, at which its slices are registered,
-# and at which it is given up.
-_SUSPECT, _HOPELESS = 1.35, 2.5
-# Outside these b-values anisotropy is too weak, or too sharp, to vouch for the directions' order.
+# The ratio of a volume's residual to that of the better volumes of its set at which its slices are
+# registered, and that at which it is replaced.
+_SUSPECT_RATIO, _UNUSABLE_RATIO = 1.35, 2.5
+# Outside these b-values anisotropy is too weak, or too sharp, to check the directions' order.
 _ORDERED_BVALS = (500.0, 3100.0)
 # Where directions are few, some are predicted far worse than others, but not as badly as this.
-_HOPELESS_MISFIT = 0.16
+_UNUSABLE_RESIDUAL = 0.16
 _LEAST_MISFIT = 0.015
 # Registering the slices halves the misfit of a nod, and takes a tenth off that of anisotropy.
 _WORTHWHILE_FIT = 0.75
@@ -109,8 +109,8 @@ def _lost_slices(aligned: AlignedSet, lost: Array, unsound: Array) -> tuple[Arra
     found = change > np.maximum(_LEAST_CHANGE, 3 * spread)
     sound = np.flatnonzero(~unsound)
     for _ in range(2):
-        mended = np.where(_at_points(found | lost, slices), predicted, signals)[sound]
-        predicted = Predictor(aligned.volumes, mended, sound).each_from(sound, mended)
+        repaired = np.where(_at_points(found | lost, slices), predicted, signals)[sound]
+        predicted = Predictor(aligned.volumes, repaired, sound).each_from(sound, repaired)
         change, spread = departures(predicted)
         found = change > np.maximum(_LEAST_CHANGE, _STANDARD_DEVIATIONS * spread)
     return found | lost, predicted
@@ -123,7 +123,7 @@ def _misfit(signals: Array, predicted: Array, counted: Array) -> Array:
     return (np.abs(signals / gains - predicted) * counted).sum(axis=-1) / totals[..., 0]
 
 
-class _SetJudge:
+class _OutlierDetector:
     def __init__(self, reader: SliceReader, volumes: VolumeSet, known: Collection[Dropout]) -> None:
         self.reader, self.volumes, self.aligned = reader, volumes, reader.read_set(volumes)
         series = [reader.series[number] for number, _ in volumes.members]
@@ -144,7 +144,7 @@ class _SetJudge:
             misfits = _misfit(aligned.signals, predicted, counted)
             misfits[counted.mean(axis=1) < 0.25] = np.inf
             usual = max(float(np.quantile(misfits, 0.3, method="lower")), _LEAST_MISFIT)
-            worse = blank | (misfits > _SUSPECT * usual)
+            worse = blank | (misfits > _SUSPECT_RATIO * usual)
             if (worse == unsound).all() or np.count_nonzero(~worse) < FEWEST_TO_COMPARE - 1:
                 break
             unsound = worse
@@ -162,7 +162,7 @@ class _SetJudge:
 
     @staticmethod
     def _after_fit(fit: SliceFit, known: Array, before: Array) -> tuple[Array, float]:
-        """The slices that are lost now, and the misfit without those that were ``before`` too."""
+        """The outlier slices after a fit, and the residual without those lost ``before`` too."""
         measured, expected, counts = (
             np.bincount(fit.slices, values, len(known))
             for values in (fit.measured, fit.predicted, None)
@@ -184,11 +184,11 @@ class _SetJudge:
                 fit = fit_slices(self.reader, *self.volumes.members[row], image)
                 still_lost, misfit = self._after_fit(fit, self.known[row], lost[row])
                 is_moved = np.percentile(fit.displacement_mm, 80) > _LEAST_DISPLACEMENT_MM
-                is_better = misfit < min(_WORTHWHILE_FIT * misfits[row], _HOPELESS * usual)
+                is_better = misfit < min(_WORTHWHILE_FIT * misfits[row], _UNUSABLE_RATIO * usual)
                 if is_moved and is_better and still_lost.mean() < 0.5:
                     found.slice_motion[self.volumes.members[row]] = fit.transforms
                     lost[row], misfits[row] = still_lost, misfit
-        lost[misfits > max(_HOPELESS * usual, _HOPELESS_MISFIT)] = True
+        lost[misfits > max(_UNUSABLE_RATIO * usual, _UNUSABLE_RESIDUAL)] = True
         whole = np.array([m not in found.slice_motion for m in self.volumes.members]) & (
             lost.mean(axis=1) == 0
         )
@@ -220,6 +220,6 @@ def find_misfits(
     due.sort(key=len, reverse=True)  # so that the threads end together
 
     def judge(volumes: VolumeSet) -> Misfits:
-        return _SetJudge(reader, volumes, known).judge(within_volumes)
+        return _OutlierDetector(reader, volumes, known).judge(within_volumes)
 
     return dict(zip(due, ordered_map(judge, due, threads), strict=True))

@@ -38,7 +38,7 @@ def _rebuilt(
     prediction: Array,
     lost: Collection[int],
 ) -> Array:
-    """The prediction, plus what the nearest slice measured beyond it.
+    """The prediction plus the residual of the nearest acquired slice.
 
     That keeps the volume's own noise and anisotropy wherever a slice passed, and fills the gaps.
     """

@@ -1,7 +1,7 @@
-"""The mean pose of a set of volumes relative to sets of other contrasts.
+"""The mean pose of a shell relative to shells of other contrasts.
 
-Two things bear on it: registration of the sets' mean images, and the fact that a head moves
-little from one volume to the next. Each is weighed by its own uncertainty.
+Two estimates are combined by their variances: the registration of the shells' mean images, and the
+assumption that a head moves little from one volume to the next.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from hippo_bids.imaging.rigid import rigid_derivatives, rigid_matrices
 _DETAIL_VOXELS = 1.2
 # On real heads the error across contrasts is about 2.5 times what the residuals suggest.
 _MODEL_ERROR = 2.5**2
-_STILLEST_MM = 0.05
+_LEAST_STEP_SD_MM = 0.05
 _FEWEST_FOR_REGRESSION = 8
 
 
@@ -43,8 +43,8 @@ def registered_offset(
 ) -> Offset:
     """Register a mean image to its regression on aligned ones, the nearest in contrast last.
 
-    Only fine detail counts, and ``valid`` should keep clear of the brain's surface: the fluid
-    there, bright at b=0 alone, lies mostly on top and would pull by a millimetre or more.
+    Only fine detail counts, and ``valid`` should keep clear of the brain's surface: the CSF
+    there, bright at b=0 alone, lies mostly on top and would bias it by a millimetre or more.
     """
     floor = 1e-3 * np.abs(guides[-1][valid]).mean()
 
@@ -83,7 +83,7 @@ def registered_offset(
 
 
 def eddy_shifts(directions: Array, shifts_mm: Array) -> Array:
-    """The part of the shifts along the phase encoding that follows the gradient, if any does."""
+    """The part of the phase-encoding shifts that is linear in the gradient, if significant."""
     count = len(directions)
     if count < _FEWEST_FOR_REGRESSION:
         return np.zeros(count)
@@ -95,18 +95,18 @@ def eddy_shifts(directions: Array, shifts_mm: Array) -> Array:
 
 
 def continuous_offset(differences: Array, steps: Array) -> Offset:
-    """The offset that joins a set to its neighbours in time.
+    """The offset that makes a set's poses continuous with those of its neighbours in time.
 
-    ``differences`` (n, 6) are those to aligned neighbours, and ``steps`` (m, 6) the movements
-    from one of the set's own volumes to the next.
+    ``differences`` (n, 6) are those to aligned neighbours, and ``steps`` (m, 6) the movements from
+    one of the set's own volumes to the next.
     """
     variance = np.mean(steps**2, axis=0) if len(steps) > 2 else np.full(6, 0.3**2)
-    variance = np.maximum(np.maximum(variance, differences.var(axis=0)), _STILLEST_MM**2)
+    variance = np.maximum(np.maximum(variance, differences.var(axis=0)), _LEAST_STEP_SD_MM**2)
     return Offset(differences.mean(axis=0), variance / max(1, len(differences) / 2))
 
 
 def combined(registered: Offset, expected: Offset | None) -> Array:
-    """The weighted mean; but a head can jump, so a clear contradiction goes to the images."""
+    """The variance-weighted mean. A head can jump, so in a clear conflict the registration wins."""
     expected = expected or Offset(np.zeros(6), np.zeros(6))
     surprise = registered.value - expected.value
     variance = np.maximum(expected.variance, surprise**2 - 4 * registered.variance)

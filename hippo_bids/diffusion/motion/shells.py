@@ -1,4 +1,4 @@
-"""Volumes of like contrast, and the prediction of each from the others."""
+"""Sets of volumes with the same contrast, and the prediction of each from the others."""
 
 from __future__ import annotations
 

@@ -16,10 +16,10 @@ from hippo_bids.imaging.rigid import rigid_derivatives, rigid_matrices
 
 _MOST_STEPS = 14
 _MOST_POINTS = 30_000
-_SETTLED_MM = 0.05
+_CONVERGED_MM = 0.05
 # Neighbouring points share their errors, so about this many count as one measurement.
 _POINTS_PER_MEASUREMENT = 12.0
-# The cost of a change of pose between excitations grows with its size, which allows a jerk.
+# The cost of a change of pose between excitations is linear in its size, which allows jumps.
 _USUAL_STEP_MM, _LEAST_STEP_MM = 0.3, 0.05
 
 
@@ -95,7 +95,7 @@ def fit_slices(reader: SliceReader, number: int, volume: int, prediction: Image)
         normals = np.array([weighted[part].T @ design[part] for part in parts])
         evidence = np.array([weighted[part].T @ residual[part] for part in parts])
         before, poses = poses, _solve(normals, evidence, poses, step < 2)
-        if step > 2 and np.percentile(np.abs(poses - before), 95) < _SETTLED_MM:
+        if step > 2 and np.percentile(np.abs(poses - before), 95) < _CONVERGED_MM:
             break
     transforms = np.linalg.inv(rigid_matrices(poses, centre_mm))[order]
     displacement_mm = np.linalg.norm(moved_mm - points_mm, axis=1)

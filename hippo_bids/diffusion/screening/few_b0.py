@@ -1,4 +1,4 @@
-"""Judging b=0 volumes that are too few to judge each other, by how much tissue attenuates."""
+"""The check of b=0 volumes against the attenuation that brain tissue gives in a shell."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from hippo_bids.diffusion.screening.samples import RawSamples
 from hippo_bids.diffusion.series import Series
 
 _BVAL_RANGE = (600.0, 3200.0)
-# Of the slowest third of an adult's brain, whose diffusivities follow a gamma distribution.
+# Those of the least diffusive third of an adult brain, for gamma-distributed diffusivities.
 _DIFFUSIVITY_MM2_S, _KURTOSIS = 0.8e-3, 1.3
 # How far the logarithm of the attenuation may lie from that. An infant's is much higher.
 _USUAL, _LOWEST, _HIGHEST = 0.08, -0.14, 0.4
 
 
 @dataclass(frozen=True, eq=False)
-class _B0:
+class _B0Level:
     """``excess`` is ln(b=0 signal / shell's signal) in tissue, less what a brain usually gives."""
 
     series: Series
@@ -39,7 +39,7 @@ def _usual_attenuation(bval: float) -> float:
     return float(3 / _KURTOSIS * np.log1p(bval * _DIFFUSIVITY_MM2_S * _KURTOSIS / 3))
 
 
-def _measure(series: Series, samples: RawSamples) -> list[_B0]:
+def _measure(series: Series, samples: RawSamples) -> list[_B0Level]:
     table, is_lost = series.gradients, series.repairs.lost.mean(axis=1) == 1
     shells = [
         shell
@@ -59,15 +59,15 @@ def _measure(series: Series, samples: RawSamples) -> list[_B0]:
     for volume in np.flatnonzero(table.is_b0 & ~is_lost).tolist():
         ratio = np.percentile(repaired(volume) / np.maximum(mean, 1e-20), TISSUE_PERCENTILE)
         excess = np.log(max(ratio, 1e-3)) - _usual_attenuation(shell.bval)
-        found.append(_B0(series, volume, shell, float(excess)))
+        found.append(_B0Level(series, volume, shell, float(excess)))
     return found
 
 
-def _judge(peers: list[_B0], is_brain: bool) -> Note | None:
-    """Repairs those that depart from the believed level; a flag if none can be believed."""
+def _judge(peers: list[_B0Level], is_brain: bool) -> Note | None:
+    """Rescale those that depart from the accepted level, or flag them if none is plausible."""
     excesses, names = np.array([b0.excess for b0 in peers]), listing([b0.name for b0 in peers])
     scale = max(1.0, _usual_attenuation(peers[0].shell.bval) + 0.3)
-    believed, remedy = float(np.median(excesses)), "Diffusivities may be wrong: check the series."
+    accepted, remedy = float(np.median(excesses)), "Diffusivities may be wrong: check the series."
     if len(peers) == 2 and np.ptp(excesses) > LEAST_B0_FAULT:
         usual = excesses[np.abs(excesses) < _USUAL * scale]
         if len(usual) != 1 or not is_brain:
@@ -76,22 +76,23 @@ def _judge(peers: list[_B0], is_brain: bool) -> Note | None:
                 f"{np.expm1(np.ptp(excesses)):.0%}, and either may be right. {remedy}"
             )
             return Note("flag", text, code="b0-doubtful")
-        believed = usual[0]
+        accepted = usual[0]
     for b0 in peers:
-        if abs(b0.excess - believed) > LEAST_B0_FAULT:
-            b0.series.repairs.volume_faults[b0.volume] *= np.exp(b0.excess - believed)
-    if is_brain and not _LOWEST * scale < believed < _HIGHEST * scale:
+        if abs(b0.excess - accepted) > LEAST_B0_FAULT:
+            b0.series.repairs.volume_faults[b0.volume] *= np.exp(b0.excess - accepted)
+    if is_brain and not _LOWEST * scale < accepted < _HIGHEST * scale:
         text = (
-            f"The b=0 signal ({names}) is {np.exp(believed):.2f} times what a brain gives beside "
-            f"b = {peers[0].shell.bval:.0f} s/mm². It is faulty, or the b-values are. {remedy}"
+            f"The b=0 signal ({names}) is {np.exp(accepted):.2f} times what brain tissue would "
+            f"give, judging by the shell at b = {peers[0].shell.bval:.0f} s/mm². Either that "
+            f"signal or the b-values are faulty. {remedy}"
         )
         return Note("flag", text, code="b0-doubtful")
     return None
 
 
 def check_b0(series: Sequence[Series], samples: Sequence[RawSamples], is_brain: bool) -> list[Note]:
-    """Compares those of series that share a shell and an echo time, and adds to their repairs."""
-    groups: list[list[_B0]] = []
+    """Compare b=0 volumes across series of one shell and echo time, and add to their repairs."""
+    groups: list[list[_B0Level]] = []
     for b0 in (b0 for pair in zip(series, samples, strict=True) for b0 in _measure(*pair)):
         for group in groups:
             times_s = b0.series.echo_time_s, group[0].series.echo_time_s

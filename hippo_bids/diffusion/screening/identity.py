@@ -12,7 +12,7 @@ from hippo_bids.core.image import Array
 from hippo_bids.diffusion.screening.samples import RawSamples
 from hippo_bids.diffusion.series import Series, name_volumes
 
-# From here on, free fluid is darker than tissue.
+# From here on, CSF is darker than tissue.
 _STRONG_BVAL = 600.0
 _FLUID_SHARE = 0.03
 _CLEAR_FLUID_CONTRAST = 2.0
@@ -38,9 +38,9 @@ def refuse_phase(series: Series, samples: RawSamples) -> None:
 
 
 def fluid_brightness(samples: RawSamples, shell: Array, candidates: Array) -> Array | None:
-    """Each volume's contrast of fluid with tissue, over that of the ``shell``'s volumes.
+    """Each volume's contrast of CSF with tissue, relative to that of the ``shell``'s volumes.
 
-    The fluid is where one of the ``candidates`` for a b=0 image most outshines them.
+    CSF is taken to be where one of the ``candidates`` for a b=0 image most exceeds that shell.
     """
     step = max(1, len(samples.mask) // 24)
     mask = ndimage.binary_erosion(samples.mask, border_value=1)[::step]
@@ -62,7 +62,7 @@ def fluid_brightness(samples: RawSamples, shell: Array, candidates: Array) -> Ar
 
 
 def check_order(series: Series, samples: RawSamples) -> Array:
-    """Refuse a table whose b=0 volumes lie elsewhere; returns those that merely lack the fluid."""
+    """Refuse a table whose b=0 volumes lie elsewhere; return those that only lack bright CSF."""
     none = np.zeros(0, int)
     if not samples.mask.any():
         return none
@@ -89,9 +89,9 @@ def check_order(series: Series, samples: RawSamples) -> Array:
     dark = np.flatnonzero(is_b0 & ~has_fluid)
     if not unweighted.size:
         return dark
-    cause = f"the table weights {name_volumes(unweighted)}, where the fluid is as bright as at b=0"
+    cause = f"it gives b > 0 to {name_volumes(unweighted)}, where CSF is as bright as at b=0"
     if dark.size:
-        cause += f", and gives b=0 to {name_volumes(dark)}, where it is dark"
+        cause += f", and b=0 to {name_volumes(dark)}, where CSF is dark"
     raise InputError(
         series.name,
         f"its gradient table is not in the order of its volumes (counted from 0): {cause}",

@@ -20,7 +20,7 @@ _LEAST_DRIFT = 0.01
 _MOST_DRIFT = 0.25
 _SLICE_WINDOW = 9
 _SPIKE_ROUGHNESS = 3.0
-# The ratio of a b=0 image to a weighted one is highest in fluid, so this percentile is tissue.
+# The ratio of a b=0 image to a weighted one is highest in CSF, so this percentile is tissue.
 TISSUE_PERCENTILE = 30
 
 
@@ -106,7 +106,7 @@ def spiked_slices(roughness: Array) -> Array:
 
 
 def interleaving(samples: RawSamples, values: Array) -> float:
-    """How much neighbouring slices differ, over how much those two apart do; under 1 at rest."""
+    """The ratio of the mean squared differences of slices one and two apart; under 1 if still."""
     first, second = (
         np.mean((values[step:] - values[:-step])[samples.mask[step:]] ** 2) for step in (1, 2)
     )

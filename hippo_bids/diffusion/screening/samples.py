@@ -9,6 +9,7 @@ import numpy as np
 
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.scratch import read_floats
+from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.series import Series
 from hippo_bids.imaging.masks import signal_mask
 
@@ -28,20 +29,24 @@ class RawSamples:
     roughness: Array
 
     @classmethod
-    def of(cls, series: Series) -> RawSamples:
+    def of(cls, series: Series, threads: int = 1) -> RawSamples:
         order = [series.slice_axis, *(axis for axis in range(3) if axis != series.slice_axis)]
         count, *sizes = (series.grid.shape[axis] for axis in order)
         rows, columns = (max(1, round(size / _POINTS_ALONG_SLICE)) for size in sizes)
         shape = (count, -(-sizes[0] // rows), -(-sizes[1] // columns))
         values, levels = np.empty((len(series), *shape), np.float32), np.empty(len(series), "f4")
         roughness = np.zeros(values.shape[:2], np.float32)
-        for volume in range(len(series)):
-            data = read_floats(series.image.data[..., volume], order="K").transpose(order)
-            own = data[:, ::rows, ::columns].copy(order="K")
+
+        def read(volume: int) -> None:
+            data = series.image.data[..., volume].transpose(order)
+            own = data[:, ::rows, ::columns].astype(np.float32)
             for beside in (data[:, 1::rows, ::columns], data[:, ::rows, 1::columns]):
-                steps = beside - own[:, : beside.shape[1], : beside.shape[2]]
+                steps = read_floats(beside, order="K")
+                steps -= own[:, : beside.shape[1], : beside.shape[2]]
                 roughness[volume] += np.einsum("ijk,ijk->i", steps, steps) / own[0].size
             values[volume], levels[volume] = own, max(np.abs(own).mean(), 1e-20)
+
+        list(ordered_map(read, range(len(series)), threads))
         # Each volume counts alike, so that no faulty one decides where the brain is.
         mean = np.tensordot(1 / levels, values, 1)
         affine = series.grid.affine[:, [*order, 3]] * [1, rows, columns, 1]

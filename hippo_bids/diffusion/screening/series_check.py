@@ -16,7 +16,7 @@ from hippo_bids.diffusion.screening.identity import check_order, refuse_phase
 from hippo_bids.diffusion.screening.samples import RawSamples
 from hippo_bids.diffusion.series import Repairs, Series
 
-# What is darker than this share of its due has too little signal left to be scaled up.
+# Below this fraction of the expected signal, too little is left to be rescaled.
 _DARKEST_VOLUME, _DARKEST_SLICE = 0.2, 0.5
 _MOST_INTERLEAVING = 0.85
 _FEWEST_SLICES = 12
@@ -36,7 +36,7 @@ def _find_drift(series: Series, levels: Array, sound: Array, notes: list[Note]) 
 def _check_small_set(
     series: Series, samples: RawSamples, rows: Array, repairs: Repairs, notes: list[Note]
 ) -> None:
-    """Of a set too small for its volumes to be compared with each other once they are aligned."""
+    """Check the slices of a set whose volumes are too few to be compared with each other."""
     others = np.setdiff1d(np.flatnonzero(~repairs.lost.all(axis=1)), rows)
     if len(others) < 3 or len(samples.full_slices) < _FEWEST_SLICES:
         return
@@ -44,9 +44,9 @@ def _check_small_set(
         faults = intensities.slice_faults(samples, volume, others)
         repairs.lost[volume] |= faults < _DARKEST_SLICE
         repairs.slice_faults[volume] = np.where(faults < _DARKEST_SLICE, 1, faults)
-        mended = samples.values[volume] / faults[:, None, None]
+        repaired = samples.values[volume] / faults[:, None, None]
         is_b0 = series.gradients.is_b0[volume] and not repairs.lost[volume].any()
-        if not is_b0 or intensities.interleaving(samples, mended) < _MOST_INTERLEAVING:
+        if not is_b0 or intensities.interleaving(samples, repaired) < _MOST_INTERLEAVING:
             continue
         text = f"The head moved between the interleaved slices of volume {volume} of {series.name}."
         notes.append(Note("info", text))
@@ -87,13 +87,19 @@ def _screen(
 
 
 def screen_series(
-    series: Sequence[Series], *, drift: bool, outliers: bool, is_brain: bool, notes: list[Note]
+    series: Sequence[Series],
+    *,
+    drift: bool,
+    outliers: bool,
+    is_brain: bool,
+    notes: list[Note],
+    threads: int = 1,
 ) -> list[Series]:
     """The series with their ``repairs``. Raises ``InputError`` if one is not what it claims to be.
 
     ``is_brain`` says that they show a living brain, whose diffusivity is roughly known.
     """
-    samples = [RawSamples.of(one) for one in series]
+    samples = [RawSamples.of(one, threads) for one in series]
     pairs = zip(series, samples, strict=True)
     screened = [_screen(*pair, drift, outliers, notes) for pair in pairs]
     notes += check_b0(screened, samples, is_brain) if outliers else []

@@ -1,4 +1,4 @@
-"""Series that the scanner interpolated, brought back to the matrix that it acquired."""
+"""Undoing the zero-filling of k-space by which the scanner interpolated a series."""
 
 from __future__ import annotations
 
@@ -99,8 +99,8 @@ def without_zero_filling(series: DwiSeries, notes: list[Note]) -> DwiSeries:
         return series
     before, after = (" × ".join(map(str, sizes)) for sizes in (stored, shape))
     text = (
-        f"{series.name} was interpolated by the scanner. It was brought back from {before} to "
-        f"{after} voxels, on which noise and ringing can be estimated."
+        f"{series.name} was interpolated by the scanner. It was resampled from {before} to the "
+        f"acquired {after} voxels, on which noise and ringing can be estimated."
     )
     notes.append(Note("assumed", text, code="zero-filled"))
     readout_s = series.readout_s

@@ -53,7 +53,7 @@ class Alignment:
 
 
 def _fine_detail(image: Image, like: Image) -> Image:
-    """What registration goes by: the image's local contrast at the scale of ``like``'s voxels."""
+    """The image's local contrast at the scale of ``like``'s voxels, which is what is registered."""
     return detail(
         image, min(_DETAIL_VOXELS * like.grid.voxel_volume_mm3 ** (1 / 3), _WIDEST_DETAIL_MM)
     )

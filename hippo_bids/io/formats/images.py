@@ -49,8 +49,8 @@ def _slices_of(volume: int, grid: Grid) -> range:
     return range(int(volume) * grid.shape[2], (int(volume) + 1) * grid.shape[2])
 
 
-def _mend_gaps(volume: Array) -> int:
-    """Give a lone NaN or infinity its neighbours' median, and zero the rest. Returns the count."""
+def _fill_non_finite(volume: Array) -> int:
+    """Give an isolated NaN or Inf its neighbours' median, and zero the rest. Returns the count."""
     gaps = ~np.isfinite(volume)
     if not gaps.any():
         return 0
@@ -68,17 +68,17 @@ def _mend_gaps(volume: Array) -> int:
 
 
 def _store(block: Array, target: Array, keep_gaps: bool = False) -> int:
-    """Copy into the image. Returns the number of values that had to be mended."""
+    """Copy into the image. Returns the number of values that were not finite."""
     with np.errstate(over="ignore"):
         target[...] = block
-    return _mend_gaps(target) if block.dtype.kind == "f" and not keep_gaps else 0
+    return _fill_non_finite(target) if block.dtype.kind == "f" and not keep_gaps else 0
 
 
 def _note_gaps(path: Path, count: int, notes: list[Note] | None) -> None:
     if count and notes is not None:
         text = (
-            f"{path.name} has {count:,} values that are not finite: lone ones were given "
-            "their neighbours' median, the others count as background."
+            f"{path.name} has {count:,} values that are not finite: isolated ones were given "
+            "their neighbours' median, and the others were set to zero."
         )
         notes.append(Note("assumed", text))
 

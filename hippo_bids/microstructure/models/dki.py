@@ -106,7 +106,22 @@ def _suffices(gradients: GradientTable) -> bool:
 
 @dataclass(frozen=True)
 class Dki(Model):
-    """Weighted least squares on the linear shells up to b = 3450 s/mm² (13,800 ex vivo)."""
+    """Diffusion kurtosis imaging (DKI), fitted by weighted linear least squares.
+
+    The model is ln S = ln S0 − b D(g) + b² D(g)² K(g) / 6, on the linear shells up to b = 3450
+    s/mm². The maps are ``mk``, ``ak``, ``rk`` and ``fa``, and ``md``, ``ad`` and ``rd`` in mm²/s.
+
+    Parameters
+    ----------
+    constrained
+        Whether to require non-negative diffusivity and kurtosis, and a signal that falls with b.
+    ex_vivo
+        Whether the tissue is fixed, which allows b-values four times as high.
+
+    References
+    ----------
+    Jensen et al. 2005, Magn Reson Med 53:1432.
+    """
 
     constrained: bool = True
     ex_vivo: bool = False
@@ -137,11 +152,24 @@ class Dki(Model):
                 f"all; the data have {shells.describe_shells(gradients)}",
                 "Put any further shells in the same session's dwi folder",
             )
-        bias = "The expansion fails there: kurtosis and diffusivities are too low"
+        bias = "The cumulant expansion fails there, so kurtosis and diffusivities are too low"
         return shells.warn_beyond(gradients, volumes, limit, "DKI", bias)
 
     def signal(self, gradients: GradientTable, parameters: Mapping[str, Array]) -> Array:
-        """``tensor`` (voxels, 3, 3) is in mm²/s; ``kurtosis`` (voxels, 3, 3, 3, 3) is W."""
+        """Predict the noise-free signal.
+
+        Parameters
+        ----------
+        gradients
+            The acquisition, one row for each volume.
+        parameters
+            ``tensor`` (voxels, 3, 3) in mm²/s, and ``kurtosis`` (voxels, 3, 3, 3, 3), the tensor W.
+
+        Returns
+        -------
+        Array
+            S/S0, shape (voxels, volumes).
+        """
         tensor = np.reshape(parameters["tensor"], (-1, 3, 3))
         md = np.trace(tensor, axis1=1, axis2=2)[:, None] / 3
         covariance = np.reshape(parameters["kurtosis"], (-1, 81)) * md**2 / 3

@@ -120,7 +120,20 @@ def _powder_maps(voxels: Voxels, s0: Array) -> dict[str, ParameterMap]:
 
 @dataclass(frozen=True)
 class Qti(Model):
-    """Weighted least squares on all b-tensor shapes up to b = 3000 s/mm² (12,000 ex vivo)."""
+    """Q-space trajectory imaging (QTI), fitted by weighted linear least squares.
+
+    The model is ln S = ln S0 − B:D + ½ (B⊗B):C, on all b-tensor shapes up to b = 3000 s/mm². The
+    maps are ``ufa``, ``cmd`` and ``fa``, ``md`` in mm²/s, and the powder averages of each shape.
+
+    Parameters
+    ----------
+    ex_vivo
+        Whether the tissue is fixed, which allows b-values four times as high.
+
+    References
+    ----------
+    Westin et al. 2016, NeuroImage 135:345.
+    """
 
     ex_vivo: bool = False
 
@@ -155,11 +168,24 @@ class Qti(Model):
                 f"{shells.describe_shells(gradients)}, which do not determine µFA and C_MD",
                 "Put any further series in the same session's dwi folder",
             )
-        bias = "The expansion fails there: µFA, C_MD and MD are biased"
+        bias = "The cumulant expansion fails there, so µFA, C_MD and MD are biased"
         return shells.warn_beyond(gradients, volumes, limit, "QTI", bias)
 
     def signal(self, gradients: GradientTable, parameters: Mapping[str, Array]) -> Array:
-        """``tensor`` (voxels, 3, 3) is in mm²/s, ``covariance`` (voxels, 3, 3, 3, 3) its square."""
+        """Predict the noise-free signal.
+
+        Parameters
+        ----------
+        gradients
+            The acquisition, one row for each volume.
+        parameters
+            ``tensor`` (voxels, 3, 3) in mm²/s, and ``covariance`` (voxels, 3, 3, 3, 3) in mm⁴/s².
+
+        Returns
+        -------
+        Array
+            S/S0, shape (voxels, volumes).
+        """
         return cumulant_signal(gradients, parameters["tensor"], parameters["covariance"])
 
     def estimate(self, voxels: Voxels) -> dict[str, ParameterMap]:

@@ -70,7 +70,20 @@ def _suffices(gradients: GradientTable) -> bool:
 
 @dataclass(frozen=True)
 class Tensor(Model):
-    """Weighted least squares on the linear shells up to b = 1500 s/mm² (6000 ex vivo)."""
+    """The diffusion tensor, S = S0 · exp(−b gᵀDg), fitted by weighted linear least squares.
+
+    It uses the linear shells up to b = 1500 s/mm². The maps are ``fa``; ``md``, ``ad`` and ``rd``
+    in mm²/s; and ``direction`` and ``colorfa``, with three components along the world's axes.
+
+    Parameters
+    ----------
+    ex_vivo
+        Whether the tissue is fixed, which allows b-values four times as high.
+
+    References
+    ----------
+    Basser et al. 1994, Biophys J 66:259.
+    """
 
     ex_vivo: bool = False
 
@@ -100,7 +113,7 @@ class Tensor(Model):
             )
         if is_weak and shells.highest_bval(gradients.select(volumes)) <= limit:
             text = (
-                f"The tensor rests on shells below b = {shells.WEAK_BVAL:.0f} s/mm², where "
+                f"The tensor is fitted to shells below b = {shells.WEAK_BVAL:.0f} s/mm², where "
                 "perfusion and noise inflate MD, AD, RD and FA."
             )
             return Selection(volumes, (Note("warning", text, code="model-biased"),))
@@ -111,7 +124,20 @@ class Tensor(Model):
         return shells.warn_beyond(gradients, volumes, limit, "The tensor", bias)
 
     def signal(self, gradients: GradientTable, parameters: Mapping[str, Array]) -> Array:
-        """``tensor`` (voxels, 3, 3) is in mm²/s, in world coordinates."""
+        """Predict the noise-free signal.
+
+        Parameters
+        ----------
+        gradients
+            The acquisition, one row for each volume.
+        parameters
+            ``tensor`` (voxels, 3, 3) in mm²/s, along the world's axes.
+
+        Returns
+        -------
+        Array
+            S/S0, shape (voxels, volumes).
+        """
         return cumulant_signal(gradients, parameters["tensor"])
 
     def estimate(self, voxels: Voxels) -> dict[str, ParameterMap]:

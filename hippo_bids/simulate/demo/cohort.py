@@ -14,7 +14,13 @@ from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.formats.atomic import write_json, write_text
 from hippo_bids.io.formats.tsv import write_tsv
 from hippo_bids.simulate.bids import write_dataset, write_dwi, write_scan
-from hippo_bids.simulate.demo.head import Head, random_pose, scan_dwi, scan_t1w, shrink_hippocampi
+from hippo_bids.simulate.demo.head import (
+    TissueMaps,
+    random_pose,
+    scan_dwi,
+    scan_t1w,
+    shrink_hippocampi,
+)
 from hippo_bids.simulate.protocols import multi_shell
 from hippo_bids.simulate.vessels.bids import write_time_points
 from hippo_bids.simulate.vessels.slab import simulate_slab
@@ -74,7 +80,7 @@ def describe_cohort(root: Path, size: int) -> list[Person]:
 
 
 def write_person(
-    root: Path, person: Person, template: Head, segmentations: Mapping[str, Segmentation]
+    root: Path, person: Person, template: TissueMaps, segmentations: Mapping[str, Segmentation]
 ) -> None:
     """A T1w, five shells of diffusion and a dual-echo gradient echo."""
     rng = np.random.default_rng(person.number)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -14,10 +15,11 @@ from hippo_bids.core.box import window_around
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Grid, Image, transform_points, voxel_centres_mm
 from hippo_bids.core.regions import Segmentation
-from hippo_bids.imaging.resample import resample, sample
+from hippo_bids.imaging.filters import gaussian
+from hippo_bids.imaging.interpolation import evaluate_spline, spline_coefficients
+from hippo_bids.imaging.resample import sample
 from hippo_bids.microstructure import Sandi
 from hippo_bids.simulate.diffusion.head import unit_template
-from hippo_bids.simulate.microstructure.voxels import add_rician_noise
 
 _WARP_REACH_MM = 12.0
 _DWI_VOXEL_MM = 2.0
@@ -28,8 +30,8 @@ _T1W_NOISE_SHARE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Head:
-    """A T1w, its grey and white fractions, and each side's subfields."""
+class TissueMaps:
+    """A T1w, its probability maps of grey and white matter, and each side's subfields."""
 
     t1w: Image
     grey: Image
@@ -37,11 +39,11 @@ class Head:
     subfields: tuple[Image, ...] = ()
 
     @classmethod
-    def from_template(cls) -> Head:
+    def from_template(cls) -> TissueMaps:
         return cls(unit_template("t1"), unit_template("gm"), unit_template("wm"))
 
 
-def _towards_the_outside(side: Image, points_mm: Array) -> Array:
+def _radial_offsets(side: Image, points_mm: Array) -> Array:
     """Each point's offset from the hippocampus' centre line, fading to none at a distance."""
     inside_mm = voxel_centres_mm(side)
     line = [np.polyfit(inside_mm[:, 1], inside_mm[:, axis], 2) for axis in (0, 2)]
@@ -53,21 +55,26 @@ def _towards_the_outside(side: Image, points_mm: Array) -> Array:
 
 
 def shrink_hippocampi(
-    head: Head, segmentations: Mapping[str, Segmentation], volume_share: float
-) -> Head:
+    head: TissueMaps, segmentations: Mapping[str, Segmentation], volume_share: float
+) -> TissueMaps:
     """Narrow both hippocampi round their centre lines to this share of their volume."""
-    images = [image.with_data(image.data.copy()) for image in (head.t1w, head.grey, head.white)]
+    images = [
+        image.with_data(image.data.copy(order="K")) for image in (head.t1w, head.grey, head.white)
+    ]
     subfields = []
     for side in segmentations.values():
         inside_mm = voxel_centres_mm(side.mask)
         window = window_around(head.t1w.grid, inside_mm, _WARP_REACH_MM)
         grid = head.t1w.crop(window).grid
         points_mm = grid.points_mm()
-        points_mm += (volume_share**-0.5 - 1) * _towards_the_outside(side.labels, points_mm)
+        points_mm += (volume_share**-0.5 - 1) * _radial_offsets(side.labels, points_mm)
+        surroundings = window_around(head.t1w.grid, inside_mm, 2 * _WARP_REACH_MM)
+        indices = head.t1w.crop(surroundings).grid.to_voxel(points_mm.reshape(-1, 3))
         for image in images:
-            image.data[window] = np.maximum(sample(image, points_mm, order=3), 0)
+            values = evaluate_spline(spline_coefficients(image.data[surroundings]), indices)
+            image.data[window] = np.maximum(values.reshape(grid.shape), 0)
         subfields.append(Image(sample(side.labels, points_mm, order=0, fill=0), grid.affine))
-    return Head(images[0], images[1], images[2], tuple(subfields))
+    return TissueMaps(images[0], images[1], images[2], tuple(subfields))
 
 
 def random_pose(rng: np.random.Generator, degrees: float, shift_mm: float) -> Array:
@@ -75,12 +82,25 @@ def random_pose(rng: np.random.Generator, degrees: float, shift_mm: float) -> Ar
     return from_matvec(rotation.as_matrix(), rng.normal(0, shift_mm, 3))
 
 
-def scan_t1w(head: Head, rng: np.random.Generator) -> Image:
-    """Skull-stripped, with a coil's gain and noise."""
-    brain = head.t1w.crop(ndimage.find_objects((head.t1w.data > 0).astype(np.uint8))[0])
-    gain = np.exp(brain.grid.points_mm() @ rng.normal(0, 0.001, 3))
-    noisy = add_rician_noise(brain.data * gain, _T1W_NOISE_SHARE, rng)
-    return brain.with_data(np.rint(1000 * noisy * (brain.data > 0)).astype(np.int16)).padded(6)
+def _noisy_magnitude(signal: Array, noise_sd: float, rng: np.random.Generator) -> Array:
+    """|signal + complex Gaussian noise|, drawn in polar form, which is the quickest."""
+    radius = noise_sd * np.sqrt(2 * rng.standard_exponential(signal.shape, np.float32))
+    angle = np.float32(np.pi) * rng.random(signal.shape, np.float32)
+    return np.sqrt((signal + radius * np.cos(angle)) ** 2 + (radius * np.sin(angle)) ** 2)
+
+
+def scan_t1w(head: TissueMaps, rng: np.random.Generator) -> Image:
+    """A skull-stripped T1w with a receive bias field and Rician noise."""
+    is_brain = head.t1w.data > 0
+    used = (np.flatnonzero(is_brain.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
+    brain = head.t1w.crop(tuple(slice(axis[0], axis[-1] + 1) for axis in used))
+    inside = brain.data > 0
+    gain = np.exp(voxel_centres_mm(brain.with_data(inside)) @ rng.normal(0, 0.001, 3))
+    scan = np.zeros(brain.grid.shape, np.int16)
+    scan[inside] = np.rint(
+        1000 * _noisy_magnitude(brain.data[inside] * gain, _T1W_NOISE_SHARE, rng)
+    )
+    return brain.with_data(scan).padded(6)
 
 
 def _grey_signal(gradients: GradientTable, diffusivity_scale: float) -> Array:
@@ -90,35 +110,44 @@ def _grey_signal(gradients: GradientTable, diffusivity_scale: float) -> Array:
     return Sandi().signal(gradients, parameters | {"direction": np.array([[0.0, 1, 0]])})[0]
 
 
-def _white_signal(gradients: GradientTable, points_mm: Array) -> Array:
-    """Sticks in a hindered space, arching round the thalami and fanning out to the sides."""
+def _fibres(points_mm: Array) -> Array:
+    """Unit vectors that arch round the thalami and fan out to the sides."""
     x, y, z = np.moveaxis(points_mm - [0, -18, 8], -1, 0)
     fibres = np.stack([0.02 * x * y + 0.1, -z, y], axis=-1)
-    fibres /= np.linalg.norm(fibres, axis=-1, keepdims=True)
-    along = (gradients.bvals * (fibres @ gradients.directions.T) ** 2).astype(np.float32)
-    return 0.55 * np.exp(-2e-3 * along) + 0.45 * np.exp(-1.2e-3 * along - 0.7e-3 * gradients.bvals)
+    return (fibres / np.linalg.norm(fibres, axis=-1, keepdims=True)).astype(np.float32)
+
+
+def _white_signal(bval: float, cosines: Array) -> Array:
+    """Sticks in a hindered space, given the cosines between the fibres and the gradient."""
+    along = bval * cosines**2
+    return 0.55 * np.exp(-2e-3 * along) + 0.45 * np.exp(-1.2e-3 * along - 0.7e-3 * bval)
 
 
 def scan_dwi(
-    head: Head, gradients: GradientTable, diffusivity_scale: float, rng: np.random.Generator
+    head: TissueMaps, gradients: GradientTable, diffusivity_scale: float, rng: np.random.Generator
 ) -> Image:
     """A 2 mm slab, a little moved, with the hippocampi's extracellular diffusivity scaled."""
     grid_to_head = random_pose(rng, degrees=1.0, shift_mm=1.0)
+    points_mm = transform_points(grid_to_head, _DWI_GRID.points_mm())
+    corners_mm = transform_points(grid_to_head, _DWI_GRID.corners_mm())
 
     def share(image: Image) -> Array:
-        blurred = ndimage.gaussian_filter(image.data.astype(np.float32), 0.3 * _DWI_VOXEL_MM)
-        return resample(image.with_data(blurred), _DWI_GRID, grid_to_head, fill=0).data[..., None]
+        slab = image.crop(window_around(image.grid, corners_mm, 2 * _DWI_VOXEL_MM))
+        return sample(slab.with_data(gaussian(slab.data, 0.3 * _DWI_VOXEL_MM)), points_mm, fill=0)
 
     grey, white = share(head.grey), share(head.white)
     fluid = np.clip(share(head.t1w.with_data(head.t1w.data > 0)) - grey - white, 0, 1)
     hippocampi = sum(share(side.with_data(side.data > 0)) for side in head.subfields)
-    in_head = gradients.rotated(grid_to_head[:3, :3])
-    usual, changed = _grey_signal(in_head, 1.0), _grey_signal(in_head, diffusivity_scale)
-    points_mm = transform_points(grid_to_head, _DWI_GRID.points_mm())
-    signal = (
-        _B0_SIGNALS["fluid"] * fluid * np.exp(-3e-3 * gradients.bvals)
-        + _B0_SIGNALS["grey"] * grey * (usual + hippocampi * (changed - usual))
-        + _B0_SIGNALS["white"] * white * _white_signal(in_head, points_mm)
-    )
-    noisy = add_rician_noise(signal, _DWI_NOISE_SD, rng)
-    return Image(np.rint(noisy).astype(np.int16), _DWI_GRID.affine)
+    in_head, fibres = gradients.rotated(grid_to_head[:3, :3]), _fibres(points_mm)
+    usual, changed = (_grey_signal(in_head, scale).tolist() for scale in (1.0, diffusivity_scale))
+    data = np.empty((*_DWI_GRID.shape, len(gradients)), np.int16, order="F")
+    for volume, bval in enumerate(gradients.bvals.tolist()):
+        cosines = fibres @ in_head.directions[volume].astype(np.float32)
+        in_grey = usual[volume] + hippocampi * (changed[volume] - usual[volume])
+        signal = (
+            _B0_SIGNALS["fluid"] * math.exp(-3e-3 * bval) * fluid
+            + _B0_SIGNALS["grey"] * grey * in_grey
+            + _B0_SIGNALS["white"] * white * _white_signal(bval, cosines)
+        )
+        data[..., volume] = np.rint(_noisy_magnitude(signal, _DWI_NOISE_SD, rng))
+    return Image(data, _DWI_GRID.affine)

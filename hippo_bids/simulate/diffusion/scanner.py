@@ -1,7 +1,8 @@
 """An echo-planar scanner with known faults.
 
-It shares no model with the corrections: the field is a sum of dipoles, signal is pushed along the
-phase-encoding axis with its mass kept, and eddy currents have a cubic term and a memory.
+It shares no model with the corrections. The field is a sum of dipoles, signal is displaced along
+the phase-encoding axis with its sum conserved, and eddy currents have a cubic term and carry over
+from the previous volume.
 """
 
 from __future__ import annotations

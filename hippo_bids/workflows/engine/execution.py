@@ -12,15 +12,18 @@ import threading
 import traceback
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
 import yaml
 from nipype import Workflow
 from nipype.pipeline import plugins
 
 from hippo_bids.core.errors import HippoBidsError, InputError
 from hippo_bids.core.threads import share_cpus
+from hippo_bids.io.formats.locks import lock_path
 from hippo_bids.workflows.disks import describe_disk_fault
 from hippo_bids.workflows.engine.cluster import batch_plugin
 from hippo_bids.workflows.engine.interface import ABORT_MARK
@@ -30,6 +33,8 @@ logger = logging.getLogger(__name__)
 
 PluginChoice = tuple[str, dict[str, Any]]
 _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+# Workers that wait for the next graph, with their imports, networks and kernels loaded.
+_kept_pools: list[ProcessPoolExecutor] = []
 
 
 def _start_worker(free_cpus: Any) -> None:
@@ -37,6 +42,11 @@ def _start_worker(free_cpus: Any) -> None:
     share_cpus(free_cpus)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    # A worker may outlive the locks of the participants that it was forked under.
+    with suppress(psutil.Error, OSError):
+        for file in psutil.Process().open_files():
+            if Path(file.path).parent.name == lock_path(Path(), "any").parent.name:
+                os.close(file.fd)
 
     def follow_parent() -> None:
         if parent := multiprocessing.parent_process():
@@ -52,9 +62,15 @@ class _LocalPlugin(plugins.MultiProcPlugin):
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__({"raise_insufficient": False} | plugin_args)
         self.pool.shutdown()  # type: ignore[has-type]
+        self.pool = _kept_pools.pop() if _kept_pools else self._new_pool()
+
+    def _new_pool(self) -> ProcessPoolExecutor:
         context = multiprocessing.get_context(_START_METHOD)
         free_cpus = context.Semaphore(self.processors)
-        self.pool = ProcessPoolExecutor(self.processors, context, _start_worker, (free_cpus,))
+        return ProcessPoolExecutor(self.processors, context, _start_worker, (free_cpus,))
+
+    def _postrun_check(self) -> None:
+        """MultiProc would end the workers here; :func:`execute` decides that."""
 
     def _prerun_check(self, graph: Any) -> None:
         """A step needs one CPU to start. Its threads take more whenever some are idle."""
@@ -141,7 +157,10 @@ def _cause_of_crash(error: Exception, workflow: Workflow) -> str | None:
     return f"A step ended without a result ({str(error).strip().splitlines()[-1]}). See {logs}."
 
 
-def execute(workflow: Workflow, plugin: PluginChoice, resources: Resources) -> None:
+def execute(
+    workflow: Workflow, plugin: PluginChoice, resources: Resources, keep_workers: bool = False
+) -> None:
+    """Run a graph. With ``keep_workers``, the next call uses the same local worker processes."""
     name, arguments = plugin
     runner = batch_plugin(name, arguments, Path(workflow.base_dir))
     if name == "MultiProc":
@@ -150,6 +169,9 @@ def execute(workflow: Workflow, plugin: PluginChoice, resources: Resources) -> N
         workflow.config["execution"]["poll_sleep_duration"] = 0
     try:
         workflow.run(runner or name, arguments)
+        if keep_workers and isinstance(runner, _LocalPlugin):
+            _kept_pools.append(runner.pool)
+            runner = None
     except BrokenProcessPool as error:
         raise HippoBidsError(
             "A worker was killed, most likely for lack of memory. Give the job more memory, or "

@@ -59,9 +59,24 @@ def _suffices(gradients: GradientTable) -> bool:
 
 @dataclass(frozen=True)
 class Noddi(Model):
-    """Bounded least squares on the shells of DKI. Diffusivities are in mm²/s.
+    """NODDI with Watson dispersion, fitted by bounded non-linear least squares.
 
-    By default they are 1.7e-3 and 3.0e-3 in vivo, and 0.16e-3 and 2.0e-3 ex vivo.
+    It uses the linear shells up to b = 3450 s/mm². The maps are the signal fractions ``icvf`` and
+    ``isovf`` and the orientation dispersion index ``od``, all from 0 to 1.
+
+    Parameters
+    ----------
+    intrinsic_diffusivity
+        The diffusivity along the neurites in mm²/s; by default 1.7e-3, or 0.16e-3 ex vivo.
+    free_diffusivity
+        The diffusivity of free water in mm²/s; by default 3.0e-3, or 2.0e-3 ex vivo.
+    ex_vivo
+        Whether the tissue is fixed. That adds a stationary compartment, ``statvf``, and allows
+        b-values four times as high.
+
+    References
+    ----------
+    Zhang et al. 2012, NeuroImage 61:1000. Beaujoin et al. 2018, Brain Struct Funct.
     """
 
     intrinsic_diffusivity: float | None = None
@@ -78,6 +93,7 @@ class Noddi(Model):
 
     @property
     def diffusivities(self) -> tuple[float, float]:
+        """The intrinsic and the free diffusivity that are used, in mm²/s."""
         intrinsic, free = (0.16e-3, 2.0e-3) if self.ex_vivo else (1.7e-3, 3.0e-3)
         return self.intrinsic_diffusivity or intrinsic, self.free_diffusivity or free
 
@@ -119,7 +135,21 @@ class Noddi(Model):
         return [] if noise_is_known else [Note("assumed", text)]
 
     def signal(self, gradients: GradientTable, parameters: Mapping[str, Array]) -> Array:
-        """Takes icvf, isovf, od, ``direction`` (voxels, 3) and, optionally, statvf."""
+        """Predict the noise-free signal.
+
+        Parameters
+        ----------
+        gradients
+            The acquisition, one row for each volume.
+        parameters
+            ``icvf``, ``isovf``, ``od`` and optionally ``statvf``, each one number or of shape
+            (voxels,), and the unit vectors ``direction`` (voxels, 3).
+
+        Returns
+        -------
+        Array
+            S/S0, shape (voxels, volumes).
+        """
         intrinsic, free = self.diffusivities
         icvf, isovf, dispersion, statvf = (
             np.reshape(values, (-1, 1))

@@ -52,10 +52,26 @@ _UNDETERMINED_SHARE_OF_PRIOR = 0.7
 
 @dataclass(frozen=True)
 class Sandi(Model):
-    """The spherical means of all linear shells, at the data's own noise level and pulse timing.
+    """Soma and neurite density imaging (SANDI), from the spherical means of all linear shells.
 
-    ``estimator`` is ``posterior``, which also gives each parameter's SD and 90% interval, or
-    ``forest``, which is trained from ``seed`` and kept in ``cache_dir``.
+    The gradient table must have the pulse timing. The maps are the signal fractions ``fsoma``,
+    ``fneurite`` and ``fextra``, the radius ``rsoma`` in µm, and ``din`` and ``de`` in mm²/s.
+
+    Parameters
+    ----------
+    estimator
+        "posterior" gives the posterior mean of each parameter P, with its SD and 90% credible
+        interval as ``P_sd``, ``P_p05`` and ``P_p95``. "forest" uses a random forest.
+    ex_vivo
+        Whether the tissue is fixed. It only adds a warning, as the priors are for living tissue.
+    seed
+        The random seed of the forest's training.
+    cache_dir
+        A folder in which trained forests are kept, or None to train anew each time.
+
+    References
+    ----------
+    Palombo et al. 2020, NeuroImage 215:116835, as applied by Ma et al. 2025, Aging Cell.
     """
 
     estimator: str = "posterior"
@@ -79,7 +95,8 @@ class Sandi(Model):
         )
 
     def describe(self) -> str:
-        how = "as posterior means" if self.estimator == "posterior" else "by a 200-tree forest"
+        is_forest = self.estimator == "forest"
+        how = "by a random forest of 200 trees" if is_forest else "as posterior means"
         return (
             "SANDI's parameters (uniform priors: radius 1–12 µm, diffusivities 0.25–3 µm²/ms; soma "
             f"diffusivity 3 µm²/ms) were estimated {how} from spherical means under Rician noise"
@@ -130,7 +147,22 @@ class Sandi(Model):
         )
 
     def signal(self, gradients: GradientTable, parameters: Mapping[str, Array]) -> Array:
-        """Takes fsoma, fneurite, rsoma, din and de; ``direction`` and od make it anisotropic."""
+        """Predict the noise-free signal.
+
+        Parameters
+        ----------
+        gradients
+            The acquisition, one row for each volume.
+        parameters
+            ``fsoma``, ``fneurite``, ``rsoma`` (µm), ``din`` and ``de`` (mm²/s), each of shape
+            (voxels,). With ``direction`` (voxels, 3) and ``od``, the neurites follow a Watson
+            distribution; otherwise the result is the spherical mean.
+
+        Returns
+        -------
+        Array
+            S/S0, shape (voxels, volumes).
+        """
         return sandi_signal(gradients, parameters)
 
     def remarks(self, maps: Mapping[str, ParameterMap], noise_is_known: bool) -> list[Note]:

@@ -2,7 +2,7 @@
 
 With radius and diffusivities fixed at one of a few thousand quasi-random nodes, and S0 eliminated,
 χ² is a quadratic in the two free fractions. Its minimum over the triangle of valid fractions
-says how many draws the node deserves, and its shape says where to place them.
+sets the number of samples drawn at that node, and its curvature sets their spread.
 """
 
 from __future__ import annotations
@@ -95,7 +95,7 @@ def _sample(
     """Fill in means, SDs and quantiles, scaled to 0–1, and the best node with its fractions.
 
     ``grams`` holds the weighted products of the atoms, ``overlaps`` their components along the
-    measured signal. A free S0 forgives any misfit in that direction, so it is projected out, which
+    measured signal. A free S0 absorbs any residual in that direction, so it is projected out. That
     leaves χ² = ss·s² + 2 sn·s·n + nn·n² + 2 se·s + 2 ne·n + ee in fsoma s and fneurite n.
     """
     minima, draws, shares = np.empty((3, _NODES)), np.empty((7, _DRAWS)), np.empty(_NODES)

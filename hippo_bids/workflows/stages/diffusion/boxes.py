@@ -96,7 +96,7 @@ def make_boxes(job: Job, recipe: Recipe, head: HeadGeometry) -> list[DiffusionBo
             box_figure(boxes, anatomy),
             recipe.titled("Corrected boxes"),
             "The first b=0 volume, one volume of the highest shell and that shell's mean, beside "
-            "the reference. Fluid should border the outline without crossing it, and no volume "
+            "the reference. CSF should border the outline without crossing it, and no volume "
             "should show stripes or rings.",
             desc="boxes",
             acq=recipe.acq,

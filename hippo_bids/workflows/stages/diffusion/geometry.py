@@ -43,7 +43,7 @@ def _target(job: Job, recipe: Recipe, notes: list[Note]) -> Target:
     is_corrected = scan.sidecar.get("NonlinearGradientCorrection")
     is_warped = is_corrected is False or isinstance(scan, DiffusionScan)
     if recipe.coil is not None and is_corrected is None and not is_warped:
-        text = f"{scan.path.name} has no NonlinearGradientCorrection: it is taken as true."
+        text = f"{scan.path.name} has no NonlinearGradientCorrection, so it is assumed to be true."
         notes.append(Note("assumed", text))
     return Target(
         job.product(ANATOMY),

@@ -12,48 +12,56 @@ _METHODS = {
         "Diffusion images were denoised by Marchenko–Pastur PCA.",
         cite("veraart2016"),
     ),
-    "complex": ("The denoising used the complex signal.", cite("corderogrande2019")),
+    "complex": ("Denoising was applied to the complex signal.", cite("corderogrande2019")),
     "unring": ("Gibbs ringing was removed by local sub-voxel shifts.", cite("kellner2016")),
-    "partial-fourier": ("The ringing that partial Fourier adds was removed too.", cite("lee2021")),
+    "partial-fourier": (
+        "The additional ringing due to partial Fourier acquisition was also removed.",
+        cite("lee2021"),
+    ),
     "drift": ("Signal drift was estimated from the b=0 images and removed.", cite("vos2017")),
-    "coil": ("Gradient non-linearity was corrected with the coil's coefficients.",),
+    "coil": (
+        "Gradient non-linearity was corrected with the coil's spherical-harmonic coefficients.",
+    ),
     "reverse-polarity": (
-        "Susceptibility distortion was estimated from b=0 images of different phase encoding.",
+        "Susceptibility distortion was estimated from b=0 images with different phase-encoding "
+        "directions, and corrected.",
         cite("andersson2003"),
     ),
-    "field map": ("Susceptibility distortion was estimated from a field map.",),
+    "field map": ("Susceptibility distortion was estimated from a field map, and corrected.",),
     "registration to the anatomy": (
-        "Susceptibility distortion was estimated by registration to the anatomical image along "
-        "the phase-encoding axis.",
+        "Susceptibility distortion was estimated by non-linear registration to the anatomical "
+        "image along the phase-encoding axis, and corrected.",
     ),
     "motion": (
-        "Head motion and eddy currents were estimated for each volume against a Gaussian-process "
-        "model of its shell.",
+        "Head motion and eddy currents were corrected by registering each volume to a "
+        "Gaussian-process model of its shell.",
         cite("andersson2016"),
     ),
     "outliers": (
-        "Volumes and slices whose signal departed from the prediction of the others were rescaled "
-        "or replaced by it.",
+        "Volumes and slices were screened for intensity outliers, and any outliers were rescaled "
+        "or replaced by their prediction from the other volumes.",
     ),
     "slice-motion": (
-        "Volumes within which the head moved were corrected slice by slice.",
+        "Motion within volumes was corrected by slice-to-volume registration.",
         cite("andersson2017"),
     ),
     "moving-field": (
-        "The susceptibility field was allowed to change with the head's pitch and roll.",
+        "The susceptibility field was modelled as a linear function of head pitch and roll.",
         cite("andersson2018"),
     ),
     "resample": (
-        "The series was brought into the reference's space, in a box round each hippocampus, by "
-        "sinc and cubic interpolation, and its gradient directions were rotated to match.",
+        "The series was resampled into the space of the reference image, in a box around each "
+        "hippocampus, by sinc and cubic interpolation, and the gradient directions were rotated "
+        "accordingly.",
     ),
     "bias": (
-        "The receive bias was estimated from the b=0 image with N4 and divided out.",
+        "The receive bias field was estimated from the mean b=0 image with N4 and corrected.",
         cite("tustison2010"),
     ),
     "super-resolution": (
         "The mean of each shell was upsampled by self-similarity super-resolution, guided by the "
-        "anatomical image, and each volume's departure from it by cubic interpolation.",
+        "anatomical image; each volume's deviation from that mean was upsampled by cubic "
+        "interpolation.",
         cite("manjon2010"),
     ),
 }

@@ -31,7 +31,7 @@ _STEP_NAMES = {
     "drift": "Correction of signal drift",
     "outliers": "Repair of outlier volumes and slices",
     "slice-motion": "Correction of motion between slices",
-    "moving-field": "The change of the field with the head's pose",
+    "moving-field": "Correction of the field's change with head rotation",
 }
 _NEEDED_STEPS = {
     "complex": {"denoise"},
@@ -40,7 +40,8 @@ _NEEDED_STEPS = {
     "moving-field": {"motion", "distortion"},
 }
 _TYPICAL_BOX_MM3 = 110_000
-_COARSE_VALUES_PER_VOLUME = 250_000
+_SAMPLES_PER_VOLUME = 250_000
+_VOLUMES_HELD = 32
 _MOST_BOX_VALUES = 2**32
 
 
@@ -131,25 +132,31 @@ class Recipe:
         return [self.titled(text) for name, text in steps.items() if name in due]
 
     def memory_gb(self) -> float:
-        series = sum(math.prod(scan.grid.shape) * len(scan.gradients) for scan in self.scans)
+        """Long series lie in scratch files, so only some of their volumes count."""
+        series = sum(
+            math.prod(scan.grid.shape) * min(len(scan.gradients), _VOLUMES_HELD)
+            for scan in self.scans
+        )
         grid = self.scans[self.anchor].grid
         box_mm3 = min(_TYPICAL_BOX_MM3, 2 * math.prod(grid.shape) * grid.voxel_volume_mm3)
         box = box_mm3 / self.voxel_mm**3 * (self.volume_count + 30)
         native = box_mm3 / grid.voxel_volume_mm3 * self.volume_count
-        coarse = _COARSE_VALUES_PER_VOLUME * self.volume_count * ("motion" in self.active)
+        samples = _SAMPLES_PER_VOLUME * self.volume_count
         # Both sides may be at work at once.
-        return 0.8 + 4 * (series + max(coarse, 3 * box + 8 * native)) / 2**30
+        return 0.8 + 4 * (series + max(samples, 2 * box + 8 * native)) / 2**30
 
 
 def _active_steps(visit: Visit, settings: Settings, notes: list[Note]) -> set[str]:
     active = {*_STEP_NAMES, "bias"}
     if visit.dwi_is_preprocessed:
         active = {"super-resolution"}
-        text = "QSIPrep's series are taken as corrected: only coregistered and upsampled."
+        text = (
+            "QSIPrep's series are already corrected, so they are only coregistered and upsampled."
+        )
         notes.append(Note("info", text))
     elif settings.steps.ex_vivo:
         active -= {"distortion", "motion", "outliers"}
-        text = "With --ex-vivo, susceptibility, motion, eddy currents and outliers are left alone."
+        text = "With --ex-vivo, distortion, motion, eddy currents and outliers are not corrected."
         notes.append(Note("skipped", text))
     for step, name in _STEP_NAMES.items():
         if step in active and step in settings.steps.skip:
@@ -157,7 +164,7 @@ def _active_steps(visit: Visit, settings: Settings, notes: list[Note]) -> set[st
             notes.append(Note("skipped", f"{name} is left out by --skip {step}."))
     if "bias" in active and settings.diffusion.no_bias_correction:
         active.remove("bias")
-        notes.append(Note("skipped", "The receive bias is kept, by --no-bias-correction."))
+        notes.append(Note("skipped", "Bias field correction is left out by --no-bias-correction."))
     return active
 
 
@@ -178,9 +185,7 @@ def _coil(visit: Visit, settings: Settings, notes: list[Note]) -> CoilCoefficien
     elif done:
         reason = f"NonlinearGradientCorrection of {done[0].path.name} says that the scanner did it"
     else:
-        text = (
-            "The coil's isocentre is taken to be the world's origin, for a head-first supine scan."
-        )
+        text = "The scan is assumed to be head first and supine, with the isocentre at the origin."
         notes.append(Note("assumed", text))
         return coefficients
     notes.append(
@@ -231,8 +236,9 @@ def _plan_distortion(visit: Visit, recipe: Recipe, notes: list[Note]) -> Recipe:
     for scan in (*recipe.scans, *(field_map.scans if field_map.kind == "reverse-polarity" else ())):
         if read_readout(scan, []).time_s is None:
             text = (
-                f"{scan.path.name} has no TotalReadoutTime or EffectiveEchoSpacing. It is taken "
-                "to be that of the other polarity, which is all that the correction needs."
+                f"{scan.path.name} has no TotalReadoutTime or EffectiveEchoSpacing. Both "
+                "polarities are assumed to have the same readout time, which is all that the "
+                "correction needs."
             )
             notes.append(Note("assumed", text))
     return replace(recipe, field_map=field_map)
@@ -245,7 +251,7 @@ def _plan_upsampling(visit: Visit, recipe: Recipe, notes: list[Note]) -> Recipe:
         reason = "there is no T1w, T2w or FLAIR to guide it"
     else:
         return recipe
-    text = f"Cubic interpolation stands in for super-resolution: {reason}."
+    text = f"Cubic interpolation is used instead of super-resolution: {reason}."
     notes.append(Note("skipped", recipe.titled(text)))
     return replace(recipe, active=recipe.active - {"super-resolution"})
 
@@ -300,5 +306,7 @@ def make_recipes(visit: Visit, settings: Settings, notes: list[Note]) -> list[Re
     is_uncorrected = "distortion" not in active or isinstance(visit.reference, DiffusionScan)
     if is_uncorrected and visit.fieldmaps:
         names = listing([scan.path.name for scan in visit.fieldmaps])
-        notes.append(Note("skipped", f"Not used, as distortion is not corrected: {names}."))
+        notes.append(
+            Note("skipped", f"Distortion is not corrected, so these are not used: {names}.")
+        )
     return recipes

@@ -35,7 +35,7 @@ def _gather(job: Job, box: DiffusionBox, extent: Image, t2: Image | None) -> Box
         job.note("warning", text, box.hemi, code="echo-times-differ")
     voxels = gather_voxels(box, extent, t2)
     if (source := voxels.echo_time_compensation) != "none":
-        job.methods(f"Shells were brought to the shortest echo time with the {source}.")
+        job.methods(f"Shells were rescaled to the shortest echo time using the {source}.")
     return voxels
 
 
@@ -47,7 +47,7 @@ def _fit_choice(job: Job, anatomy: Anatomy, choice: Choice, sides: Sequence[BoxV
         signals, noise_sd = side.for_model(model, "noise-floor" not in job.settings.steps.skip)
         maps = model.fit(signals, side.box.gradients, noise_sd, job.threads)
         if noise_sd is not None and not model.holds_noise_floor:
-            job.methods("Before a linear fit, the Rician bias that it predicts was subtracted.")
+            job.methods("For log-linear fits, the Rician bias predicted by the fit was subtracted.")
         metadata = {
             "Model": {"Description": f"{model.describe()}.", "Parameters": _settings_of(model)},
             "Shells": [
@@ -82,10 +82,12 @@ def fit_models(
             "skipped", "No diffusion model is fitted: the diffusion correction did not finish."
         )
         return
-    sides = [
-        _gather(job, box, anatomy.segmentations[box.hemi].extent, t2_maps.get(box.hemi))
-        for box in boxes
-    ]
+    sides = []
+    while boxes:  # each is dropped once it has been read, since it is far larger than its labels
+        hemi = boxes[0].hemi
+        sides.append(
+            _gather(job, boxes.pop(0), anatomy.segmentations[hemi].extent, t2_maps.get(hemi))
+        )
     for choice in choices:
         own = [side for side in sides if side.box.acq == choice.acq]
         _fit_choice(job, anatomy, choice, own)

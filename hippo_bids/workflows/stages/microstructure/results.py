@@ -92,7 +92,7 @@ class Results:
             map_figure(self._drawn, self._drawn_units, masks),
             prefix(self.acq) + self.title,
             "Sagittal slices, with the labels outlined; purple to yellow spans the range in each "
-            "title. Fluid should lie outside the outline, and the residual should be low and even "
+            "title. CSF should lie outside the outline, and the residual should be low and even "
             "inside it. Black voxels are not fitted.",
             acq=self.acq,
             desc=self.name,

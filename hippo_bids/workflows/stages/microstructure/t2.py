@@ -39,7 +39,7 @@ def map_t2(job: Job, anatomy: Anatomy, series: EchoSeries) -> dict[str, Image]:
         if (near := echoes_near(echoes, segmentation.extent)) is None:
             job.note(
                 "warning",
-                f"{series.scans[0].path.name} misses this hippocampus.",
+                f"{series.scans[0].path.name} does not cover this hippocampus.",
                 hemi,
                 code="outside-field-of-view",
             )
@@ -49,5 +49,5 @@ def map_t2(job: Job, anatomy: Anatomy, series: EchoSeries) -> dict[str, Image]:
         results.add(hemi, place, maps, np.ones_like(place.labelled), metadata)
         t2_maps[hemi] = place.image(maps["t2"].values)
     results.draw(anatomy)
-    job.methods("T2 was fitted to the spin echoes as one exponential, by non-linear least squares.")
+    job.methods("T2 was estimated by a mono-exponential least-squares fit to the spin echoes.")
     return t2_maps
