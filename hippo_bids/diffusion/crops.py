@@ -85,38 +85,43 @@ def possible_denoising(series: Sequence[Series]) -> list[Denoising]:
     return [kinds[number] for number in range(len(series))]
 
 
-def _window(series: Sequence[Series], distortion: Distortion, points: Array) -> tuple[slice, ...]:
-    """The voxels that any volume of some series on one grid needs for these points."""
+def _needed_voxels(series: Series, distortion: Distortion, points: Array) -> Array:
+    """The first and the last-plus-one voxel (volumes, 2, 3) that each volume needs for points."""
     few = points[tuple(np.s_[:: max(1, size // 12)] for size in points.shape[:3])]
     corners = points[np.ix_([0, -1], [0, -1], [0, -1])]
-    few = np.concatenate([few.reshape(-1, 3), corners.reshape(-1, 3)])
-    low, high = np.full(3, np.inf), np.full(3, -np.inf)
-    for one in series:
-        sampler = Sampler(one, distortion, few)
-        for volume in range(len(one)):
-            indices = sampler.indices(volume).T.copy()
-            low, high = np.minimum(low, indices.min(axis=1)), np.maximum(high, indices.max(axis=1))
-    shape = np.array(series[0].grid.shape)
-    starts = np.clip(np.rint(low) - _SPLINE_MARGIN_VOXELS, 0, shape - 1)
-    stops = np.clip(np.rint(high) + _SPLINE_MARGIN_VOXELS + 1, starts + 1, shape)
-    return tuple(slice(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True))
+    sampler = Sampler(
+        series, distortion, np.concatenate([p.reshape(-1, 3) for p in (few, corners)])
+    )
+    every = map(sampler.indices, range(len(series)))
+    low, high = np.rint([(i.min(axis=0), i.max(axis=0)) for i in every]).transpose(1, 0, 2)
+    shape = np.array(series.grid.shape)
+    starts = np.clip(low - _SPLINE_MARGIN_VOXELS, 0, shape - 1)
+    stops = np.clip(high + _SPLINE_MARGIN_VOXELS + 1, starts + 1, shape)
+    return np.stack([starts, stops], axis=1).astype(int)
 
 
-def _unring_window(
-    series: Series, window: tuple[slice, ...], data: Array, partial_fourier: bool, threads: int
+def _as_window(starts: Array, stops: Array) -> tuple[slice, ...]:
+    return tuple(map(slice, starts.tolist(), stops.tolist()))
+
+
+def _unring_crop(
+    series: Series, corner: Array, data: Array, needed: Array, partial_fourier: bool, threads: int
 ) -> None:
-    """Unring ``data`` in place, with the rest of each acquired slice as its surroundings."""
+    """Unring the ``needed`` voxels of a crop in place, amid the rest of each acquired slice."""
     axes = [*(axis for axis in range(3) if axis != series.slice_axis), series.slice_axis]
-    in_plane = (window[axes[0]], window[axes[1]])
-    slab = tuple(window[axis] if axis == series.slice_axis else slice(None) for axis in range(3))
     fraction = series.partial_fourier if partial_fourier else 1.0
     phase_axis = axes.index(series.phase_axis) if fraction < 1 else 1
+    whole = np.array([corner, corner + data.shape[:3]])
+    cropped = _as_window(*whole[:, axes[:2]])
 
     def work(volume: int) -> None:
+        bounds = whole if volume in series.slice_motion else needed[volume]
+        window, local = (_as_window(*(bounds - origin)[:, axes]) for origin in (0, corner))
+        slab = tuple(window[2] if axis == series.slice_axis else slice(None) for axis in range(3))
         slices = series.volume(volume, slab, order="K").transpose(axes)
         part = data[..., volume].transpose(axes)
-        slices[in_plane] = part
-        part[:] = unring(slices, in_plane, fraction, phase_axis)
+        slices[cropped] = part[..., local[2]]
+        part[local] = unring(slices, (window[0], window[1]), fraction, phase_axis)
 
     list(ordered_map(work, range(len(series)), threads))
 
@@ -168,7 +173,10 @@ def clean_crops(
     crops = {}
     for block in group_numbers(series, _denoised_together):
         members = [series[number] for number in block]
-        window = _window(members, distortion, points_mm)
+        needed = {n: _needed_voxels(series[n], distortion, points_mm) for n in block}
+        bounds = np.concatenate(list(needed.values()))
+        corner = bounds[:, 0].min(axis=0)
+        window = _as_window(corner, bounds[:, 1].max(axis=0))
         volumes = (s.gain * s.volume(v, window, "K") for s in members for v in range(len(s)))
         data = _stacked(volumes, sum(map(len, members)), window)
         measured, noise_sd = np.asarray(data.any(axis=3)), None
@@ -183,7 +191,7 @@ def clean_crops(
         for number, one, own in zip(block, members, np.split(data, edges, axis=3), strict=True):
             own /= one.gain
             if steps.unring:
-                _unring_window(one, window, own, steps.partial_fourier, threads)
+                _unring_crop(one, corner, own, needed[number], steps.partial_fourier, threads)
             image = one.image.crop(window).with_data(filled(own, measured))
             own_noise = None if noise_sd is None else noise_sd / one.gain
             crops[number] = Crop(image, measured, own_noise, has_floor)

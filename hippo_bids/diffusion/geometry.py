@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -20,6 +20,7 @@ from hippo_bids.imaging.rigid import (
 _SMALLEST_JACOBIAN = 0.05
 _MOST_B0 = 8
 _SPLINES_HELD = 8
+_VOLUMES_AT_ONCE = 8
 _POINTS_IN_CACHE = 50_000
 
 
@@ -107,15 +108,25 @@ class Sampler:
         self._features = np.concatenate([np.ascontiguousarray(c.T, "f4") for c in columns])
         self._stretch = stretch.astype(np.float32)
 
-    def indices(self, volume: int, grid: Grid | None = None) -> Array:
-        """Voxel indices (n, 3) in the series' grid, or in another grid of the scanner's world."""
+    def _weights(self, volume: int, grid: Grid | None) -> Array:
         to_voxel = np.linalg.inv((grid or self.series.grid).affine)[:3]
         eddy = np.outer(self.series.phase_direction, self.series.eddy_mm[volume])
         weights = [to_voxel @ self.series.motion[volume], to_voxel[:, :3], to_voxel[:, :3] @ eddy]
         if self._tilt_stretch is not None:
             tilts = tilts_rad(self.series.motion[volume])
             weights.append(np.outer(to_voxel[:, :3] @ self.series.shift_mm_per_hz, tilts))
-        return (np.hstack(weights).astype(np.float32) @ self._features).T
+        return np.hstack(weights).astype(np.float32)
+
+    def indices(self, volume: int, grid: Grid | None = None) -> Array:
+        """Voxel indices (n, 3) in the series' grid, or in another grid of the scanner's world."""
+        return (self._weights(volume, grid) @ self._features).T
+
+    def each_indices(self, volumes: Sequence[int], grid: Grid) -> Iterator[Array]:
+        """The :meth:`indices` of many volumes, a few of which share one pass over the points."""
+        for first in range(0, len(volumes), _VOLUMES_AT_ONCE):
+            batch = volumes[first : first + _VOLUMES_AT_ONCE]
+            rows = np.vstack([self._weights(volume, grid) for volume in batch]) @ self._features
+            yield from (part.T for part in np.split(rows, len(batch)))
 
     def scale(self, volume: int) -> Array:
         """The gain times the Jacobian, which undoes the compression and stretching of signal."""

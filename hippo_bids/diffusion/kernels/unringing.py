@@ -104,9 +104,9 @@ def _share_of_x(size_x: int, size_y: int) -> Array:
     return ((low_y + 1e-12) / (low_x + low_y + 2e-12)).astype(np.float32)
 
 
-@lru_cache(maxsize=16)
-def _shift_basis(size: int, start: int, stop: int) -> tuple[Array, Array]:
-    """A matrix from a line's spectrum to its terms in a window, and each shift's weights of them.
+@lru_cache(maxsize=8)
+def _shift_basis(size: int) -> tuple[Array, Array]:
+    """Matrices from a line's spectrum to its terms (terms, size, size), and each shift's weights.
 
     The first term is the line itself. A shift by ±s is the even terms' sum ± the odd terms' sum.
     """
@@ -118,14 +118,16 @@ def _shift_basis(size: int, start: int, stop: int) -> tuple[Array, Array]:
         shifts = fft.irfft(part, size)
         weights.append(np.linalg.svd(shifts)[0][:, :count])
         kernels.append(weights[-1].T @ shifts)
-    rows = np.arange(start - _REACH, stop + _REACH)
-    matrix = np.vstack(kernels)[:, (rows[:, None] - np.arange(size)) % size].reshape(-1, size)
-    return (matrix @ _hartley_matrix(size)).astype(np.float32), np.hstack(weights, dtype=np.float32)
+    circulant = np.vstack(kernels)[:, (np.arange(size)[:, None] - np.arange(size)) % size]
+    matrices = (circulant @ _hartley_matrix(size)).astype(np.float32)
+    return matrices, np.hstack(weights, dtype=np.float32)
 
 
 def _unring_spectra(spectra: Array, window: slice) -> Array:
     """The corrected window (voxels, lines) of lines that are given as Hartley transforms."""
-    matrix, weights = _shift_basis(len(spectra), window.start, window.stop)
+    matrices, weights = _shift_basis(len(spectra))
+    rows = np.arange(window.start - _REACH, window.stop + _REACH)
+    matrix = matrices.take(rows, axis=1, mode="wrap").reshape(-1, len(spectra))
     terms = (matrix @ spectra).reshape(_TERMS, -1, spectra.shape[1])
     result = np.empty((terms.shape[1] - 2 * _REACH, terms.shape[2]), np.float32)
     _choose_shifts(terms, weights, result)

@@ -136,9 +136,15 @@ class MotionEstimator:
     ) -> Samples:
         values = np.empty((len(volumes), len(self._lattice.used)), np.float32)
         valid = self._lattice.used.copy()
+        grids = {number: self._coarse.reducers[number].grid for number in samplers}
+        every = {
+            number: sampler.each_indices(
+                [v for n, v in volumes.members if n == number], grids[number]
+            )
+            for number, sampler in samplers.items()
+        }
         for row, (number, volume) in enumerate(volumes.members):
-            grid, sampler = self._coarse.reducers[number].grid, samplers[number]
-            indices = sampler.indices(volume, grid)
+            grid, sampler, indices = grids[number], samplers[number], next(every[number])
             values[row] = evaluate_spline(splines[row], indices) * sampler.scale(volume)
             valid &= is_inside(indices, grid.shape, margin=1.0)
         direction = sampler.series.motion[volume, :3, :3].T @ sampler.series.phase_direction

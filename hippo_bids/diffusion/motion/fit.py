@@ -100,8 +100,9 @@ class Lattice:
         """
         used, count = np.flatnonzero(weights), design.shape[1]
         # Without ``ignored`` the columns may be nearly collinear, which needs double precision.
-        dtype = np.float64 if ignored is None else np.float32
-        columns = np.concatenate([design.take(used, 0), targets.take(used, 0)], 1, dtype=dtype)
+        dtype: Any = np.float64 if ignored is None else np.float32
+        columns = np.empty((len(used), count + targets.shape[1]), dtype)
+        columns[:, :count], columns[:, count:] = design.take(used, 0), targets.T.take(used, 1).T
         if ignored is not None:
             local = (weights[used].astype(float), ignored[used].astype(float))
             _remove_local_contrast(columns, *local, self._cells[cell_voxels][used])
@@ -172,15 +173,15 @@ def align_within(lattice: Lattice, volumes: VolumeSet, samples: Samples, current
     eddy = samples.eddy_terms * (gradient @ samples.phase_direction.astype("f4"))[:, None]
     eddy = (eddy + samples.eddy_slopes * mean[:, None])[:, :-1] * (volumes.bval > 0)
     rigid = rigid_derivatives(gradient, lattice.offsets_mm)
-    design = np.column_stack([rigid, eddy])
+    design = np.ascontiguousarray(np.column_stack([rigid, eddy]))
     bands, estimates, covariances = _mode_bands(volumes), [], []
     cell_voxels = 2 if volumes.bval > _STRONG_WEIGHTING_S_MM2 else 3
-    departures = (samples.values - mean).T
-    for modes in bands:
-        residuals = departures @ modes.T.astype(np.float32)
-        squares = np.einsum("nm,nm->n", residuals, residuals) / len(modes)
+    every = np.concatenate(bands, dtype=np.float32) @ (samples.values - mean)
+    edges = np.cumsum([len(modes) for modes in bands])[:-1]
+    for modes, residuals in zip(bands, np.split(every, edges), strict=True):
+        squares = np.einsum("mn,mn->n", residuals, residuals) / len(modes)
         weights = lattice.weights(squares, samples.valid, mean[samples.valid].mean())
-        steps, covariance = lattice.regress(design, residuals, weights, mean, cell_voxels)
+        steps, covariance = lattice.regress(design, residuals.T, weights, mean, cell_voxels)
         estimates.append(modes @ current - steps)
         covariances.append(covariance)
 
