@@ -15,13 +15,13 @@ _STAGE_COSTS = {
     "anatomy": 5.0,
     "overlays": 1.0,
     "diffusion_geometry": 6.0,
-    "diffusion_report": 1.0,
-    "diffusion": 5.0,
+    "diffusion_report": 0.5,
+    "diffusion": 2.5,
     "microstructure": 5.0,
-    "tractography": 4.0,
+    "tractography": 3.0,
     "vessels": 5.0,
     "shape": 4.0,
-    "unfold": 2.0,
+    "unfold": 3.0,
 }
 # These are paid once.
 TEMPLATE_COST, GROUP_COST = 10.0, 20.0

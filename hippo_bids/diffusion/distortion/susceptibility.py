@@ -14,6 +14,7 @@ from hippo_bids.diffusion.geometry import Distortion, corrected_mean
 from hippo_bids.diffusion.series import Series
 from hippo_bids.imaging.downsample import reduced
 from hippo_bids.imaging.filters import local_mean
+from hippo_bids.imaging.interpolation import evaluate_linear, is_inside
 from hippo_bids.imaging.masks import brain_mask, interior, signal_mask
 from hippo_bids.imaging.resample import filled, resample
 
@@ -89,13 +90,22 @@ def field_from_anatomy(view: View, anatomy: View, threads: int = 1) -> tuple[Ima
         Level(0.0, 8.0, 0.002, 4, True),
     ):
         corrected = unwarped(view, field, grid)
-        fractions = np.stack([resample(c, grid, pose, fill=0.0).data for c in classes], axis=-1)
+        fractions = _on_grid(classes, grid, pose)
         synthetic, weight = _synthetic_epi(corrected, fractions)
         target = View(synthetic, np.eye(4), np.zeros(3))
         start = replace(Estimate.initial(grid, target.pose), field_hz=field)
         estimate = refine_field(start, view, target, weight, level, threads)
         field, pose = estimate.field_hz, pose @ estimate.pose
     return field, pose
+
+
+def _on_grid(classes: list[Image], grid: Grid, pose: Array) -> Array:
+    """Images of one grid, interpolated linearly (x, y, z, classes); zero where they end."""
+    own = classes[0].grid
+    indices = own.to_voxel(transform_points(pose, grid.points_mm().reshape(-1, 3)))
+    indices = np.asfortranarray(indices, np.float32)
+    values = np.stack([evaluate_linear(image.data, indices) for image in classes], axis=-1)
+    return (values * is_inside(indices, own.shape)[:, None]).reshape(*grid.shape, -1)
 
 
 def _synthetic_epi(epi: Image, fractions: Array) -> tuple[Image, Image]:
