@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 
 _LEAST_MAPPED_BYTES = 2**26
+# Linux caches a file in pieces as large as its writes, and maps a whole piece at the first touch.
+_PIECE_BYTES = 2**16
 
 
 def _array_paths(path: Path) -> Iterator[Path]:
@@ -28,7 +30,9 @@ def save_pickle(path: Path, content: Any) -> None:
             return True
         own = next(paths)
         own.unlink(missing_ok=True)  # it may still be mapped, so it must not be overwritten
-        own.write_bytes(buffer.raw())
+        with own.open("wb") as stream, buffer.raw() as content:
+            for start in range(0, len(content), _PIECE_BYTES):
+                stream.write(content[start : start + _PIECE_BYTES])
         return False
 
     with path.open("wb") as stream:

@@ -66,13 +66,12 @@ def super_resolve(
         sharp = _sharpen(image.with_data(image.data[..., None]), guide, threads)
         return Image(sharp[..., 0], guide.affine)
     known = np.isfinite(image.data.sum(axis=3))
-    signals = image.data[known].T
-    shells = _like_volumes(signals) if shells is None else shells
+    shells = _like_volumes(image.data[known].T) if shells is None else shells
     means = image.with_data(np.stack([image.data[..., s].mean(axis=3) for s in shells], axis=3))
     detail = _sharpen(means, guide, threads) - interpolate_volumes(means, guide.grid).data
     result = interpolate_volumes(image, guide.grid, threads)
     for number, shell in enumerate(shells):
-        levels = signals[shell].sum(axis=1, dtype=float)
+        levels = np.array([image.data[..., volume][known].sum(dtype=float) for volume in shell])
         shares = levels / levels.mean() if levels.min() > 0 else np.ones(len(shell))
         added = np.ascontiguousarray(detail[..., number])
         for volume, share in zip(shell, shares.tolist(), strict=True):
