@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import pickle
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar
+
+from hippo_bids.core.mapped_pickle import load_pickle, save_pickle
 
 if TYPE_CHECKING:  # planning must not load the science
     from hippo_bids.core.maps import RegionValue, ScalarMap
@@ -48,9 +49,7 @@ class StageFolder:
         return self.path / "derivatives"
 
     def save(self, product: Product[Content], content: Content) -> None:
-        with (self.path / f"{product.name}.pickle").open("wb") as stream:
-            pickle.dump(content, stream, protocol=5)
+        save_pickle(self.path / f"{product.name}.pickle", content)
 
     def load(self, product: Product[Content]) -> Content:
-        with (self.path / f"{product.name}.pickle").open("rb") as stream:
-            return pickle.load(stream)
+        return load_pickle(self.path / f"{product.name}.pickle")

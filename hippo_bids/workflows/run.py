@@ -119,7 +119,7 @@ def _compute(plans: Sequence[ParticipantPlan], settings: Settings) -> None:
             workflow = init_hippo_bids_wf(batch, settings, resources.threads)
             if options.write_graph and start == 0:
                 logger.info("Graph: %s", workflow.write_graph(graph2use="colored", format="dot"))
-            execute(workflow, plugin, resources)
+            execute(workflow, plugin, resources, keep_workers=start + batch_size < len(plans))
     # Only now, so that no worker waits for niworkflows to load.
     from hippo_bids.workflows.engine.citation import write_citation
 
