@@ -1,13 +1,15 @@
-"""The acquired voxels round one hippocampus: cleaned as they lie, then brought into line."""
+"""The acquired voxels around one hippocampus: denoising and unringing, then resampling."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from hippo_bids.core.image import Array, Image, transform_points
+from hippo_bids.core.scratch import VolumeStack, read_floats
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.geometry import Distortion, Sampler
 from hippo_bids.diffusion.kernels import denoising
@@ -22,10 +24,12 @@ from hippo_bids.imaging.interpolation import (
 )
 from hippo_bids.imaging.resample import filled
 
+Denoising = Literal["none", "magnitude", "complex"]
+
 _SPLINE_MARGIN_VOXELS = 2
 # Real-valued data, which have no Rician floor, have at least this share of negative values.
 _NEGATIVE_SHARE = 0.002
-# How far beyond its field of view a volume that has moved may be continued.
+# How far a volume that has moved may be extrapolated beyond its field of view.
 _TOLERATED_OVERHANG_VOXELS = 0.5
 
 
@@ -64,49 +68,74 @@ def _denoised_together(one: Series, other: Series) -> bool:
     return one.grid.matches(other.grid) and one.is_like(other) and bool(is_still)
 
 
-def _window(series: Sequence[Series], distortion: Distortion, points: Array) -> tuple[slice, ...]:
-    """The voxels that any volume of some series on one grid needs for these points."""
+def _denoising_of(members: Sequence[Series]) -> Denoising:
+    if sum(map(len, members)) < denoising.FEWEST_VOLUMES:
+        return "none"
+    has_phase = all(one.phase and one.phase.grid.matches(one.grid) for one in members)
+    return "complex" if has_phase else "magnitude"
+
+
+def possible_denoising(series: Sequence[Series]) -> list[Denoising]:
+    """What can be denoised of each series, together with those that it resembles."""
+    kinds = {
+        number: _denoising_of([series[member] for member in block])
+        for block in group_numbers(series, _denoised_together)
+        for number in block
+    }
+    return [kinds[number] for number in range(len(series))]
+
+
+def _needed_voxels(series: Series, distortion: Distortion, points: Array) -> Array:
+    """The first and the last-plus-one voxel (volumes, 2, 3) that each volume needs for points."""
     few = points[tuple(np.s_[:: max(1, size // 12)] for size in points.shape[:3])]
     corners = points[np.ix_([0, -1], [0, -1], [0, -1])]
-    few = np.concatenate([few.reshape(-1, 3), corners.reshape(-1, 3)])
-    low, high = np.full(3, np.inf), np.full(3, -np.inf)
-    for one in series:
-        sampler = Sampler(one, distortion, few)
-        for volume in range(len(one)):
-            indices = sampler.indices(volume).T.copy()
-            low, high = np.minimum(low, indices.min(axis=1)), np.maximum(high, indices.max(axis=1))
-    shape = np.array(series[0].grid.shape)
-    starts = np.clip(np.rint(low) - _SPLINE_MARGIN_VOXELS, 0, shape - 1)
-    stops = np.clip(np.rint(high) + _SPLINE_MARGIN_VOXELS + 1, starts + 1, shape)
-    return tuple(slice(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True))
+    sampler = Sampler(
+        series, distortion, np.concatenate([p.reshape(-1, 3) for p in (few, corners)])
+    )
+    every = map(sampler.indices, range(len(series)))
+    low, high = np.rint([(i.min(axis=0), i.max(axis=0)) for i in every]).transpose(1, 0, 2)
+    shape = np.array(series.grid.shape)
+    starts = np.clip(low - _SPLINE_MARGIN_VOXELS, 0, shape - 1)
+    stops = np.clip(high + _SPLINE_MARGIN_VOXELS + 1, starts + 1, shape)
+    return np.stack([starts, stops], axis=1).astype(int)
 
 
-def _unring_window(
-    series: Series, window: tuple[slice, ...], data: Array, partial_fourier: bool, threads: int
+def _as_window(starts: Array, stops: Array) -> tuple[slice, ...]:
+    return tuple(map(slice, starts.tolist(), stops.tolist()))
+
+
+def _unring_crop(
+    series: Series, corner: Array, data: Array, needed: Array, partial_fourier: bool, threads: int
 ) -> None:
-    """Unring ``data`` in place, with the rest of each acquired slice as its surroundings."""
+    """Unring the ``needed`` voxels of a crop in place, amid the rest of each acquired slice."""
     axes = [*(axis for axis in range(3) if axis != series.slice_axis), series.slice_axis]
-    in_plane = (window[axes[0]], window[axes[1]])
-    slab = tuple(window[axis] if axis == series.slice_axis else slice(None) for axis in range(3))
     fraction = series.partial_fourier if partial_fourier else 1.0
     phase_axis = axes.index(series.phase_axis) if fraction < 1 else 1
+    whole = np.array([corner, corner + data.shape[:3]])
+    cropped = _as_window(*whole[:, axes[:2]])
 
     def work(volume: int) -> None:
-        whole = series.volume(volume, slab).transpose(axes)
-        slices, part = np.array(whole, np.float32, order="C"), data[..., volume].transpose(axes)
-        slices[in_plane] = part
-        part[:] = unring(slices, in_plane, fraction, phase_axis)
+        bounds = whole if volume in series.slice_motion else needed[volume]
+        window, local = (_as_window(*(bounds - origin)[:, axes]) for origin in (0, corner))
+        slab = tuple(window[2] if axis == series.slice_axis else slice(None) for axis in range(3))
+        slices = series.volume(volume, slab, order="K").transpose(axes)
+        part = data[..., volume].transpose(axes)
+        slices[cropped] = part[..., local[2]]
+        part[local] = unring(slices, (window[0], window[1]), fraction, phase_axis)
 
     list(ordered_map(work, range(len(series)), threads))
 
 
-def _values(series: Series, window: tuple[slice, ...]) -> Array:
-    volumes = [series.volume(volume, window) for volume in range(len(series))]
-    return np.stack(volumes, axis=3) * np.float32(series.gain)
+def _stacked(volumes: Iterable[Array], count: int, window: tuple[slice, ...]) -> Array:
+    """An array (x, y, z, volumes) of C-ordered volumes. It may be a read-only scratch file."""
+    stack = VolumeStack((*(axis.stop - axis.start for axis in window[::-1]), count), np.float32)
+    for index, volume in enumerate(volumes):
+        stack.put(index, volume.T)
+    return stack.finish().transpose(2, 1, 0, 3)
 
 
 def _offsets_voxels(series: Sequence[Series], distortion: Distortion, points_mm: Array) -> Array:
-    """Where the middle of the points lies in each volume, from where it mostly does."""
+    """The position (volumes, 3) of the points' centre in each volume, less its median position."""
     middle_mm = points_mm.reshape(-1, 3).mean(axis=0, keepdims=True)
     samplers = [Sampler(one, distortion, middle_mm) for one in series]
     places = np.concatenate([s.indices(v) for s in samplers for v in range(len(s.series))])
@@ -121,12 +150,14 @@ def _denoised(
     data: Array, members: Sequence[Series], window: tuple[slice, ...], offsets: Array, threads: int
 ) -> tuple[Array, Array, bool]:
     """The denoised data, the level of the Gaussian noise, and whether a noise floor remains."""
-    phases = [one.phase.data[window] for one in members if one.phase]
-    if len(phases) == len(members):
-        phase = np.concatenate(phases, axis=3)
+    if _denoising_of(members) == "complex":
+        phases = [one.phase.data[window] for one in members if one.phase]
+        volumes = (read_floats(volume) for own in phases for volume in np.moveaxis(own, 3, 0))
+        phase = _stacked(volumes, data.shape[3], window)
         return *denoising.denoise_complex(data, phase, members[0].slice_axis, threads), False
+    is_real = _is_real_valued(data)
     denoised, noise_sd = denoising.denoise_moving(data, offsets, threads)
-    if _is_real_valued(data):
+    if is_real:
         return denoised, noise_sd, False
     return denoised, denoising.gaussian_noise_sd(denoised, noise_sd), True
 
@@ -138,25 +169,29 @@ def clean_crops(
     steps: Cleaning,
     threads: int = 1,
 ) -> list[Crop]:
-    """What each series holds round a grid of head-frame points (x, y, z, 3), in its own units."""
+    """The denoised and unringed window of each series around head-frame points (x, y, z, 3)."""
     crops = {}
     for block in group_numbers(series, _denoised_together):
         members = [series[number] for number in block]
-        window = _window(members, distortion, points_mm)
-        data = np.concatenate([_values(one, window) for one in members], axis=3)
+        needed = {n: _needed_voxels(series[n], distortion, points_mm) for n in block}
+        bounds = np.concatenate(list(needed.values()))
+        corner = bounds[:, 0].min(axis=0)
+        window = _as_window(corner, bounds[:, 1].max(axis=0))
+        volumes = (s.gain * s.volume(v, window, "K") for s in members for v in range(len(s)))
+        data = _stacked(volumes, sum(map(len, members)), window)
         measured, noise_sd = np.asarray(data.any(axis=3)), None
         has_floor = not _is_real_valued(data)
-        if steps.estimate_noise and data.shape[3] >= denoising.FEWEST_VOLUMES:
+        if steps.estimate_noise and _denoising_of(members) != "none":
             offsets = _offsets_voxels(members, distortion, points_mm)
             denoised, noise_sd, floor_remains = _denoised(data, members, window, offsets, threads)
             noise_sd = filled(noise_sd, noise_sd > 0)
             data, has_floor = (denoised, floor_remains) if steps.denoise else (data, has_floor)
+        data = data if data.flags.writeable else read_floats(data, order="K")
         edges = np.cumsum([len(one) for one in members])[:-1]
-        for number, one, part in zip(block, members, np.split(data, edges, axis=3), strict=True):
-            own = np.moveaxis(np.array(np.moveaxis(part, 3, 0), order="C"), 0, 3)
+        for number, one, own in zip(block, members, np.split(data, edges, axis=3), strict=True):
             own /= one.gain
             if steps.unring:
-                _unring_window(one, window, own, steps.partial_fourier, threads)
+                _unring_crop(one, corner, own, needed[number], steps.partial_fourier, threads)
             image = one.image.crop(window).with_data(filled(own, measured))
             own_noise = None if noise_sd is None else noise_sd / one.gain
             crops[number] = Crop(image, measured, own_noise, has_floor)

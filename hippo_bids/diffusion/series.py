@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hippo_bids.core.dwi import NOMINAL_READOUT_S
+from hippo_bids.core.dwi import NOMINAL_READOUT_S, DwiSeries
 from hippo_bids.core.gradients import SAME_ECHO_TIME_S, GradientTable
 from hippo_bids.core.image import Array, Grid, Image
+from hippo_bids.core.scratch import read_floats
+from hippo_bids.core.text import listing
 
 EDDY_TERMS = 9
 
 
 @dataclass(frozen=True, eq=False)
 class Repairs:
-    """What is wrong with a series' intensities, each as the signal over what it should be.
+    """The intensity faults of a series, each as the ratio of the measured to the expected signal.
 
     ``drift`` and ``volume_faults`` have a number for each volume, and ``slice_faults`` (volumes,
-    slices) for each slice. ``lost`` marks the slices that no gain can repair.
+    slices) for each slice. ``lost`` marks the slices that rescaling cannot repair.
     """
 
     drift: Array
@@ -50,7 +52,7 @@ class Series:
 
     ``slice_motion`` has the volumes within which the head moved. For each of their slices, a
     transform (4, 4) takes a point of the head to where the volume's own ``motion`` shows it.
-    The last three fields are as in ``DwiSeries``.
+    The last three fields are as in ``DwiSeries``; ``phase`` stays on the stored matrix.
     """
 
     name: str
@@ -80,7 +82,7 @@ class Series:
         readout_s: float = NOMINAL_READOUT_S,
         slice_times_s: Array | None = None,
     ) -> Series:
-        """A series at rest; the axes are those of ``image`` as stored."""
+        """A series without motion; the axes are those of ``image`` as stored."""
         data = image.data.reshape(*image.grid.shape, -1)
         canonical = image.with_data(data).canonical()
         normal = np.linalg.solve(canonical.affine[:3, :3], image.affine[:3, slice_axis])
@@ -99,6 +101,15 @@ class Series:
             Repairs.none(len(gradients), canonical.grid.shape[axis]),
             slice_times_s=slice_times_s,
         )
+
+    @classmethod
+    def from_acquired(cls, raw: DwiSeries, others: Sequence[DwiSeries]) -> Series:
+        """A series without motion. An unknown readout time is taken from the ``others``."""
+        readout_s = next(filter(None, (one.readout_s for one in (raw, *others))), NOMINAL_READOUT_S)
+        axes = (raw.slice_axis, raw.phase_axis, raw.phase_sign or 1)
+        series = cls.create(raw.name, raw.image, raw.gradients, *axes, readout_s, raw.slice_times_s)
+        fraction = 1.0 if raw.phase_axis is None else raw.partial_fourier
+        return replace(series, partial_fourier=fraction, phase=raw.phase and raw.phase.canonical())
 
     @classmethod
     def of_volume(cls, image: Image, pose: Array, shift_mm_per_hz: Array) -> Series:
@@ -131,7 +142,7 @@ class Series:
 
     @property
     def least_weighted(self) -> Array:
-        """The b=0 volumes, or else those of the lowest shell; if it can, without spoilt ones."""
+        """The b=0 volumes, or else the lowest shell; only the undamaged ones, if there are any."""
         volumes = np.flatnonzero(self.gradients.is_b0)
         if not volumes.size:
             volumes = min(self.gradients.shells(), key=lambda shell: shell.bval).volumes
@@ -142,13 +153,18 @@ class Series:
     def phase_axis(self) -> int:
         return int(np.abs(np.linalg.solve(self.grid.affine[:3, :3], self.phase_step_mm)).argmax())
 
-    def volume(self, index: int, window: tuple[slice, ...] = (slice(None),) * 3) -> Array:
-        """With its repairs, but without the series' ``gain``."""
-        data = np.ascontiguousarray(self.image.data[..., index][window], dtype=np.float32)
+    def volume(
+        self, index: int, window: tuple[slice, ...] = (slice(None),) * 3, order: str = "C"
+    ) -> Array:
+        """A float32 copy of one volume, with its repairs but without the series' ``gain``.
+
+        ``order`` is NumPy's. "K" keeps the stored order of the voxels, which is the quickest.
+        """
+        data = read_floats(self.image.data[..., index][window], order)
         gains = self.repairs.gains(index)[window[self.slice_axis]]
-        if (gains == 1).all():
-            return data
-        return data * np.expand_dims(gains, [axis for axis in range(3) if axis != self.slice_axis])
+        if (gains != 1).any():
+            data *= np.expand_dims(gains, [axis for axis in range(3) if axis != self.slice_axis])
+        return data
 
     def is_like(self, other: Series) -> bool:
         """Whether both are distorted alike and have one echo time, or both an unknown one."""
@@ -158,6 +174,12 @@ class Series:
         )
 
 
+def name_volumes(volumes: Iterable[int]) -> str:
+    """For a message, as in "volumes 3, 7, 12"."""
+    numbers = [str(volume) for volume in sorted(volumes)]
+    return f"volume{'s' * (len(numbers) > 1)} {listing(numbers, 12)}"
+
+
 def is_same_shift(first_mm_per_hz: Array, second_mm_per_hz: Array) -> bool:
     return bool(np.allclose(first_mm_per_hz, second_mm_per_hz, atol=0.004))
 
@@ -165,7 +187,7 @@ def is_same_shift(first_mm_per_hz: Array, second_mm_per_hz: Array) -> bool:
 def group_numbers(
     series: Sequence[Series], joins: Callable[[Series, Series], bool]
 ) -> list[list[int]]:
-    """Each series' number, in the first group whose first series it ``joins``."""
+    """Groups of series numbers. A series enters the first group whose first member it ``joins``."""
     groups: list[list[int]] = []
     for number, one in enumerate(series):
         if found := [group for group in groups if joins(one, series[group[0]])]:

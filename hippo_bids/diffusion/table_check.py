@@ -56,7 +56,7 @@ def _anisotropy(series: Series) -> Image | None:
     reducer = Reducer(series.grid, (extent_mm3 / _MOST_VOXELS) ** (1 / 3))
     b0 = Image(reducer(series.volume(series.least_weighted[0])), reducer.grid.affine)
     mask = ndimage.binary_erosion(signal_mask(b0).data, iterations=2, border_value=1)
-    signals = np.array([reducer(series.volume(volume))[mask] for volume in volumes])
+    signals = np.array([reducer(series.volume(volume, order="K"))[mask] for volume in volumes])
     logs = np.log(np.maximum(signals, 0.05 * np.abs(signals).mean(axis=0) + 1e-20))
     logs -= logs.mean(axis=0)
     elements = -np.linalg.pinv(_dyads(series.gradients.directions[volumes])) @ logs / shell.bdelta
@@ -118,10 +118,11 @@ def check_gradient_table(series: Series, bvec_axes: Array) -> BetterReading | No
 
 
 def follows_directions(directions: Array, signals: Array) -> bool:
-    """False if the aligned signals (volumes, points) of a shell belong to other directions.
+    """False if the aligned signals (volumes, points) of a shell do not match its directions.
 
-    In white matter, five patterns across the volumes hold most of the variance, and they are the
-    harmonics of degree 2 of the table. Where no patterns stand out, nothing can be said.
+    In white matter, five principal components across the volumes hold most of the variance, and
+    they should be the spherical harmonics of degree 2 of the gradient table. Where no components
+    stand out, the order cannot be checked and the result is True.
     """
     if (count := len(signals)) < _FEWEST_TO_ORDER:
         return True

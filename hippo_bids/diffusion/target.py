@@ -1,4 +1,4 @@
-"""The anatomical reference as a target for diffusion images, and where the head lies in it."""
+"""The coregistration of the diffusion images with the anatomical reference."""
 
 from __future__ import annotations
 
@@ -41,7 +41,10 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """``to_head`` is rigid. ``coil`` is set when the reference itself is warped by the coil."""
+    """The rigid transform from the reference to the head frame, and their mutual information.
+
+    ``coil`` is set when the reference itself has gradient non-linearity.
+    """
 
     to_head: Array
     coil: Coil | None = None
@@ -64,6 +67,7 @@ class Coregistration:
         self.target = target
         self._coil = coil if target.is_warped_by_coil else None
         self._voxel_mm = float(grid.voxel_size_mm.min())
+        self._from_headers: dict[Image, Alignment] = {}
 
     def _unwarped(self, voxel_mm: float) -> Image:
         image = reduced(self.target.anatomy.reference.canonical(), voxel_mm)
@@ -73,17 +77,24 @@ class Coregistration:
     def _coarse(self) -> Image:
         return self._unwarped(0.8 * self._voxel_mm)
 
+    @cached_property
+    def _brain_centre_mm(self) -> Array | None:
+        brain = self.target.anatomy.brain_mask
+        return None if brain is None else centroid_mm(brain)
+
     def fine_reference(self) -> Image:
         return self._unwarped(0.5 * self._voxel_mm)
 
     def register(self, image: Image, start: Array | None = None) -> Alignment:
+        """Without a ``start``, each image is registered only once, from the headers' alignment."""
         if start is not None:
             return coregister(image, self._coarse, start)
-        brain = self.target.anatomy.brain_mask
-        return coregister(image, self._coarse, None, None if brain is None else centroid_mm(brain))
+        if image not in self._from_headers:
+            self._from_headers[image] = coregister(image, self._coarse, None, self._brain_centre_mm)
+        return self._from_headers[image]
 
     def align(self, b0: Image, start: Array | None) -> Alignment | None:
-        """None if one of the series is the reference. It needs nothing of the motion's estimate."""
+        """The final registration, or None if one of the series is itself the reference."""
         if self.target.own_series is not None:
             return None
         if self.target.stand_in is None:
@@ -118,7 +129,7 @@ class Coregistration:
         if alignment.information < CONVINCING_INFORMATION:
             doubt = "The images agree only weakly"
         elif moved_mm > _FAR_MM and not is_elsewhere:
-            doubt = "That is far for one session"
+            doubt = "That is a large movement for one session"
         else:
             return Note("info", text)
         return Note(

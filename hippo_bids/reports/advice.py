@@ -20,7 +20,7 @@ _BY_CODES = {
     "labels-one-side labels-unknown": "If that is not what you meant, check the names in the "
     "labels' table.",
     "layers-unused layers-partial": "Look at the high-resolution scan. Subfields that it did not "
-    "give are less exact, and the group level warns if only some visits have them from such a scan.",
+    "give are less exact, and the group level warns if the visits differ in that.",
     "layers-faint": "Check in the figure of the layers that the SRLM lies on the dark band.",
     "sheet-misfit": "Look at the subfields beneath the sheet. Its measures and its maps are left "
     "out; the volumes stand if the labels are right.",

@@ -14,6 +14,7 @@ from hippo_bids.diffusion.geometry import Distortion, corrected_mean
 from hippo_bids.diffusion.series import Series
 from hippo_bids.imaging.downsample import reduced
 from hippo_bids.imaging.filters import local_mean
+from hippo_bids.imaging.interpolation import evaluate_linear, is_inside
 from hippo_bids.imaging.masks import brain_mask, interior, signal_mask
 from hippo_bids.imaging.resample import filled, resample
 
@@ -62,7 +63,7 @@ def field_from_pair(
 def field_from_anatomy(view: View, anatomy: View, threads: int = 1) -> tuple[Image, Array]:
     """The field in Hz that registers an EPI image to an anatomical one, and the latter's pose.
 
-    The EPI contrast is imitated by regression on the anatomy's intensity classes, so any pair of
+    The EPI contrast is synthesised by regression on the anatomy's intensity classes, so any pair of
     contrasts will do. Only a smooth displacement along the phase-encoding axis is allowed.
     """
     grid = view.image.grid
@@ -81,7 +82,7 @@ def field_from_anatomy(view: View, anatomy: View, threads: int = 1) -> tuple[Ima
         for index in range(_TISSUE_CLASSES)
     ]
     field, pose = Image(np.zeros(grid.shape, np.float32), grid.affine), anatomy.pose
-    # Stiff at first: a loose coarse field bends a real head to fit the flaws of the imitation.
+    # Stiff at first: a loose coarse field bends a real head to fit the synthetic image's flaws.
     for level in (
         Level(6.0, 30.0, 0.1, 4, True),
         Level(4.0, 16.0, 0.1, 4, True),
@@ -89,16 +90,25 @@ def field_from_anatomy(view: View, anatomy: View, threads: int = 1) -> tuple[Ima
         Level(0.0, 8.0, 0.002, 4, True),
     ):
         corrected = unwarped(view, field, grid)
-        fractions = np.stack([resample(c, grid, pose, fill=0.0).data for c in classes], axis=-1)
-        imitation, weight = _imitate(corrected, fractions)
-        target = View(imitation, np.eye(4), np.zeros(3))
+        fractions = _on_grid(classes, grid, pose)
+        synthetic, weight = _synthetic_epi(corrected, fractions)
+        target = View(synthetic, np.eye(4), np.zeros(3))
         start = replace(Estimate.initial(grid, target.pose), field_hz=field)
         estimate = refine_field(start, view, target, weight, level, threads)
         field, pose = estimate.field_hz, pose @ estimate.pose
     return field, pose
 
 
-def _imitate(epi: Image, fractions: Array) -> tuple[Image, Image]:
+def _on_grid(classes: list[Image], grid: Grid, pose: Array) -> Array:
+    """Images of one grid, interpolated linearly (x, y, z, classes); zero where they end."""
+    own = classes[0].grid
+    indices = own.to_voxel(transform_points(pose, grid.points_mm().reshape(-1, 3)))
+    indices = np.asfortranarray(indices, np.float32)
+    values = np.stack([evaluate_linear(image.data, indices) for image in classes], axis=-1)
+    return (values * is_inside(indices, own.shape)[:, None]).reshape(*grid.shape, -1)
+
+
+def _synthetic_epi(epi: Image, fractions: Array) -> tuple[Image, Image]:
     """The EPI image as the tissue fractions predict it, and how far to trust each voxel."""
     known = np.isfinite(epi.data) & (fractions.sum(axis=-1) > 0.5)
     mask = interior(brain_mask(epi), _DEPTH_MM) & known
@@ -109,8 +119,8 @@ def _imitate(epi: Image, fractions: Array) -> tuple[Image, Image]:
         design = fractions[mask] * trust[mask][:, None]
         target = (values / shading * trust)[mask]
         levels = np.linalg.lstsq(design.T @ design, design.T @ target, rcond=1e-6)[0]
-        imitation = fractions @ levels.astype(np.float32)
-        shading = local_mean(values, trust, grid, 15.0) / local_mean(imitation, trust, grid, 15.0)
-        misfit = local_mean((values / shading - imitation) ** 2, mask, grid, 3.0)
+        synthetic = fractions @ levels.astype(np.float32)
+        shading = local_mean(values, trust, grid, 15.0) / local_mean(synthetic, trust, grid, 15.0)
+        misfit = local_mean((values / shading - synthetic) ** 2, mask, grid, 3.0)
         trust = mask / np.sqrt(1 + misfit / (np.median(misfit[mask]) + 1e-6))
-    return epi.with_data(imitation * shading), epi.with_data(trust / shading)
+    return epi.with_data(synthetic * shading), epi.with_data(trust / shading)

@@ -14,6 +14,7 @@ from isal import igzip
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.notes import Note
+from hippo_bids.core.scratch import VolumeStack
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.io.formats.atomic import atomic_path
 from hippo_bids.io.formats.headers import CHUNK_BYTES, load_header, naming_damage, open_image
@@ -48,8 +49,8 @@ def _slices_of(volume: int, grid: Grid) -> range:
     return range(int(volume) * grid.shape[2], (int(volume) + 1) * grid.shape[2])
 
 
-def _mend_gaps(volume: Array) -> int:
-    """Give a lone NaN or infinity its neighbours' median, and zero the rest. Returns the count."""
+def _fill_non_finite(volume: Array) -> int:
+    """Give an isolated NaN or Inf its neighbours' median, and zero the rest. Returns the count."""
     gaps = ~np.isfinite(volume)
     if not gaps.any():
         return 0
@@ -67,17 +68,17 @@ def _mend_gaps(volume: Array) -> int:
 
 
 def _store(block: Array, target: Array, keep_gaps: bool = False) -> int:
-    """Copy into the image. Returns the number of values that had to be mended."""
+    """Copy into the image. Returns the number of values that were not finite."""
     with np.errstate(over="ignore"):
         target[...] = block
-    return _mend_gaps(target) if block.dtype.kind == "f" and not keep_gaps else 0
+    return _fill_non_finite(target) if block.dtype.kind == "f" and not keep_gaps else 0
 
 
 def _note_gaps(path: Path, count: int, notes: list[Note] | None) -> None:
     if count and notes is not None:
         text = (
-            f"{path.name} has {count:,} values that are not finite: lone ones were given "
-            "their neighbours' median, the others count as background."
+            f"{path.name} has {count:,} values that are not finite: isolated ones were given "
+            "their neighbours' median, and the others were set to zero."
         )
         notes.append(Note("assumed", text))
 
@@ -93,19 +94,26 @@ def read_image(
     """Finite float32 voxels in the stored orientation: 3D if the file has one volume, else 4D.
 
     With ``volumes``, only those are read and the result is 4D. A repair is added to ``notes``.
-    With ``compact``, unscaled 16-bit integers stay as they are, in half the memory.
-    With ``keep_gaps``, so do values that are not finite.
+    With ``keep_gaps``, values that are not finite are kept. ``compact`` saves memory: unscaled
+    16-bit integers stay as they are, and a large series may come as a read-only scratch file.
     """
     stored, grid, volume_count = load_header(path, [])
     wanted = list(range(volume_count) if volumes is None else volumes)
-    is_kept = compact and stored.dtype in (np.int16, np.uint16) and not _is_scaled(stored)
-    data = np.empty((*grid.shape, len(wanted)), stored.dtype if is_kept else np.float32, order="F")
     blocks = enumerate(_blocks(path, stored, [_slices_of(i, grid) for i in wanted]))
+    is_kept = compact and stored.dtype in (np.int16, np.uint16) and not _is_scaled(stored)
+    dtype = stored.dtype if is_kept else np.float32
+    stack = VolumeStack((*grid.shape, len(wanted)), dtype, may_use_disk=compact)
+
+    def store(item: tuple[int, Array]) -> int:
+        index, block = item
+        volume = block if is_kept else np.empty(block.shape, np.float32, order="F")
+        gap_count = 0 if is_kept else _store(block, volume, keep_gaps)
+        stack.put(index, volume)
+        return gap_count
+
     # One volume is converted while the next is decompressed.
-    gaps = ordered_map(
-        lambda item: _store(item[1], data[..., item[0]], keep_gaps), blocks, min(threads, 2)
-    )
-    _note_gaps(path, sum(gaps), notes)
+    _note_gaps(path, sum(ordered_map(store, blocks, min(threads, 2))), notes)
+    data = stack.finish()
     return Image(data[..., 0] if volumes is None and volume_count == 1 else data, grid.affine)
 
 

@@ -10,7 +10,8 @@ from hippo_bids.core.dwi import DwiSeries, MeasuredField
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.notes import Note
 from hippo_bids.diffusion.distortion.coil import Coil
-from hippo_bids.diffusion.head import HeadGeometry, HeadSteps, estimate_head
+from hippo_bids.diffusion.estimation import estimate_head
+from hippo_bids.diffusion.head import HeadGeometry, HeadSteps
 from hippo_bids.diffusion.target import Target
 from hippo_bids.io.bids.visit import DiffusionScan
 from hippo_bids.io.bids.voxels import (
@@ -42,7 +43,7 @@ def _target(job: Job, recipe: Recipe, notes: list[Note]) -> Target:
     is_corrected = scan.sidecar.get("NonlinearGradientCorrection")
     is_warped = is_corrected is False or isinstance(scan, DiffusionScan)
     if recipe.coil is not None and is_corrected is None and not is_warped:
-        text = f"{scan.path.name} has no NonlinearGradientCorrection: it is taken as true."
+        text = f"{scan.path.name} has no NonlinearGradientCorrection, so it is assumed to be true."
         notes.append(Note("assumed", text))
     return Target(
         job.product(ANATOMY),

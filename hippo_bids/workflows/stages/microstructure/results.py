@@ -91,7 +91,7 @@ class Results:
         self.job.figure(
             map_figure(self._drawn, self._drawn_units, masks),
             prefix(self.acq) + self.title,
-            "Three planes, with the labels outlined. Fluid should lie outside the outline, and the "
+            "Three planes, with the labels outlined. CSF should lie outside the outline, and the "
             "residual should be low and even inside it. Black voxels are not fitted.",
             acq=self.acq,
             desc=self.name,
