@@ -237,9 +237,7 @@ def citi168(folder: Path) -> Rows:
         if (contrast, hemi) == ("T2w", "R"):
             image = Image(labels, stored.affine)
             side = Segmentation(hemi, image.with_data(labels > 0), image, SUBFIELDS | {8: "Cyst"})
-            layers_figure(Image(scan.get_fdata(), scan.affine), side).savefig(
-                "citi168.png", dpi=110
-            )
+            layers_figure(Image(scan.get_fdata(), scan.affine), side).save(Path("citi168.jpg"))
 
 
 def _distances_mm(points: np.ndarray, surface: np.ndarray, triangles: np.ndarray) -> np.ndarray:

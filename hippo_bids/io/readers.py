@@ -20,7 +20,7 @@ from hippo_bids.io.derivatives import cohort as stored
 from hippo_bids.io.formats import images
 from hippo_bids.settings.general import InputOptions
 
-__all__ = ["read_cohort", "read_covariates", "read_dwi", "read_image"]
+__all__ = ["Cohort", "Covariates", "read_cohort", "read_covariates", "read_dwi", "read_image"]
 
 
 def _warn(notes: Sequence[Note]) -> None:

@@ -3,28 +3,19 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import colormaps
 from scipy.spatial import KDTree
 
 from hippo_bids.core.image import Array
 from hippo_bids.core.surfaces import FlatSurface, VertexLabels
-from hippo_bids.reports.colours import Scale, display_range
+from hippo_bids.reports.colours import Scale
 from hippo_bids.reports.meshes import border_segments, label_places
 from hippo_bids.reports.picture import Pixels, blank, from_rows, strokes, write
-from hippo_bids.reports.slices import plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.image import AxesImage
 
 _PIXELS_ALONG = 240
 _MAP_SIZE = (228, 100)
 _MARGIN = 13
-_NAME_STYLE = {"color": "white", "fontsize": 6, "ha": "center", "va": "center"}
-_NAME_BOX = {"facecolor": "black", "alpha": 0.45, "pad": 0.6, "linewidth": 0}
 
 
 class UnfoldedView:
@@ -52,7 +43,7 @@ class UnfoldedView:
         return (points - [left, top]) / [right - left, bottom - top] * _MAP_SIZE
 
     def paint(self, values: Array, scale: Scale, directions: bool = True) -> Pixels:
-        """As ``show``, for a tile of a picture."""
+        """Vertex values as a tile of a picture; NaN is grey."""
         inner = from_rows(scale.rgb(values, 204)[self._nearest_vertex], _MAP_SIZE)
         if (labels := self.labels) is not None:
             points = self._in_pixels(self._flat.points)
@@ -77,44 +68,3 @@ class UnfoldedView:
             write(pixels, _MARGIN, height, "anterior", 10, anchor="la")
             write(pixels, _MARGIN + width, height, "posterior", 10, anchor="ra")
         return pixels
-
-    def show(
-        self, axes: Axes, values: Array, title: str = "", directions: bool = True, **imshow: Any
-    ) -> AxesImage:
-        """Draw vertex values, by default from their 2nd to their 98th percentile; NaN is grey."""
-        low, high = display_range(values)
-        style: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high} | imshow
-        style["cmap"] = colormaps.get_cmap(style["cmap"]).with_extremes(bad="0.8")
-        drawn = axes.imshow(
-            values[self._nearest_vertex], origin="lower", extent=self._extent, **style
-        )
-        axes.set(xticks=[], yticks=[])
-        axes.set_title(plain(title), fontsize=9, pad=3, y=1.0)
-        if self.labels is not None:
-            self.outline(axes, self.labels.values, "black", 1.3)
-            self.outline(axes, self.labels.values, "white", 0.6)
-        if directions:
-            self._write_directions(axes)
-            self._write_subfields(axes)
-        return drawn
-
-    def outline(self, axes: Axes, groups: Array, colour: str, width: float = 0.7) -> None:
-        """Draw the borders between vertices whose ``groups`` differ, as of a significance mask."""
-        segments = border_segments(self._flat.points, self._flat.triangles, groups)
-        # One line with gaps draws far faster than a collection of segments.
-        line = np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
-        axes.plot(*line.T, color=colour, linewidth=width, scalex=False, scaley=False)
-
-    def _write_directions(self, axes: Axes) -> None:
-        bottom, top = self._flat.across
-        style: dict[str, Any] = {"fontsize": 7, "transform": axes.transAxes}
-        axes.text(0, -0.02, "anterior", ha="left", va="top", **style)
-        axes.text(1, -0.02, "posterior", ha="right", va="top", **style)
-        axes.text(-0.005, 0, plain(bottom), ha="right", va="bottom", rotation=90, **style)
-        axes.text(-0.005, 1, plain(top), ha="right", va="top", rotation=90, **style)
-
-    def _write_subfields(self, axes: Axes) -> None:
-        if self.labels is None:
-            return
-        for name, (x, y) in label_places(self._flat.points, self.labels).items():
-            axes.text(x, y, plain(name), _NAME_STYLE, bbox=_NAME_BOX, clip_on=True)
