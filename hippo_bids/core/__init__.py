@@ -8,6 +8,7 @@ from hippo_bids.core.maps import RegionValue, ScalarMap
 from hippo_bids.core.notes import Note
 from hippo_bids.core.products import DiffusionBox
 from hippo_bids.core.regions import Segmentation
+from hippo_bids.core.surfaces import VertexMap
 
 __all__ = [
     "DiffusionBox",
@@ -23,4 +24,5 @@ __all__ = [
     "ScalarMap",
     "Segmentation",
     "Shell",
+    "VertexMap",
 ]

@@ -12,7 +12,19 @@ from hippo_bids.core.notes import Note
 
 @dataclass(frozen=True, eq=False)
 class VertexMap:
-    """One value per vertex, NaN where it is not known."""
+    """A metric on a surface.
+
+    Attributes
+    ----------
+    metric
+        Its name, such as ``sheet_thickness``.
+    unit
+        Its unit, or "1" for none.
+    values
+        One value per vertex, shape (vertices,); NaN where it is not known.
+    acq
+        The label of the acquisition, or None if it needs none.
+    """
 
     metric: str
     unit: str

@@ -111,7 +111,18 @@ class Voxels:
     threads: int = 1
 
     def without_floor(self, design: CumulantDesign) -> Voxels:
-        """The same voxels less the Rician bias that a log-linear fit of ``design`` predicts."""
+        """Subtract the Rician bias that a log-linear fit predicts.
+
+        Parameters
+        ----------
+        design
+            The design of that fit.
+
+        Returns
+        -------
+        Voxels
+            The corrected voxels, or these if the noise level is unknown.
+        """
         if self.noise_sd is None:
             return self
 
@@ -123,7 +134,20 @@ class Voxels:
     def in_chunks(
         self, work: Callable[..., Mapping[str, Array]], *per_voxel: Array
     ) -> dict[str, Array]:
-        """Join the results of ``work(signals, *per_voxel)`` on blocks of voxels, in threads."""
+        """Call ``work(signals, *per_voxel)`` on blocks of voxels, in threads.
+
+        Parameters
+        ----------
+        work
+            Returns arrays by name, each with one row per voxel of its block.
+        per_voxel
+            Further arrays of shape (voxels, ...).
+
+        Returns
+        -------
+        dict of str to Array
+            The blocks' results, joined.
+        """
 
         def one_chunk(start: int) -> Mapping[str, Array]:
             blocks = (array[start : start + _CHUNK_VOXELS] for array in (self.signals, *per_voxel))
@@ -161,7 +185,18 @@ class Model(ABC):
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
-        """The model with the options of the command line, which ``settings`` holds."""
+        """Make the model with the options of the command line.
+
+        Parameters
+        ----------
+        settings
+            The settings of the run.
+
+        Returns
+        -------
+        Model
+            The configured model.
+        """
         return cls()
 
     @abstractmethod
@@ -203,14 +238,38 @@ class Model(ABC):
 
     @abstractmethod
     def estimate(self, voxels: Voxels) -> dict[str, ParameterMap]:
-        """Fit ``voxels``, and return the maps (voxels, ...) by name, including ``residual``."""
+        """Fit the model to voxels that :meth:`fit` has found usable.
+
+        Parameters
+        ----------
+        voxels
+            Their signals and noise levels.
+
+        Returns
+        -------
+        dict of str to ParameterMap
+            The maps, each of shape (voxels, ...), including ``residual``.
+        """
 
     @abstractmethod
     def describe(self) -> str:
         """How the model is fitted, for a methods section: a sentence without its full stop."""
 
     def remarks(self, maps: Mapping[str, ParameterMap], noise_is_known: bool) -> list[Note]:
-        """Notes on the ``maps`` of a finished fit, made with or without a known noise level."""
+        """Comment on a finished fit.
+
+        Parameters
+        ----------
+        maps
+            The result of :meth:`fit`.
+        noise_is_known
+            Whether the fit was given a noise level.
+
+        Returns
+        -------
+        list of Note
+            What the report should say about it.
+        """
         return []
 
     def fit(

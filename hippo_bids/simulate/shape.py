@@ -95,7 +95,7 @@ def ellipsoid(semi_axes_mm: Array, voxel_mm: float, motion: Array) -> Image:
     Parameters
     ----------
     semi_axes_mm
-        Its three semi-axes in mm.
+        Its semi-axes in mm, shape (3,).
     voxel_mm
         The voxel size in mm.
     motion

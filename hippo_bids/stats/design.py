@@ -114,7 +114,18 @@ class Design:
         return dict(zip(self.names[1:], columns, strict=True)).get(name or "", ())
 
     def parts(self, name: str | None) -> list[dict[str, str | None]]:
-        """The factors whose product a column is; a category with its level and any reference."""
+        """The factors whose product a column is.
+
+        Parameters
+        ----------
+        name
+            The column's name.
+
+        Returns
+        -------
+        list of dict
+            Each factor, and for a category its level and any reference level.
+        """
         return [
             {
                 "factor": coding.name(part) if coding.knots else str(coding.factor),
@@ -126,7 +137,18 @@ class Design:
         ]
 
     def held_for(self, name: str | None) -> list[str]:
-        """Where a coefficient holds, if interactions or powers make it differ elsewhere."""
+        """Where a coefficient holds, if interactions or powers make it differ elsewhere.
+
+        Parameters
+        ----------
+        name
+            The column's name.
+
+        Returns
+        -------
+        list of str
+            One condition for each such factor, in words.
+        """
         own, held = {coding for coding, _ in self._factors(name)}, []
         columns = {coding.factor.column for coding in own if coding.factor.power == 1}
         for term in self.codings if own else ():

@@ -167,7 +167,15 @@ def _sample_or_review(
 
 
 def run_group(settings: Settings, threads: int = 1) -> None:
-    """Analyse the output folder's visits, or only plan that, or only write the pages."""
+    """Analyse the output folder's visits, or only plan that, or only write the pages.
+
+    Parameters
+    ----------
+    settings
+        The settings of the run, as the command line gives them.
+    threads
+        The number of threads, which does not change the results.
+    """
     output_dir, options = settings.output_dir, settings.group
     analysis = Analysis(options.analysis)
     if settings.execution.reports_only and not (settings.execution.dry_run or options.qc_only):
