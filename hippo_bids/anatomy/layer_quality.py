@@ -15,7 +15,8 @@ from hippo_bids.imaging.resample import sample
 
 _LEAST_REACH = 0.1
 _LEAST_OVERLAP = 0.4
-_LEAST_CERTAINTY = 0.5
+# Below the first, a scan gives worse labels than one of 1 mm; below the second, hardly better.
+_LEAST_CERTAINTY, _CLEAR_CERTAINTY = 0.5, 0.6
 _LEAST_BAND_CONTRAST = 0.1
 # CA1, CA4 and DG. The subiculum and CA3 have myelin enough to be as dark as the SRLM.
 _BESIDE_THE_BAND, _NEIGHBOURS_MM = (2, 5, 6), 1.45
@@ -51,7 +52,7 @@ class LayerQuality:
     @property
     def shows_band(self) -> bool:
         """If not, the scan still gives the outline, but the SRLM is the network's guess."""
-        return self.band_contrast >= _LEAST_BAND_CONTRAST
+        return self.band_contrast >= _LEAST_BAND_CONTRAST and self.certainty >= _CLEAR_CERTAINTY
 
     @property
     def fault(self) -> str | None:

@@ -62,7 +62,7 @@ _MEASURES = {
         "segmentation_motion": _M("Probability of ruinous motion", "%", HIGH, 0.01, (0, 0.02), 0.3),
         "layers_reach": _M("Subfields seen at high resolution", "%", LOW, 0.01, limit=0.97),
         "layers_overlap": _M("Overlap of the layers with the mask", "Dice", LOW, 0.02, limit=0.4),
-        "layers_certainty": _M("Certainty of the SRLM", "Dice", LOW, 0.01, limit=0.5),
+        "layers_certainty": _M("Certainty of the SRLM", "Dice", LOW, 0.01, limit=0.6),
         "layers_band_contrast": _M("Contrast of the SRLM", "ratio", LOW, 0.15, limit=0.1),
     },
     "sheet": {

@@ -74,8 +74,8 @@ def _report_side(job: Job, side: Hippocampus, scans: Mapping[Scan, FineScan]) ->
     job.note("info", f"The subfields were labelled from {names}.", hemi)
     if not any(quality.shows_band for _, quality in used.values()):
         text = (
-            f"The SRLM does not stand out in {names}, so its label may be misplaced. Look at the "
-            "figure of the layers; --skip layers would leave such scans out."
+            f"The SRLM is indistinct in {names}, perhaps because of motion, so its label may be "
+            "misplaced. Look at the figure of the layers."
         )
         job.note("warning", text, hemi, code="layers-faint")
     if side.seen < _WHOLLY_SEEN:
