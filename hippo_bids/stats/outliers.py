@@ -13,6 +13,7 @@ from hippo_bids.stats.regression import centre_known
 _HUBER = 1.345
 _ROUNDS = 8
 _GROSS_MADS = 4.0
+_ROUNDING_SHARE = 1e-8
 _LEAST_FAR_Z = 4.0
 _FALSE_ALARMS = 0.01
 
@@ -58,7 +59,9 @@ def robust_residuals(design: Array, values: Array) -> Residuals:
     spread = np.where(kept, 1 - leverage, 1 + leverage)
     spread[~known | (spread < 1e-6)] = np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
-        noise = (squares - kept * residuals**2 / spread) / (df - kept)
+        others = squares - kept * residuals**2 / spread
+        # Small counts may fit exactly without one visit, which says nothing about that visit.
+        noise = np.where(others > _ROUNDING_SHARE * squares, others, np.nan) / (df - kept)
         z = residuals / np.sqrt(spread * noise)
     # Rounding alone is left of a measure that the model fits exactly.
     is_exact = squares <= 1e-16 * (centred**2 + known * means**2).sum(axis=0)

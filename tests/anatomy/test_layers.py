@@ -46,8 +46,10 @@ def visit(scans, left, slab, hippo_bids, tmp_path_factory):
     t1w = scans.acquire([left], "t1w", head.shape, affine, 0.03, 0)
     scans.write_scan(root / "bids", "sub-01_T1w", t1w, affine)
     scans.write_scan(root / "bids", "sub-01_acq-slab_T2w", slab.data, MOVEMENT @ slab.affine)
+    whole = (root / "bids/sub-01/anat/sub-01_acq-slab_T2w.nii.gz").read_bytes()
+    (root / "bids/sub-01/anat/sub-01_acq-torn_T2w.nii.gz").write_bytes(whole[: len(whole) // 2])
     flags = ("--anat-only", "--skip", "shape", "--nprocs", "1")
-    hippo_bids(root / "bids", root / "out", "participant", *flags)
+    hippo_bids(root / "bids", root / "out", "participant", *flags, status=1)
     return root / "out/sub-01"
 
 
@@ -58,6 +60,11 @@ def test_the_layers_follow_a_slab_although_the_head_moved(scans, left, slab, vis
     moved = nib.load(visit / "anat/sub-01_acq-slab_hemi-L_space-T1w_desc-layers_T2w.nii.gz")
     corner = apply_affine(np.linalg.solve(slab.affine, moved.affine), np.array(moved.shape) // 2)
     assert np.abs((corner - corner.round()) * [0.4, 2, 0.4])[1] < 0.4
+
+
+def test_a_truncated_slab_is_named_and_costs_nothing_else(visit):
+    (error,) = json.loads((visit / "sub-01_desc-regions_stats.json").read_text())["Errors"]
+    assert "acq-torn_T2w" in error["text"]
 
 
 def test_a_slab_that_covers_part_is_used_where_it_reaches(visit):

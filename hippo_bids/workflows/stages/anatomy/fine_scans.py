@@ -44,7 +44,9 @@ def _write_scan(job: Job, scan: Scan, image: Image, side: Hippocampus) -> Image:
         "Sources": [scan.path],
         "SkullStripped": False,
     }
-    entities: dict[str, Any] = {key: scan.entities.get(key) for key in ("acq", "rec", "run")}
+    entities: dict[str, Any] = {
+        key: scan.entities.get(key) for key in ("acq", "rec", "run", "echo")
+    }
     job.outputs.image(
         image, "anat", scan.suffix, metadata, hemi=labels.hemi, desc="layers", **entities
     )

@@ -114,8 +114,14 @@ def _with_fine_scans(job: Job, head: Structurals) -> Structurals:
     """Runs that were averaged into the reference count as that one scan."""
     brain, mask = head.brain, head.brain_mask
     assert brain is not None and mask is not None
-    scans = [scan for scan in job.visit.fine_scans if scan.path not in head.sources[1:]]
-    images = {scan: _read(job, scan) for scan in scans if scan.path != head.sources[0]}
+    images = {}
+    for scan in job.visit.fine_scans:
+        if scan.path not in head.sources:
+            try:
+                images[scan] = _read(job, scan)
+            except InputError as error:
+                job.note("error", f"{error} The subfields were labelled without it.")
+    scans = [s for s in job.visit.fine_scans if s in images or s.path == head.sources[0]]
 
     def align(scan: Scan) -> Aligned:
         if scan not in images:
@@ -152,7 +158,8 @@ def prepare_reference(job: Job) -> Structurals:
     if visit.t1w and visit.t2w:
         scan = visit.t2w[0]
         t2w = next((found for fine, found in head.fine.items() if fine.path == scan.path), None)
-        if t2w is None:
+        is_unreadable = any(fine.path == scan.path for fine in visit.fine_scans) and not t2w
+        if not t2w and not is_unreadable:
             job.progress(f"aligning {scan.path.name}")
             t2w = align_with_reference(head.reference, _read(job, scan), head.brain_mask)
         head = replace(head, t2w=t2w)
