@@ -15,8 +15,10 @@ $(INSTALLED): pyproject.toml requirements.lock
 demo: install
 	$(BIN)/hippo-bids-demo demo-output
 
-# One thread a worker: the tests run side by side.
+# One thread a worker: the tests run side by side. They start hundreds of processes, each of which
+# would compile the package where PYTHONDONTWRITEBYTECODE is set.
 test: install
+	$(BIN)/python -m compileall -q hippo_bids
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: install

@@ -14,7 +14,7 @@ from hippo_bids.simulate.bids import write_dataset, write_labels, write_scan
 
 VISIT = VisitId("01")
 NOISE = 0.03
-ANATOMY_ALONE = ("participant", "--anat-only", "--skip", "shape", "--nprocs", "1")
+ANATOMY_ALONE = ("participant", "--anat-only", "--skip", "shape", "sheet", "--nprocs", "1")
 
 
 def read_regions(output):

@@ -13,7 +13,7 @@ from benchmarks import anatomy_faults as faults
 from hippo_bids.anatomy import segment_hippocampi
 from hippo_bids.io.formats.images import read_image
 
-ANATOMY_ALONE = ("participant", "--anat-only", "--skip", "shape", "--nprocs", "1")
+ANATOMY_ALONE = ("participant", "--anat-only", "--skip", "shape", "sheet", "--nprocs", "1")
 OASIS = "sub-0101/ses-1/anat/sub-0101_ses-1"
 
 

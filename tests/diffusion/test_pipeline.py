@@ -14,7 +14,7 @@ from hippo_bids.simulate.diffusion.participant import write_participant
 from hippo_bids.simulate.diffusion.scanner import Acquisition, restless_poses, scanner_grid
 from hippo_bids.simulate.protocols import multi_shell
 
-SKIP = ("--skip", "shape", "tractography")
+SKIP = ("--skip", "shape", "sheet", "tractography")
 
 
 @pytest.fixture(scope="module")

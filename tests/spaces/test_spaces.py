@@ -70,7 +70,7 @@ def anat(hippo_bids, tmp_path_factory):
     write_scan(root / "bids", visit, "anat", "T2w", t1w.with_data(t1w.data / ratio_at(mni)))
     write_labels(root / "labels", visit, t1w.with_data(labels_at(mni)), {1: "CA1", 2: "DG"}, "L")
     result = hippo_bids(
-        *(root / "bids", root / "out", "participant", "--nprocs", 1, "--skip", "shape"),
+        *(root / "bids", root / "out", "participant", "--nprocs", 1, "--skip", "shape", "sheet"),
         *("-d", f"labels={root / 'labels'}", "--templateflow-dir", root / "templates"),
         *("--output-spaces", "Ours", "T1w"),
     )
