@@ -9,11 +9,11 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from hippo_bids.anatomy.layer_box import LAYER_TO_BOX
 from hippo_bids.anatomy.layers import FineScan, look_at_layers
 from hippo_bids.core.image import Grid, Image
+from hippo_bids.imaging.masks import largest_piece
 
 SRLM = 7
 
@@ -25,8 +25,7 @@ def label_crop(image: np.ndarray) -> np.ndarray:
     layers = view.layers.argmax(axis=0)
     fields = 1 + view.subfields.argmax(axis=0).repeat(2, 0).repeat(2, 1).repeat(2, 2)
     labels = np.where(layers == 1, fields, np.array([0, 0, 6, SRLM, SRLM])[layers])
-    pieces = ndimage.label(labels > 0)[0]
-    return (labels * (pieces == 1 + np.bincount(pieces.ravel())[1:].argmax())).astype(np.uint8)
+    return (labels * largest_piece(labels > 0)).astype(np.uint8)
 
 
 def main() -> None:

@@ -25,6 +25,7 @@ from hippo_bids.core.image import Array, Image
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.imaging.downsample import coarsen
 from hippo_bids.imaging.filters import local_contrast
+from hippo_bids.imaging.masks import largest_piece
 from hippo_bids.imaging.registration.matching import AffineMatcher
 
 # Sampling this grid smooths the box as much as it was smoothed in training.
@@ -121,8 +122,7 @@ def _search(head: Image) -> tuple[float, HeadView | None]:
 
 def _largest_component(probability: Image) -> Image:
     """Keep the largest connected component of a probability map, with its soft edge."""
-    pieces, _ = ndimage.label(probability.data > 0.5)
-    largest = ndimage.binary_fill_holes(pieces == 1 + np.bincount(pieces.ravel())[1:].argmax())
+    largest = ndimage.binary_fill_holes(largest_piece(probability.data > 0.5))
     near, deep = (
         ndimage.binary_dilation(largest, iterations=2),
         ndimage.binary_erosion(largest, iterations=2),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -23,9 +23,9 @@ from hippo_bids.anatomy.layer_box import (
 from hippo_bids.anatomy.weights import LAYERS_WEIGHTS, run_network
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image, transform_points
+from hippo_bids.imaging.masks import largest_piece
 from hippo_bids.imaging.resample import sample
 
-_OFFSETS_MM = Grid(LAYER_SHAPE, VOXEL_TO_LAYER).points_mm().astype(np.float32)
 # Each view is turned and shifted by these signs.
 _VIEW_SIGNS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
 _VIEW_TURN_DEGREES, _VIEW_SHIFT_MM = 3.0, 0.25
@@ -76,8 +76,7 @@ class LayerView:
     def found_voxels(self) -> Array:
         """Those of the largest piece that is not background."""
         is_found = (self.layers[1:].max(axis=0) > self.layers[0]) & (self.reach > 0)
-        pieces = ndimage.label(is_found)[0]
-        return np.argwhere(pieces == 1 + np.bincount(pieces.ravel(), minlength=2)[1:].argmax())
+        return np.argwhere(largest_piece(is_found))
 
 
 def _smoothed_for_box(scan: FineScan, layer_to_world: Array) -> FineScan:
@@ -91,6 +90,12 @@ def _smoothed_for_box(scan: FineScan, layer_to_world: Array) -> FineScan:
     )
     blurred = ndimage.gaussian_filter(image.data.astype(np.float32), sigma_voxels)
     return FineScan(image.with_data(blurred * (image.data != 0)), scan.is_t2w)
+
+
+@cache
+def _offsets_mm() -> Array:
+    """Made at first use, so that a visit without a fine scan does not pay for it."""
+    return Grid(LAYER_SHAPE, VOXEL_TO_LAYER).points_mm().astype(np.float32)
 
 
 def _as_channels(fine: Array) -> Array:
@@ -110,7 +115,7 @@ def _as_voxels(coarse: Array) -> Array:
 def look_at_layers(scan: FineScan, layer_to_world: Array) -> LayerView | None:
     """None if the scan hardly reaches into the box."""
     grid = layer_grid(layer_to_world)
-    points_mm = transform_points(layer_to_world, _OFFSETS_MM)
+    points_mm = transform_points(layer_to_world, _offsets_mm())
     box = sample(scan.image, points_mm, order=3)
     is_blank = (sample(scan.image, points_mm, order=0, fill=0) == 0).astype(np.uint8)
     is_blank = ndimage.maximum_filter(
@@ -119,7 +124,7 @@ def look_at_layers(scan: FineScan, layer_to_world: Array) -> LayerView | None:
     measured = np.isfinite(box) & (is_blank == 0)
     if measured.mean() < _LEAST_MEASURED:
         return None
-    image, places = network_inputs(np.nan_to_num(box), measured, scan.is_t2w, _OFFSETS_MM)
+    image, places = network_inputs(np.nan_to_num(box), measured, scan.is_t2w, _offsets_mm())
     answer = run_network(LAYERS_WEIGHTS, np.concatenate([_as_channels(image), places]))
     width = 2 * round(_FADE_MM / LAYER_VOXEL_MM) + 1
     reach = (2 * ndimage.uniform_filter(measured.astype(np.float32), width) - 1).clip(0) * measured

@@ -17,6 +17,7 @@ from hippo_bids.core.box import box_around, window_around
 from hippo_bids.core.image import Array, Grid, Image, voxel_centres_mm
 from hippo_bids.core.notes import Note
 from hippo_bids.core.regions import PARTS, SUBFIELDS, WHOLE, Segmentation, dice
+from hippo_bids.imaging.masks import largest_piece
 from hippo_bids.imaging.resample import sample
 
 _LONG_AXIS_MNI = np.array([[-24, -12, -21], [-28, -21, -16], [-29, -30, -9], [-22, -37, 0]])
@@ -87,12 +88,6 @@ def _label_grid(scan: Image, points_mm: Array) -> Grid:
     return box_around(filled, 0, scan.grid.voxel_size_mm / divisions)
 
 
-def _largest_piece(mask: Array) -> Array:
-    pieces, _ = ndimage.label(mask)
-    largest = 1 + np.bincount(pieces.ravel())[1:].argmax()
-    return ndimage.binary_fill_holes(pieces == largest)
-
-
 def _class_probabilities(views: list[View], points_mm: Array, channels: range) -> Array:
     logits = [[view.logits_at(points_mm, channel) for channel in channels] for view in views]
     return special.softmax(np.mean(logits, axis=0), axis=0)
@@ -135,7 +130,7 @@ def label_views(
     probability = answers.mean(axis=0)
     if not (probability > 0.5).any():
         return None
-    mask = _largest_piece(probability > 0.5)
+    mask = ndimage.binary_fill_holes(largest_piece(probability > 0.5))
     near = ndimage.distance_transform_edt(~mask, grid.voxel_size_mm) < _SOFT_EDGE_MM + 0.01
     weights_mm3 = probability[near].astype(float) * grid.voxel_volume_mm3
     volumes_mm3 = {WHOLE: float(weights_mm3.sum())}

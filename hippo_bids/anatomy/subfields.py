@@ -14,6 +14,7 @@ from hippo_bids.anatomy.network import View
 from hippo_bids.anatomy.segment import Hippocampus, harden
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.regions import SUBFIELDS, Segmentation
+from hippo_bids.imaging.masks import largest_piece
 from hippo_bids.imaging.resample import filled, resample_labels
 
 # The voxels of the finer labels, with and without a scan that shows the layers.
@@ -92,8 +93,7 @@ def _is_attached(cells: _Cells, tissue: Array) -> Array:
     """For each cell, whether it belongs to the largest piece of the answer or to its soft edge."""
     inside = np.zeros(cells.grid.shape, bool)
     inside[cells.near] = tissue > 0.3
-    pieces = ndimage.label(inside)[0]
-    largest = pieces == 1 + np.bincount(pieces.ravel(), minlength=2)[1:].argmax()
+    largest = largest_piece(inside)
     return (largest | (ndimage.maximum_filter(largest, 3) & ~inside))[cells.near]
 
 

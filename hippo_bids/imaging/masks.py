@@ -65,3 +65,9 @@ def spread_subset(mask: Array, count: int) -> Array:
     # A draw for each voxel, so that a mask that differs by one voxel gives nearly the same set.
     draws = np.random.default_rng(0).random(mask.shape, dtype=np.float32)
     return indices[draws[mask] < count / len(indices)]
+
+
+def largest_piece(mask: Array) -> Array:
+    """The largest connected component of a boolean array; empty if the array is."""
+    pieces = ndimage.label(mask)[0]
+    return pieces == 1 + np.bincount(pieces.ravel(), minlength=2)[1:].argmax()
