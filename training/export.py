@@ -11,6 +11,7 @@ import numpy as np
 import onnx
 import torch
 from fit import load_network
+from planar import as_planar
 
 from hippo_bids.anatomy.head_box import HEAD_SHAPE
 from hippo_bids.anatomy.hippocampus_box import BOX_SHAPE
@@ -24,15 +25,6 @@ from hippo_bids.anatomy.weights import (
 )
 
 
-def halve_weights(graph: onnx.GraphProto) -> None:
-    for tensor in graph.initializer:
-        if tensor.data_type == onnx.TensorProto.FLOAT and len(tensor.dims) == 5:
-            name, half = tensor.name, onnx.numpy_helper.to_array(tensor).astype(np.float16)
-            tensor.CopyFrom(onnx.numpy_helper.from_array(half, f"{name}.half"))
-            cast = onnx.helper.make_node("Cast", [tensor.name], [name], to=onnx.TensorProto.FLOAT)
-            graph.node.insert(0, cast)
-
-
 def export(checkpoint: Path, shape: tuple[int, ...], output: Path) -> None:
     step, network = load_network(checkpoint)
     box = torch.randn(1, *shape, generator=torch.Generator().manual_seed(0)) / 2
@@ -40,8 +32,7 @@ def export(checkpoint: Path, shape: tuple[int, ...], output: Path) -> None:
     torch.onnx.export(
         network, (box,), exported, input_names=["box"], opset_version=17, dynamo=False
     )
-    model = onnx.load_from_string(exported.getvalue())
-    halve_weights(model.graph)
+    model = as_planar(onnx.load_from_string(exported.getvalue()))
     model.doc_string = f"hippo-bids {output.stem}, {step} steps; see LICENSE beside this file"
     onnx.save(model, output)
     answer = run_network(output, box[0].numpy())

@@ -18,8 +18,8 @@ from hippo_bids.anatomy.head import find_head
 from hippo_bids.anatomy.localise import clean_intensities
 from hippo_bids.anatomy.template import LEVELS_MM, head_models
 from hippo_bids.core.image import Image
-from hippo_bids.imaging.downsample import coarsen
 from hippo_bids.imaging.filters import local_contrast
+from hippo_bids.imaging.regrid import coarsen
 from hippo_bids.io.formats.images import read_image
 
 _FLATTENING_SIGMA_VOXELS = 12

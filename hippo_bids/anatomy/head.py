@@ -23,10 +23,10 @@ from hippo_bids.anatomy.tissue_levels import TissueLevels
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.imaging.downsample import coarsen
 from hippo_bids.imaging.filters import local_contrast
 from hippo_bids.imaging.masks import largest_piece
 from hippo_bids.imaging.registration.matching import AffineMatcher
+from hippo_bids.imaging.regrid import coarsen, probable_mask, transformed
 
 # Sampling this grid smooths the box as much as it was smoothed in training.
 _WORKING_VOXEL_MM = 3.0
@@ -69,10 +69,7 @@ class FoundHead(BrainPose):
         return float(np.mean(self.view_volumes_mm3))
 
     def intracranial_mask(self, reference: Image) -> Image:
-        to_coarse = np.linalg.solve(self.intracranial.affine, reference.affine)
-        shape = reference.data.shape
-        soft = ndimage.affine_transform(self.intracranial.data, to_coarse, 0, shape, order=1)
-        return reference.with_data(soft > 0.5)
+        return probable_mask(self.intracranial, reference.grid)
 
 
 @cache
@@ -96,7 +93,7 @@ def _template_match(head: Image, view: HeadView) -> float:
     template, deep = coarse_template()
     mni_to_world = view.pose @ np.linalg.inv(HEAD_BOX_TO_MNI)
     to_voxel = np.linalg.solve(head.affine, mni_to_world @ template.affine)
-    aligned = ndimage.affine_transform(head.data, to_voxel, 0, deep.shape, order=1)
+    aligned = transformed(head.data, to_voxel, deep.shape)
     region = deep & ndimage.binary_erosion(aligned > 0, iterations=2)
     expected = local_contrast(_tissue_levels(view).repaint(template))
     if region.sum() < _LEAST_MATCHED_VOXELS or not expected.data[region].any():
@@ -173,7 +170,7 @@ def find_head(scan: Image, source: str = "scan", threads: int = 1) -> FoundHead:
     masks = [_largest_component(view.probability(INTRACRANIAL_CHANNEL)) for view in seen]
     first, levels = masks[0], _tissue_levels(seen[0])
     moved = [
-        ndimage.affine_transform(mask.data, np.linalg.solve(mask.affine, first.affine), order=1)
+        transformed(mask.data, np.linalg.solve(mask.affine, first.affine), first.data.shape)
         for mask in masks
     ]
     soft, tissue_level = first.with_data(np.mean(moved, axis=0)), max(levels.grey, levels.white)

@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 from nibabel.affines import from_matvec
-from scipy import ndimage, special
+from scipy import special
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.anatomy.head_box import (
@@ -21,6 +21,7 @@ from hippo_bids.anatomy.head_box import (
 )
 from hippo_bids.anatomy.weights import HEAD_WEIGHTS, run_network
 from hippo_bids.core.image import Array, Grid, Image, nearest_rotation, transform_points
+from hippo_bids.imaging.regrid import transformed
 
 _BOX = Grid.centred(HEAD_SHAPE, HEAD_VOXEL_MM * np.eye(3), np.zeros(3))
 _OFFSETS_MM = _BOX.points_mm()
@@ -97,7 +98,7 @@ def look(head: Image, pose: Array, nudge: Array | None = None) -> HeadView | Non
     nudge = np.eye(4) if nudge is None else nudge
     affine = pose @ nudge @ _BOX.affine
     to_voxel = np.linalg.solve(head.affine, affine)
-    box = ndimage.affine_transform(head.data, to_voxel, 0, HEAD_SHAPE, order=1)
+    box = transformed(head.data, to_voxel, HEAD_SHAPE)
     answer = run_network(HEAD_WEIGHTS, normalise_head(box))
     seen = (answer[INTRACRANIAL_CHANNEL] > 0) & (box > 0)
     if seen.sum() * _BOX.voxel_volume_mm3 < _LEAST_SEEN_MM3:

@@ -7,7 +7,6 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from scipy import ndimage
 
 from hippo_bids.anatomy.template import (
     LEVELS_MM,
@@ -19,9 +18,9 @@ from hippo_bids.anatomy.template import (
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import CUBE_CORNERS, Array, Image
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.imaging.downsample import coarsen
 from hippo_bids.imaging.filters import local_contrast
 from hippo_bids.imaging.registration.matching import AffineMatcher, search_poses
+from hippo_bids.imaging.regrid import coarsen, nearest_mask
 
 _STARTS = 10
 # The MNI template is larger than nearly every real brain; the last sizes are those of children.
@@ -70,20 +69,24 @@ class BrainPose:
     def brain_mask(self, reference: Image) -> Image:
         """The template's mask on the reference's grid: for registration, not for morphometry."""
         mask = template_mask()
-        to_template = np.linalg.solve(self.mni_to_world @ mask.affine, reference.affine)
-        return reference.with_data(
-            ndimage.affine_transform(mask.data, to_template, 0, reference.data.shape, order=0)
-        )
+        return nearest_mask(Image(mask.data, self.mni_to_world @ mask.affine), reference.grid)
 
 
 def clean_intensities(t1w: Image) -> Image:
     """In RAS order, finite, and scaled to about 0-1 whatever the scanner's units and offset."""
     t1w = t1w.canonical()
-    data = np.ascontiguousarray(t1w.data, np.float32)
+    data = np.empty(t1w.data.shape, np.float32)
+    # Plane by plane, a change of memory order stays within the cache.
+    for index in range(data.shape[1]):
+        data[:, index] = t1w.data[:, index]
     finite = np.isfinite(data)
-    low, high = np.percentile(data[finite][::7], [0.5, 99.9]) if finite.any() else (0, 0)
-    scaled = (np.where(finite, data, low) - low) / (high - low if high > low else 1)
-    return t1w.with_data(np.clip(scaled, 0, 2, dtype=np.float32))
+    values = data.ravel() if finite.all() else data[finite]
+    low, high = np.percentile(values[::7], [0.5, 99.9]) if values.size else (0, 0)
+    if values.size < data.size:
+        data[~finite] = low
+    data -= np.float32(low)
+    data /= np.float32(high - low if high > low else 1)
+    return t1w.with_data(np.clip(data, 0, 2, out=data))
 
 
 def _refine(model: HeadModel, levels: list[Image], start: Array) -> BrainPose:

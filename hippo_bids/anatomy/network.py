@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from nibabel.affines import from_matvec
-from scipy import ndimage, special
+from scipy import special
 from scipy.spatial.transform import Rotation
 
 from hippo_bids.anatomy.hippocampus_box import (
@@ -22,6 +22,13 @@ from hippo_bids.anatomy.hippocampus_box import (
 )
 from hippo_bids.anatomy.weights import HIPPOCAMPUS_WEIGHTS, SUBFIELD_WEIGHTS, run_network
 from hippo_bids.core.image import CUBE_CORNERS, Array, Grid, Image, transform_points
+from hippo_bids.imaging.interpolation import (
+    evaluate_linear,
+    evaluate_spline,
+    is_inside,
+    sample_cubic,
+    spline_coefficients,
+)
 from hippo_bids.imaging.resample import sample
 
 _VIEW_TURN_DEGREES = 3.0
@@ -41,16 +48,17 @@ class View:
     logits: Array
     grid: Grid
 
-    def logits_at(
-        self, points_mm: Array, channel: int, order: int = 1, outside: float = -20
-    ) -> Array:
-        """By default, there is no hippocampus outside the box."""
-        voxels = self.grid.to_voxel(points_mm).T
-        return ndimage.map_coordinates(self.logits[channel], voxels, order=order, cval=outside)
+    def logits_at(self, points_mm: Array, channels: range, outside: Array | float = -20) -> Array:
+        """(channel, point). By default, there is no hippocampus outside the box."""
+        voxels = np.asfortranarray(self.grid.to_voxel(points_mm), np.float32)
+        logits = [evaluate_linear(self.logits[channel], voxels) for channel in channels]
+        return np.where(is_inside(voxels, self.grid.shape, 0.5), logits, np.float32(outside))
 
     def probability_at(self, points_mm: Array) -> Array:
         """Of the whole hippocampus. Linear interpolation would shrink it by 1.5%."""
-        return special.expit(self.logits_at(points_mm, WHOLE_CHANNEL, order=3))
+        voxels = np.asfortranarray(self.grid.to_voxel(points_mm), np.float32)
+        logits = evaluate_spline(spline_coefficients(self.logits[WHOLE_CHANNEL]), voxels)
+        return special.expit(logits) * is_inside(voxels, self.grid.shape, 0.5)
 
     @property
     def found_voxels(self) -> Array:
@@ -105,7 +113,7 @@ def look_once(
 ) -> View:
     """One view of segmenter-2."""
     grid = box_grid(box_to_world)
-    box = sample(scan, grid.points_mm(), order=3)
+    box = sample_cubic(scan, grid.points_mm())
     measured = np.isfinite(box)
     if (blank := np.abs(box) < _BLANK_LEVEL)[MIDDLE].mean() > _PADDED_MIDDLE_SHARE:
         measured &= ~blank

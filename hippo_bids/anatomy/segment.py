@@ -89,7 +89,7 @@ def _label_grid(scan: Image, points_mm: Array) -> Grid:
 
 
 def _class_probabilities(views: list[View], points_mm: Array, channels: range) -> Array:
-    logits = [[view.logits_at(points_mm, channel) for channel in channels] for view in views]
+    logits = [view.logits_at(points_mm, channels) for view in views]
     return special.softmax(np.mean(logits, axis=0), axis=0)
 
 

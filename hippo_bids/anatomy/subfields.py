@@ -60,9 +60,9 @@ class _Cells:
 def _prior_probabilities(views: Sequence[View], points_mm: Array) -> Array:
     """(9, n), by HippUnfold's numbers; at 1 mm there is no cyst."""
     channels = range(len(views[0].logits))
+    background = 20.0 * np.equal(channels, 0)[:, None]
     answers = [
-        special.softmax([view.logits_at(points_mm, c, outside=0 if c else 20) for c in channels], 0)
-        for view in views
+        special.softmax(view.logits_at(points_mm, channels, background), 0) for view in views
     ]
     return np.vstack([np.mean(answers, axis=0), np.zeros(len(points_mm), np.float32)])
 

@@ -10,9 +10,9 @@ from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.threads import ordered_map
-from hippo_bids.imaging.downsample import coarsen
 from hippo_bids.imaging.filters import local_contrast
 from hippo_bids.imaging.registration.matching import AffineMatcher
+from hippo_bids.imaging.regrid import coarsen
 from hippo_bids.imaging.template import read_bundled_template
 
 LEVELS_MM = (6.0, 4.0, 2.5)
@@ -26,6 +26,7 @@ def load_template() -> Image:
     return t1w.with_data(t1w.data / np.percentile(t1w.data[::3, ::3, ::3], 99))
 
 
+@cache
 def template_mask() -> Image:
     """The brain with its ventricles and sulci."""
     template = load_template()

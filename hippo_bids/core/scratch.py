@@ -49,6 +49,12 @@ class VolumeStack:
         else:
             self._array = np.empty(self._shape, self._dtype, order="F")
 
+    def room_for(self, index: int) -> Array:
+        """An array to fill and then ``put``. In memory it is the volume itself, sparing a copy."""
+        if self._file is None:
+            return self._array[..., index]
+        return np.empty(self._shape[:3], self._dtype, order="F")
+
     def put(self, index: int, volume: Array) -> None:
         if self._file is None:
             self._array[..., index] = volume

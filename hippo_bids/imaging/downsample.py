@@ -1,19 +1,16 @@
-"""Downsampling: on an image's own axes (``reduced``), or onto the world's (``coarsen``)."""
+"""Downsampling along an image's own axes."""
 
 from __future__ import annotations
 
 import numpy as np
-from nibabel.affines import from_matvec
-from scipy import ndimage
 
-from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.imaging.filters import along_axes
 from hippo_bids.imaging.resample import filled
 
 _FEWEST_VOXELS = 16
-# The Gaussian against aliasing is about as wide, at half its height, as a new voxel.
-_SIGMA_PER_VOXEL = 0.45
+# The Gaussian against aliasing has a FWHM of about one new voxel.
+SIGMA_PER_VOXEL = 0.45
 
 
 class Reducer:
@@ -37,7 +34,7 @@ class Reducer:
         for size, count, start, step in zip(sizes, counts, starts, steps, strict=True):
             distances = np.arange(size) - (start + step * np.arange(count))[:, None]
             weights = np.exp(
-                -0.5 * (distances / (_SIGMA_PER_VOXEL * step if step > 1 else 0.01)) ** 2
+                -0.5 * (distances / (SIGMA_PER_VOXEL * step if step > 1 else 0.01)) ** 2
             )
             weights[weights < 1e-6] = 0
             matrix = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
@@ -72,24 +69,3 @@ def block_mean(image: Image, factors: Array) -> Image:
     blocks_to_voxels = np.diag([*factors, 1.0])
     blocks_to_voxels[:3, 3] = (factors - 1) / 2
     return Image(data, image.affine @ blocks_to_voxels)
-
-
-def blurred_to(image: Image, voxel_mm: float) -> Image:
-    """As a scan with voxels of this size would see it, so that sampling it does not alias."""
-    widths = np.sqrt(np.maximum((voxel_mm / image.grid.voxel_size_mm) ** 2 - 1, 0))
-    sigma = _SIGMA_PER_VOXEL * widths
-    return image.with_data(ndimage.gaussian_filter(image.data, sigma, 0, np.float32, truncate=2.5))
-
-
-def coarsen(image: Image, corners_mm: Array, voxel_mm: float) -> Image:
-    """Smooth and resample onto the world's axes, over the box that holds ``corners_mm``."""
-    low, high = corners_mm.min(axis=0), corners_mm.max(axis=0)
-    shape = np.ceil((high - low) / voxel_mm - 0.01).astype(int)
-    affine = from_matvec(voxel_mm * np.eye(3), (low + high - voxel_mm * (shape - 1)) / 2)
-    grid = Grid(tuple(shape), affine)
-    image = image.crop(window_around(image.grid, grid.corners_mm(), voxel_mm))
-    if not image.data.size:
-        return Image(np.zeros(shape, np.float32), affine)
-    to_voxel = np.linalg.solve(image.affine, affine)
-    smooth = blurred_to(image, voxel_mm).data
-    return Image(ndimage.affine_transform(smooth, to_voxel, 0, grid.shape, order=1), affine)

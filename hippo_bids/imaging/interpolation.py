@@ -11,7 +11,7 @@ from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.imaging import spline_kernels
 from hippo_bids.imaging.filters import along_axes
-from hippo_bids.imaging.resample import filled
+from hippo_bids.imaging.resample import SPLINE_MARGIN_VOXELS, filled
 from hippo_bids.imaging.spline_kernels import PAD
 
 # Up to this size, a matrix product is quicker than the recursive prefilter.
@@ -56,6 +56,19 @@ def evaluate_linear(volume: Array, indices: Array) -> Array:
     values = np.empty(len(indices), np.float32)
     spline_kernels.linear_values(_as_floats(volume), _as_floats(indices.T), values)
     return values
+
+
+def sample_cubic(image: Image, points_mm: Array, fill: float = np.nan) -> Array:
+    """Cubic spline values of a finite image at points (..., 3); ``fill`` outside it."""
+    indices = image.grid.to_voxel(points_mm.reshape(-1, 3)).T.copy()
+    first = np.maximum(indices.min(axis=1).astype(int) - SPLINE_MARGIN_VOXELS, 0)
+    last = np.maximum(indices.max(axis=1).astype(int) + SPLINE_MARGIN_VOXELS + 2, 0)
+    near = image.data[tuple(map(slice, first, last))]
+    if not near.size:
+        return np.full(points_mm.shape[:-1], fill, np.float32)
+    values = evaluate_spline(spline_coefficients(near), (indices - first[:, None]).T)
+    values[~is_inside(indices.T, image.data.shape)] = fill
+    return values.reshape(points_mm.shape[:-1])
 
 
 def sinc_matrix(size: int, positions: Array) -> Array:

@@ -9,7 +9,7 @@ from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image, transform_points
 
 # The cubic spline's prefilter has decayed to 1e-5 at this distance.
-_SPLINE_MARGIN_VOXELS = 9
+SPLINE_MARGIN_VOXELS = 9
 
 
 def sample(image: Image, points_mm: Array, order: int = 1, fill: float = np.nan) -> Array:
@@ -26,7 +26,7 @@ def sample(image: Image, points_mm: Array, order: int = 1, fill: float = np.nan)
     if inside.any():
         indices = indices if inside.all() else np.compress(inside, indices, axis=1)
         extremes_mm = image.grid.to_world(np.array([indices.min(axis=1), indices.max(axis=1)]))
-        margin_mm = (_SPLINE_MARGIN_VOXELS if order > 1 else 1) * image.grid.voxel_size_mm.max()
+        margin_mm = (SPLINE_MARGIN_VOXELS if order > 1 else 1) * image.grid.voxel_size_mm.max()
         window = window_around(image.grid, extremes_mm, margin_mm)
         indices -= [[axis.start] for axis in window]
         values[inside] = ndimage.map_coordinates(

@@ -16,4 +16,8 @@ def read_bundled_template(kind: str) -> Image:
     # Importing nilearn.datasets for its loader would take longer than the whole localisation.
     name = f"datasets/data/mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
     nifti: Any = nib.load(str(files("nilearn") / name))
-    return Image(nifti.get_fdata(dtype=np.float32), nifti.affine)
+    # nibabel would scale it through two copies in double precision.
+    values = nifti.dataobj.get_unscaled().astype(np.float32)
+    values *= nifti.dataobj.slope
+    values += nifti.dataobj.inter
+    return Image(values, nifti.affine)

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.imaging.downsample import blurred_to
+from hippo_bids.imaging.regrid import blurred_to
 from hippo_bids.imaging.resample import sample
 from hippo_bids.spaces.warp import Warp
 

@@ -9,11 +9,11 @@ from scipy import ndimage
 
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import CUBE_CORNERS, Array, Grid, Image, transform_points
-from hippo_bids.imaging.downsample import blurred_to
 from hippo_bids.imaging.registration.deformable import (
     FEWEST_VOXELS,
     deform,
 )
+from hippo_bids.imaging.regrid import blurred_to
 from hippo_bids.imaging.resample import sample
 from hippo_bids.spaces.warp import Warp
 

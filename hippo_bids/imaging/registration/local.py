@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image
-from hippo_bids.imaging.downsample import coarsen
 from hippo_bids.imaging.filters import local_contrast
 from hippo_bids.imaging.registration.matching import AffineMatcher
 from hippo_bids.imaging.registration.structural import Aligned
+from hippo_bids.imaging.regrid import coarsen
 
 _LEVELS_MM = (3.0, 1.8, 1.0)
 _RADII_MM = np.array([22, 34, 24])

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from hippo_bids.core.image import Array, Image
-from hippo_bids.imaging.downsample import coarsen
 from hippo_bids.imaging.filters import local_contrast
 from hippo_bids.imaging.registration.matching import AffineMatcher, search_poses
+from hippo_bids.imaging.regrid import coarsen
 from hippo_bids.imaging.resample import resample
 
 _LEVELS_MM = (6.0, 4.0, 2.0)

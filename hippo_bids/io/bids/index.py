@@ -1,11 +1,11 @@
-"""A pybids index of one participant, with the filter file and the inheritance principle."""
+"""The files of one participant, with the filter file and the inheritance principle."""
 
 from __future__ import annotations
 
 import json
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -30,6 +30,8 @@ _ALIASES = {
     "rec": "reconstruction",
     "dir": "direction",
 }
+# Images lie two folders below a participant's. Stray files are looked for a little deeper.
+_DEEPEST_FOLDER = 6
 
 Filters = Mapping[str, Mapping[str, Any]]
 
@@ -185,24 +187,29 @@ def passes_filter(path: Path, wanted: Mapping[str, Any]) -> bool:
     return True
 
 
-def _check_readable(folder: Path, depth: int) -> None:
-    """pybids silently skips a folder that it cannot open."""
-    for name in list_folder(folder):
-        if depth > 1:
-            _check_readable(folder / name, depth - 1)
+def _files_below(folder: Path, depth: int = _DEEPEST_FOLDER) -> Iterator[Path]:
+    """Unlike pybids, this refuses a folder that cannot be read, where it might hold images."""
+    for path in (folder / name for name in list_folder(folder)):
+        if not path.is_dir() or path.suffix == ".zarr":
+            yield path
+        elif depth > _DEEPEST_FOLDER - 2 or (depth and os.access(path, os.R_OK | os.X_OK)):
+            yield from _files_below(path, depth - 1)
 
 
 def index_participant(
     root: Path, subject: str, filters: Filters
 ) -> tuple[list[Path], dict[str, set[Path]]]:
-    """Every file of a participant, and for each filter the files that pass it.
+    """Every file of a participant, and for each filter the files that pass it."""
+    folder = root / f"sub-{subject}"
+    return in_natural_order(_files_below(folder)), _apply_filters(
+        folder, filters
+    ) if filters else {}
 
-    The layout is rooted at the participant's folder, so its cost does not grow with the dataset.
-    """
+
+def _apply_filters(folder: Path, filters: Filters) -> dict[str, set[Path]]:
+    """The layout is rooted at one participant, so its cost does not grow with the dataset."""
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
-    folder = root / f"sub-{subject}"
-    _check_readable(folder, depth=3)
     real_folder = folder.resolve()
     # pybids looks for entities in the whole path, where a parent folder's name would mislead it.
     below_root = f"^{re.escape(str(real_folder))}.*?"
@@ -222,8 +229,7 @@ def index_participant(
     def in_dataset(files: Iterable[str]) -> set[Path]:
         return {folder / Path(file).relative_to(real_folder) for file in files}
 
-    passing = {
+    return {
         query: in_dataset(layout.get(return_type="filename", **wanted_entities))
         for query, wanted_entities in filters.items()
     }
-    return in_natural_order(in_dataset(layout.get_files())), passing

@@ -20,25 +20,28 @@ from hippo_bids.io.formats.atomic import atomic_path
 from hippo_bids.io.formats.headers import CHUNK_BYTES, load_header, naming_damage, open_image
 
 _SLAB_VOXELS = 2**23
+_SCALED_SLICES = 4
 
 
 def _is_scaled(stored: Any) -> bool:
     return bool(stored.slope != 1 or stored.inter != 0)
 
 
+def _scaled(block: Array, stored: Any) -> Array:
+    return block * float(stored.slope) + float(stored.inter) if _is_scaled(stored) else block
+
+
 def _blocks(path: Path, stored: Any, spans: Sequence[range]) -> Iterator[Array]:
-    """Runs of slices, counted through all volumes, one at a time so that nothing is held twice."""
+    """Runs of unscaled slices, counted through all volumes, one run at a time."""
     plane = stored.shape[:2]
     slice_bytes = math.prod(map(int, plane)) * stored.dtype.itemsize
-    is_scaled = _is_scaled(stored)
     with naming_damage(path), open_image(path) as stream:
         for span in spans:
             stream.seek(stored.offset + span.start * slice_bytes)
             content = stream.read(len(span) * slice_bytes)
             if len(content) < len(span) * slice_bytes:
                 raise EOFError("voxels are missing")
-            block = np.frombuffer(content, stored.dtype).reshape((*plane, -1), order="F")
-            yield block * float(stored.slope) + float(stored.inter) if is_scaled else block
+            yield np.frombuffer(content, stored.dtype).reshape((*plane, -1), order="F")
         # gzip compares its checksum only at the end, too far away for one volume of a series.
         is_series = sum(map(len, spans)) > stored.shape[2]
         while stream.read(CHUNK_BYTES) and is_series:
@@ -51,9 +54,9 @@ def _slices_of(volume: int, grid: Grid) -> range:
 
 def _fill_non_finite(volume: Array) -> int:
     """Give an isolated NaN or Inf its neighbours' median, and zero the rest. Returns the count."""
-    gaps = ~np.isfinite(volume)
-    if not gaps.any():
+    if np.isfinite([volume.min(), volume.max()]).all():
         return 0
+    gaps = ~np.isfinite(volume)
     volume[gaps] = 0
     padded = np.pad(volume, 1)
     neighbours = [
@@ -67,11 +70,15 @@ def _fill_non_finite(volume: Array) -> int:
     return len(filled)
 
 
-def _store(block: Array, target: Array, keep_gaps: bool = False) -> int:
+def _store(block: Array, stored: Any, target: Array, keep_gaps: bool = False) -> int:
     """Copy into the image. Returns the number of values that were not finite."""
     with np.errstate(over="ignore"):
-        target[...] = block
-    return _fill_non_finite(target) if block.dtype.kind == "f" and not keep_gaps else 0
+        # Scaling is in double precision, so it takes a few slices at a time.
+        for start in range(0, block.shape[2], _SCALED_SLICES):
+            piece = np.s_[..., start : start + _SCALED_SLICES]
+            target[piece] = _scaled(block[piece], stored)
+    may_have_gaps = block.dtype.kind == "f" or _is_scaled(stored)
+    return _fill_non_finite(target) if may_have_gaps and not keep_gaps else 0
 
 
 def _note_gaps(path: Path, count: int, notes: list[Note] | None) -> None:
@@ -106,8 +113,8 @@ def read_image(
 
     def store(item: tuple[int, Array]) -> int:
         index, block = item
-        volume = block if is_kept else np.empty(block.shape, np.float32, order="F")
-        gap_count = 0 if is_kept else _store(block, volume, keep_gaps)
+        volume = block if is_kept else stack.room_for(index)
+        gap_count = 0 if is_kept else _store(block, stored, volume, keep_gaps)
         stack.put(index, volume)
         return gap_count
 
@@ -125,7 +132,7 @@ def read_slabs(path: Path, volume: int = 0, notes: list[Note] | None = None) -> 
     gap_count = 0
     for index, block in enumerate(_blocks(path, stored, spans)):
         data = np.empty(block.shape, np.float32, order="F")
-        gap_count += _store(block, data)
+        gap_count += _store(block, stored, data)
         yield Image(data, grid.affine_from(np.array([0, 0, index * step])))
     _note_gaps(path, gap_count, notes)
 
@@ -135,7 +142,7 @@ def read_label_image(path: Path) -> Image:
     stored, grid, volume_count = load_header(path, [])
     if volume_count > 1:
         raise InputError(path, f"it has {volume_count} volumes", "Give one 3D image of labels")
-    (volume,) = _blocks(path, stored, [_slices_of(0, grid)])
+    (volume,) = (_scaled(b, stored) for b in _blocks(path, stored, [_slices_of(0, grid)]))
     labelled = (volume != 0) & ~np.isnan(volume)
     values = volume[labelled].astype(float)
     whole = np.rint(values)
