@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import shlex
 import signal
@@ -73,3 +74,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 128 + received[0]
         logger.error("%s", explain(error, [settings.output_dir, settings.work_dir]))
         return 1
+    finally:
+        # Otherwise the interpreter walks every object of every library once more as it exits.
+        gc.freeze()

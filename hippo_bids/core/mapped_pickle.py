@@ -12,7 +12,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-_LEAST_MAPPED_BYTES = 2**26
+_LEAST_MAPPED_BYTES = 2**23
 # Linux caches a file in pieces as large as its writes, and maps a whole piece at the first touch.
 _PIECE_BYTES = 2**16
 

@@ -54,31 +54,13 @@ def nearest_on_grid(mask: Array, to_voxel: Array, values: Array) -> None:
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"contract"})
-def _add_scaled(total: Array, values: Array, weight: float) -> None:
-    for index in range(len(total)):
-        total[index] += weight * values[index]
-
-
-@numba.njit(cache=True, nogil=True)
-def separable_filter(volume: Array, weights: tuple, sources: tuple, filtered: Array) -> None:
-    """One plane at a time, which stays in the cache for all three axes.
-
-    For each axis, ``sources`` gives the voxel that stands at each place of the padded axis.
-    """
-    plane = np.empty(volume.shape[1:], np.float32)
-    line = np.empty(len(sources[2]), np.float32)
-    length, margin = volume.shape[2], len(weights[2]) // 2
-    for i in range(len(volume)):
-        plane[:] = 0
-        for tap, weight in enumerate(weights[0]):
-            _add_scaled(plane.ravel(), volume[sources[0][i + tap]].ravel(), weight)
-        for j in range(len(plane)):
-            line[:] = 0
-            for tap, weight in enumerate(weights[1]):
-                _add_scaled(line[margin : margin + length], plane[sources[1][j + tap]], weight)
-            for place in range(margin):
-                line[place] = line[margin + sources[2][place]]
-                line[-1 - place] = line[margin + sources[2][-1 - place]]
-            filtered[i, j] = 0
-            for tap, weight in enumerate(weights[2]):
-                _add_scaled(filtered[i, j], line[tap : tap + length], weight)
+def filter_rows(rows: Array, weights: Array, sources: Array, filtered: Array) -> None:
+    """Row i of ``filtered`` is the weighted sum of the rows ``sources[i : i + len(weights)]``."""
+    for i in range(len(filtered)):
+        total = filtered[i]
+        for k in range(len(total)):
+            total[k] = 0
+        for tap in range(len(weights)):
+            row, weight = rows[sources[i + tap]], weights[tap]
+            for k in range(len(total)):
+                total[k] += weight * row[k]

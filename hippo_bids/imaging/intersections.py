@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -11,9 +13,11 @@ from hippo_bids.imaging.mesh import Mesh
 # Neighbouring triangles are often coplanar, and rounding must not make them cross.
 _IN_PLANE_MM = 1e-9
 _MOST_CELLS = 96
+# Without the wrappers that Python would call, a function compiles in half the time.
+_INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(**_INNER)
 def _volume(points: Array, origin: int, a: int, b: int, c: int) -> float:
     """Six times the signed volume of a tetrahedron."""
     x, y, z = points[origin, 0], points[origin, 1], points[origin, 2]
@@ -23,7 +27,7 @@ def _volume(points: Array, origin: int, a: int, b: int, c: int) -> float:
     return ax * (by * cz - bz * cy) + ay * (bz * cx - bx * cz) + az * (bx * cy - by * cx)
 
 
-@njit(cache=True, nogil=True)
+@njit(**_INNER)
 def _pierces(points: Array, triangles: Array, first: int, second: int, in_plane: float) -> bool:
     a, b, c = triangles[second, 0], triangles[second, 1], triangles[second, 2]
     for corner in range(3):
@@ -43,29 +47,31 @@ def _pierces(points: Array, triangles: Array, first: int, second: int, in_plane:
 
 
 @njit(cache=True, nogil=True)
-def _search(points: Array, triangles: Array, boxes: Array, cells: Array, in_plane: Array) -> Array:
+def _sort_into_columns(cells: Array, width: int, ends: Array, members: Array) -> None:
+    """List each triangle in the columns that it touches, advancing their ``ends``.
+
+    With no ``members``, this only counts them.
+    """
+    for index in range(len(cells)):
+        for row in range(cells[index, 0, 1], cells[index, 1, 1] + 1):
+            for column in range(cells[index, 0, 2], cells[index, 1, 2] + 1):
+                if len(members):
+                    members[ends[row * width + column]] = index
+                ends[row * width + column] += 1
+
+
+@njit(cache=True, nogil=True)
+def _search(mesh: tuple, boxes: Array, cells: Array, columns: tuple, found: Array) -> None:
     """Sweeps along the first axis, in each column of a grid over the other two.
 
     The triangles are sorted along that axis. ``boxes`` and ``cells`` are (triangle, 2, 3).
     """
-    columns = cells[:, 1, 2].max() + 1
-    ends = np.zeros((cells[:, 1, 1].max() + 1) * columns + 1, np.int64)
-    for index in range(len(triangles)):
-        for row in range(cells[index, 0, 1], cells[index, 1, 1] + 1):
-            for column in range(cells[index, 0, 2], cells[index, 1, 2] + 1):
-                ends[row * columns + column + 1] += 1
-    ends = np.cumsum(ends)
-    members, filled = np.empty(ends[-1], np.int64), ends.copy()
-    for index in range(len(triangles)):
-        for row in range(cells[index, 0, 1], cells[index, 1, 1] + 1):
-            for column in range(cells[index, 0, 2], cells[index, 1, 2] + 1):
-                members[filled[row * columns + column]] = index
-                filled[row * columns + column] += 1
-    found = np.zeros(len(triangles), np.bool_)
-    for cell in range(len(ends) - 1):
-        for place in range(ends[cell], ends[cell + 1]):
+    points, triangles, in_plane = mesh
+    width, starts, ends, members = columns
+    for cell in range(len(ends)):
+        for place in range(starts[cell], ends[cell]):
             one = members[place]
-            for later in range(place + 1, ends[cell + 1]):
+            for later in range(place + 1, ends[cell]):
                 other = members[later]
                 if boxes[other, 0, 0] > boxes[one, 1, 0]:
                     break
@@ -75,7 +81,7 @@ def _search(points: Array, triangles: Array, boxes: Array, cells: Array, in_plan
                     max(cells[one, 0, 2], cells[other, 0, 2]),
                 )
                 if (
-                    (row * columns + column == cell)
+                    (row * width + column == cell)
                     & (boxes[other, 0, 1] <= boxes[one, 1, 1])
                     & (boxes[one, 0, 1] <= boxes[other, 1, 1])
                     & (boxes[other, 0, 2] <= boxes[one, 1, 2])
@@ -85,7 +91,17 @@ def _search(points: Array, triangles: Array, boxes: Array, cells: Array, in_plan
                     or _pierces(points, triangles, other, one, in_plane[one])
                 ):
                     found[one] = found[other] = True
-    return found
+
+
+def _columns_of(cells: Array) -> tuple[int, Array, Array, Array]:
+    """The grid's width, where each column starts and ends in a list of triangles, and that list."""
+    width = int(cells[:, 1, 2].max()) + 1
+    counts = np.zeros((cells[:, 1, 1].max() + 1) * width, np.int64)
+    _sort_into_columns(cells, width, counts, np.empty(0, np.int64))
+    starts = np.cumsum(counts) - counts
+    ends, members = starts.copy(), np.empty(counts.sum(), np.int64)
+    _sort_into_columns(cells, width, ends, members)
+    return width, starts, ends, members
 
 
 def intersecting_triangles(mesh: Mesh) -> Array:
@@ -102,11 +118,8 @@ def intersecting_triangles(mesh: Mesh) -> Array:
     cells = ((boxes - points.min(axis=0)) / max(cell_mm, 1e-9)).astype(np.int64)
     in_plane = _IN_PLANE_MM * np.linalg.norm(np.cross(b - a, c - a), axis=1)
     order = np.argsort(boxes[:, 0, 0])
-    found[order] = _search(
-        np.ascontiguousarray(points, float),
-        triangles[order].astype(np.int64),
-        boxes[order],
-        cells[order],
-        in_plane[order],
-    )
+    cells, in_order = cells[order], found.copy()
+    ordered = np.array(points, float, order="C"), triangles[order].astype(np.int64), in_plane[order]
+    _search(ordered, boxes[order], cells, _columns_of(cells), in_order)
+    found[order] = in_order
     return found

@@ -20,17 +20,28 @@ def _contiguous(values: Array, dtype: type) -> Array:
     return np.require(values, dtype, ["C", "W"])
 
 
+def _gaussian_taps(size: int, sigma_voxels: float, truncate: float) -> tuple[Array, Array]:
+    """The weights, and the voxel at each place of an axis that is padded by reflection."""
+    radius = int(truncate * sigma_voxels + 0.5)
+    bell = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma_voxels, 1e-15)) ** 2)
+    return (bell / bell.sum()).astype(np.float32), np.pad(np.arange(size), radius, "symmetric")
+
+
 def smoothed(volume: Array, sigma_voxels: float | Array, truncate: float = 4.0) -> Array:
     """``scipy.ndimage.gaussian_filter`` of a 3D array, as float32, with its edges reflected."""
-    weights, sources = [], []
-    for size, sigma in zip(volume.shape, np.broadcast_to(sigma_voxels, 3), strict=True):
-        radius = int(truncate * sigma + 0.5)
-        bell = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-15)) ** 2)
-        weights.append((bell / bell.sum()).astype(np.float32))
-        sources.append(np.pad(np.arange(size), radius, mode="symmetric"))
+    first, second, third = (
+        _gaussian_taps(size, sigma, truncate)
+        for size, sigma in zip(volume.shape, np.broadcast_to(sigma_voxels, 3), strict=True)
+    )
     filtered = np.empty(volume.shape, np.float32)
-    volume = _contiguous(volume, np.float32)
-    grid_kernels.separable_filter(volume, tuple(weights), tuple(sources), filtered)
+    planes = _contiguous(volume, np.float32).reshape(len(volume), -1)
+    grid_kernels.filter_rows(planes, *first, filtered.reshape(planes.shape))
+    # Each plane stays in the cache for the other two axes.
+    upright, turned = np.empty_like(filtered[0]), np.empty(volume.shape[:0:-1], np.float32)
+    for plane in filtered:
+        grid_kernels.filter_rows(plane, *second, upright)
+        grid_kernels.filter_rows(np.ascontiguousarray(upright.T), *third, turned)
+        plane[...] = turned.T
     return filtered
 
 

@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 from skimage.measure import marching_cubes
 
 from hippo_bids.core.image import Array, Image, transform_points
+from hippo_bids.imaging.interpolation import sample_cubic
 from hippo_bids.imaging.mesh import Mesh, ShapeError, length
 
 _BLUR_VOXELS = 0.8
@@ -64,12 +65,8 @@ def _smooth_field(mask: Image, to_world: Array) -> Image:
     affine[:3, 3] = first * spacing
     to_voxel = np.linalg.inv(voxel_to_frame) @ affine
     to_voxel[:3, 3] += margin
-    return Image(
-        ndimage.affine_transform(
-            smooth, to_voxel, output_shape=tuple(shape.astype(int)), cval=-0.5
-        ),
-        affine,
-    )
+    indices = np.moveaxis(np.indices(shape.astype(int)), 0, -1)
+    return Image(sample_cubic(Image(smooth, np.linalg.inv(to_voxel)), indices, fill=-0.5), affine)
 
 
 def _outer_surface(field: Image) -> Mesh:

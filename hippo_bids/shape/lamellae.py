@@ -54,7 +54,7 @@ class Lamellae:
 def long_axis_coordinate(model: ShapeModel, points_mm: Array) -> Array:
     """u, from 0 to 1, at world points inside the hippocampus: that of the nearest spoke."""
     spokes = model.to_world(model.along_spokes(np.linspace(-1, 1, 17)))
-    index = KDTree(spokes.reshape(-1, 3)).query(points_mm)[1]
+    index = KDTree(spokes.reshape(-1, 3), 64, balanced_tree=False).query(points_mm)[1]
     nearest = np.unravel_index(index, spokes.shape[:3])
     next_row = np.gradient(spokes, axis=1)[nearest]
     between = dot(points_mm - spokes[nearest], next_row) / (dot(next_row, next_row) + TINY)

@@ -44,6 +44,17 @@ def invert_map(flat: Array, triangles: Array, values: Array, rows: Array, column
     return sampled
 
 
+def fill_polygon(corners: Array, shape: tuple[int, ...]) -> Array:
+    """The pixels whose centres lie inside a closed polygon (n, 2), by counting crossings."""
+    following, rows = np.roll(corners, -1, axis=0), np.arange(shape[0])[:, None]
+    row, edge = np.nonzero((corners[:, 0] <= rows) != (following[:, 0] <= rows))
+    start, step = corners[edge], following[edge] - corners[edge]
+    column = np.ceil(start[:, 1] + (row - start[:, 0]) * step[:, 1] / step[:, 0])
+    crossings = np.zeros((shape[0], shape[1] + 1), int)
+    np.add.at(crossings, (row, column.clip(0, shape[1]).astype(int)), 1)
+    return np.cumsum(crossings, axis=1)[:, :-1] % 2 == 1
+
+
 def voxelise(surface: Mesh, grid: Grid) -> Image:
     """The voxels whose centres lie inside a closed surface, by counting crossings."""
     corners = grid.to_voxel(surface.points)[surface.triangles]

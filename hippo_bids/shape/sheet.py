@@ -12,12 +12,13 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.interpolate import BSpline, NdBSpline
 from scipy.spatial import KDTree, Voronoi
-from skimage.measure import find_contours, grid_points_in_poly
+from skimage.measure import find_contours
 
 from hippo_bids.core.image import Array
 from hippo_bids.imaging.mesh import Mesh, ShapeError, dot, length, unit
 from hippo_bids.shape.boundary import Boundary
 from hippo_bids.shape.fold import Face, Faces, cut_at_fold
+from hippo_bids.shape.raster import fill_polygon
 
 _KNOT_SPACING_MM = 3.0
 # Weight of the thin-plate energy against the squared residual per mm².
@@ -113,7 +114,7 @@ def _footprint(fold: Array, pixel_mm: float, margin_mm: float) -> tuple[Array, A
     """The pixels inside the fold curve seen from above, and the place of the first."""
     origin = np.floor((fold[:, :2].min(axis=0) - margin_mm) / pixel_mm) * pixel_mm
     shape = ((fold[:, :2].max(axis=0) + margin_mm - origin) / pixel_mm).astype(int) + 2
-    return grid_points_in_poly(tuple(shape), (fold[:, :2] - origin) / pixel_mm), origin
+    return fill_polygon((fold[:, :2] - origin) / pixel_mm, tuple(shape)), origin
 
 
 def _normal_spoke_lengths(face: Face, origins: Array) -> Array:

@@ -33,12 +33,12 @@ def core_points(model: ShapeModel) -> Array:
     """
     points = model.along_spokes(_CORE_FRACTIONS).reshape(-1, 3)
     boundary = model.boundary
-    nearest = KDTree(boundary.points).query(points)[1]
+    nearest = KDTree(boundary.points, 32, balanced_tree=False).query(points)[1]
     offsets = boundary.points[nearest] - points
     depths = length(offsets) * np.sign(dot(offsets, boundary.normals[nearest]))
     is_deep = depths >= min(_MARGIN_MM, np.median(depths))
     deep = points[is_deep]
-    points[~is_deep] = deep[KDTree(deep).query(points[~is_deep])[1]]
+    points[~is_deep] = deep[KDTree(deep, 32, balanced_tree=False).query(points[~is_deep])[1]]
     return model.to_world(points).reshape(len(_CORE_FRACTIONS), -1, 3)
 
 

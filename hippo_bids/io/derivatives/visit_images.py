@@ -87,7 +87,7 @@ def read_near(path: Path, points_mm: Array, padding_mm: float, most_voxels: int)
     step = math.ceil((voxels / most_voxels) ** (1 / 3))
     across, along, up = (slice(axis.start, axis.stop, step) for axis in window)
     parts, start, wanted = [], 0, np.arange(grid.shape[2])[up]
-    for slab in read_slabs(path):
+    for slab in read_slabs(path, most_voxels=2**19):
         stop = start + slab.data.shape[2]
         parts.append(
             slab.data[across, along][..., wanted[(wanted >= start) & (wanted < stop)] - start]

@@ -124,10 +124,15 @@ def read_image(
     return Image(data[..., 0] if volumes is None and volume_count == 1 else data, grid.affine)
 
 
-def read_slabs(path: Path, volume: int = 0, notes: list[Note] | None = None) -> Iterator[Image]:
+def read_slabs(
+    path: Path, volume: int = 0, notes: list[Note] | None = None, most_voxels: int = 0
+) -> Iterator[Image]:
     """One volume in consecutive pieces along its third stored axis, for images too big to hold."""
     stored, grid, _ = load_header(path, [])
-    slices, step = _slices_of(volume, grid), max(2, _SLAB_VOXELS // math.prod(grid.shape[:2]))
+    slices, step = (
+        _slices_of(volume, grid),
+        max(2, (most_voxels or _SLAB_VOXELS) // math.prod(grid.shape[:2])),
+    )
     spans = [slices[start : start + step] for start in range(0, len(slices), step)]
     gap_count = 0
     for index, block in enumerate(_blocks(path, stored, spans)):

@@ -31,7 +31,7 @@ def write_niivue(output_dir: Path) -> Path:
     source = _WEBASSEMBLY.sub('""', source)
     if not (found := _CLASS.search(source)):
         raise HippoBidsError(f"ipyniivue {package.version} is laid out in an unknown way")
-    module = gzip.compress(f"{source}\nexport{{{found[1]} as Niivue}};".encode(), 6, mtime=0)
+    module = gzip.compress(f"{source}\nexport{{{found[1]} as Niivue}};".encode(), 4, mtime=0)
     licences = [path.read_text("utf-8") for path in package.files or () if path.name == "LICENSE"]
     notice = "\n".join(
         ["NiiVue, from ipyniivue, without its Zarr decoders and compressed by gzip.", *licences]
