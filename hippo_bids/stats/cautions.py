@@ -14,12 +14,12 @@ from hippo_bids.core.cohort import Cohort, VisitFacts
 from hippo_bids.core.image import Array
 from hippo_bids.core.text import listing
 from hippo_bids.stats.cells import NONE
+from hippo_bids.stats.centring import centre_known
 from hippo_bids.stats.coding import level_name
 from hippo_bids.stats.comparisons import benjamini_hochberg, person_means
 from hippo_bids.stats.design import Design
 from hippo_bids.stats.model import Model, allows_slope, changes_within
 from hippo_bids.stats.predictors import Predictors
-from hippo_bids.stats.regression import centre_known
 from hippo_bids.stats.sandwich import equal_columns
 from hippo_bids.stats.screening import stages_beneath
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hippo_bids.core.image import Array
+from hippo_bids.stats.centring import centre_known
 from hippo_bids.stats.comparisons import person_means
-from hippo_bids.stats.regression import centre_known
 
 
 def mean_shares(

@@ -14,9 +14,9 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.stats import hypotheses
 from hippo_bids.stats.cells import CELL, NONE
+from hippo_bids.stats.fit import Fit
 from hippo_bids.stats.hypotheses import Contrast
 from hippo_bids.stats.model import Model
-from hippo_bids.stats.regression import Fit
 
 
 def coefficient_columns(model: Model, fit: Fit, row: int) -> dict[str, Array]:

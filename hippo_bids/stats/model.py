@@ -13,9 +13,11 @@ import pandas as pd
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.stats.design import Design
+from hippo_bids.stats.estimation import LEAST_THIRD_VISITS
+from hippo_bids.stats.fit import Fit
 from hippo_bids.stats.formula import Factor, Formula
 from hippo_bids.stats.predictors import Predictors
-from hippo_bids.stats.regression import LEAST_THIRD_VISITS, Fit, fit_model
+from hippo_bids.stats.regression import fit_model
 
 _NAMES_OF_PERSON = ("participant", "participant_id", "subject", "subject_id", "person", "id")
 _CLOCKS = ("years", "age", "session")

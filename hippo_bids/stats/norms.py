@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from hippo_bids.core.image import Array
-from hippo_bids.stats.regression import centre_known
+from hippo_bids.stats.centring import centre_known
 from hippo_bids.stats.sandwich import equal_columns
 
 # Prior SDs of the log variance: for one SD of a covariate, and the choices for a site.

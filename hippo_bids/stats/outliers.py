@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from hippo_bids.core.image import Array
-from hippo_bids.stats.regression import centre_known
+from hippo_bids.stats.centring import centre_known
 
 _HUBER = 1.345
 _ROUNDS = 8

@@ -9,8 +9,9 @@ import tfce
 from scipy import special
 
 from hippo_bids.core.image import Array
+from hippo_bids.stats.centring import centre_known
 from hippo_bids.stats.mixed import membership
-from hippo_bids.stats.regression import centre_known, fit_model, number_people
+from hippo_bids.stats.regression import fit_model, number_people
 
 _CELLS_AT_ONCE = 2_000_000
 _SHUFFLES_AT_ONCE = 1000

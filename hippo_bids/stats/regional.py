@@ -16,7 +16,7 @@ from hippo_bids.stats.comparisons import benjamini_hochberg, paternoster_z, pers
 from hippo_bids.stats.design import collinearity
 from hippo_bids.stats.effects import coefficient_columns
 from hippo_bids.stats.model import Model
-from hippo_bids.stats.regression import compare_quadratic
+from hippo_bids.stats.quadratic import compare_quadratic
 
 
 def control_fdr(table: pd.DataFrame, lead: str, by_metric: bool) -> pd.DataFrame:

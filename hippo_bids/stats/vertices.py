@@ -11,12 +11,12 @@ from hippo_bids.core.cohort import MapStack
 from hippo_bids.core.image import Array
 from hippo_bids.core.regions import HEMISPHERES
 from hippo_bids.stats.cells import MEAN, derived_sides
+from hippo_bids.stats.centring import centre_known
 from hippo_bids.stats.comparisons import benjamini_hochberg, carried_over, person_means
 from hippo_bids.stats.effects import coefficient_columns, overall_columns
 from hippo_bids.stats.hypotheses import overall_tests
 from hippo_bids.stats.model import Model
 from hippo_bids.stats.permutation import familywise_p, tfce_p
-from hippo_bids.stats.regression import centre_known
 
 _KEPT_BY_VERTEX = ("estimate", "r", "r_partial", "t", "p")
 _PLACES_AT_ONCE = 256

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from hippo_bids.stats import fit_model
-from hippo_bids.stats.regression import compare_quadratic
+from hippo_bids.stats.quadratic import compare_quadratic
 
 
 def cohort(visits_of_person, measures, seed=0, person_sd=2.0, years_apart=1.0):
