@@ -1,5 +1,6 @@
 """Group statistics: which values may be used, and many measures fitted at once."""
 
+from hippo_bids.core.cohort import Cohort, Covariates
 from hippo_bids.stats.agreement import Agreement, measure_agreement
 from hippo_bids.stats.cohort import CohortStatistics, analyse_cohort
 from hippo_bids.stats.comparisons import benjamini_hochberg
@@ -10,7 +11,9 @@ from hippo_bids.stats.regression import fit_model
 
 __all__ = [
     "Agreement",
+    "Cohort",
     "CohortStatistics",
+    "Covariates",
     "Design",
     "Fit",
     "analyse_cohort",
