@@ -240,7 +240,7 @@ def choose_field_map(
             found = _describe(files, scans, notes)
         except _Unusable as reason:
             name = max(members, key=lambda scan: scan.suffix.startswith(("p", "f"))).path.name
-            unusable.append(f"{name} was not used for the distortion: {reason}.")
+            unusable.append(f"{name} was not used for distortion correction: {reason}.")
             continue
         is_anchors = _values("B0FieldIdentifier", members) & _values("B0FieldSource", [anchor])
         is_reshimmed = any(has_other_shim(scan, anchor) for scan in members)
@@ -261,7 +261,7 @@ def choose_field_map(
     notes += [
         Note(
             "skipped",
-            f"{other.name} was not used for the distortion, since {best.name} was preferred.",
+            f"Distortion correction did not use {other.name}, because it preferred {best.name}.",
         )
         for other_pairing, *_, other in others
         if other_pairing != _OWN_POLARITIES
