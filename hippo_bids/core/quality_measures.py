@@ -39,28 +39,36 @@ _M = QualityMeasure
 _MODEL_TITLES = {"tensor": "Tensor"}
 _OF_A_FIT = {
     "unfitted": _M("voxels not fitted", "%", HIGH, 0.01, limit=0.05),
-    "residual": _M("residual, as a share of the b=0 signal", "%", HIGH, 0.001),
-    "residual_over_noise": _M("residual over the noise", "ratio", HIGH, 0.05, limit=2.5),
+    "residual": _M("residual, relative to the b=0 signal", "%", HIGH, 0.001),
+    "residual_over_noise": _M("residual, relative to the noise SD", "ratio", HIGH, 0.05, limit=2.5),
 }
 _MEASURES = {
     "anatomy": {
-        "template_match": _M("Brain's match with the template", "r", LOW, 0.01, (0.68, 0.83), 0.4),
-        "run_score": _M("Score of the leading run", "0 to 1", LOW, 0.01),
-        "t2w_match": _M("Match of the T2w with the T1w", "r", LOW, 0.02, limit=0.5),
+        "template_match": _M(
+            "Brain correlation with the template", "r", LOW, 0.01, (0.68, 0.83), 0.4
+        ),
+        "run_score": _M("Quality score of the best run", "0 to 1", LOW, 0.01),
+        "t2w_match": _M("Correlation of the T2w with the T1w", "r", LOW, 0.02, limit=0.5),
         "segmentation_score": _M("Segmentation score", "0 to 1", 0, 0, (0.96, 0.99)),
         "segmentation_agreement": _M(
-            "Agreement of the network's views", "Dice", LOW, 0.001, (0.97, 0.99), 0.88
+            "Agreement across test-time augmentations", "Dice", LOW, 0.001, (0.97, 0.99), 0.88
         ),
         "segmentation_match": _M(
-            "Match with the template round the hippocampus", "r", LOW, 0.02, (0.48, 0.76), 0.35
+            "Local correlation with the template", "r", LOW, 0.02, (0.48, 0.76), 0.35
         ),
-        "segmentation_coverage": _M("Hippocampus scanned", "%", LOW, 0.005, (0.98, 1), 0.97),
-        "segmentation_detached": _M("Label in stray pieces", "%", HIGH, 0.005, (0, 0.01), 0.1),
+        "segmentation_coverage": _M(
+            "Coverage of the hippocampus", "%", LOW, 0.005, (0.98, 1), 0.97
+        ),
+        "segmentation_detached": _M(
+            "Label in disconnected components", "%", HIGH, 0.005, (0, 0.01), 0.1
+        ),
         "segmentation_brightness": _M(
-            "Brightness against the tissue nearby", "ratio", LOW, 0.015, (0.61, 0.83), 0.33
+            "Intensity relative to nearby tissue", "ratio", LOW, 0.015, (0.61, 0.83), 0.33
         ),
-        "segmentation_motion": _M("Probability of ruinous motion", "%", HIGH, 0.01, (0, 0.02), 0.3),
-        "layers_reach": _M("Subfields seen at high resolution", "%", LOW, 0.01, limit=0.97),
+        "segmentation_motion": _M(
+            "Probability of severe motion artefact", "%", HIGH, 0.01, (0, 0.02), 0.3
+        ),
+        "layers_reach": _M("Subfields covered at high resolution", "%", LOW, 0.01, limit=0.97),
         "layers_overlap": _M("Overlap of the layers with the mask", "Dice", LOW, 0.02, limit=0.4),
         "layers_certainty": _M("Certainty of the SRLM", "Dice", LOW, 0.01, limit=0.6),
         "layers_band_contrast": _M("Contrast of the SRLM", "ratio", LOW, 0.15, limit=0.1),
@@ -72,13 +80,13 @@ _MEASURES = {
     },
     "diffusion": {
         "coregistration_information": _M(
-            "Information shared with the reference", "nats", LOW, 0.03, limit=0.2
+            "Mutual information with the reference", "nats", LOW, 0.03, limit=0.2
         ),
         "mean_framewise_displacement_mm": _M(
             "Mean framewise displacement", "mm", HIGH, 0.1, limit=2.0
         ),
         "dropout_fraction": _M("Slices with dropout", "%", HIGH, 0.003, limit=0.03),
-        "b0_snr": _M("Signal to noise at b=0", "ratio", LOW, 1.0),
+        "b0_snr": _M("SNR at b=0", "ratio", LOW, 1.0),
     },
     "microstructure": {
         f"{model}_{name}": replace(m, title=f"{_MODEL_TITLES.get(model, model.upper())}: {m.title}")
@@ -88,21 +96,25 @@ _MEASURES = {
     "tractography": {"streamlines": _M("Streamlines", "count")},
     "vessels": {
         "shift_from_reference_mm": _M("Shift from the reference", "mm", HIGH, 1.5, limit=10.0),
-        "swi_noise": _M("Noise, as a share of the tissue's signal", "%", HIGH, 0.002),
+        "swi_noise": _M("Noise SD, relative to the tissue signal", "%", HIGH, 0.002),
         "motion_mm": _M("Motion between the scans", "mm", HIGH, 0.5),
     },
     "shape": {
         "dice": _M("Fit of the model to the label", "Dice", LOW, 0.002, (0.99, 1), 0.9),
-        "flipped_cells": _M("Flipped cells", "count", HIGH, 1, (0, 0), 0),
-        "intersecting_cells": _M("Intersecting cells", "count", HIGH, 1, (0, 0), 0),
-        "angular_distortion_degrees": _M("Distortion by unfolding", "°", HIGH, 0.1, (0.7, 1.0)),
-        "spoke_angle_degrees": _M("Tilt of the spokes from the normal", "°", HIGH, 1.5, (11, 19)),
+        "flipped_cells": _M("Flipped triangles", "count", HIGH, 1, (0, 0), 0),
+        "intersecting_cells": _M("Intersecting triangles", "count", HIGH, 1, (0, 0), 0),
+        "angular_distortion_degrees": _M(
+            "Angular distortion of the flattening", "°", HIGH, 0.1, (0.7, 1.0)
+        ),
+        "spoke_angle_degrees": _M(
+            "Angle of the spokes to the surface normal", "°", HIGH, 1.5, (11, 19)
+        ),
         "spoke_imbalance": _M("Imbalance of paired spokes", "%", HIGH, 0.012, (0.04, 0.1)),
         "crossed_spoke_share": _M("Spokes that cross", "%", HIGH, 0.001, (0, 0.001), 0.025),
     },
     "spaces": {
-        "match": _M("Match with the template", "r", LOW, 0.01, limit=0.8),
-        "jacobian": _M("Least Jacobian of the warp", "ratio", LOW, 0.05, limit=0.0),
+        "match": _M("Correlation with the template", "r", LOW, 0.01, limit=0.8),
+        "jacobian": _M("Minimum Jacobian determinant", "ratio", LOW, 0.05, limit=0.0),
     },
 }
 

@@ -16,13 +16,13 @@ WHOLE = "hippocampus"
 SUBFIELDS = {1: "Sub", 2: "CA1", 3: "CA2", 4: "CA3", 5: "CA4", 6: "DG", 7: "SRLM"}
 PARTS = {1: "head", 2: "body", 3: "tail"}
 SUBFIELD_CAVEAT = (
-    "Subfields are model-labelled, by HippUnfold's definitions. A scan at 1 mm barely shows their "
-    "borders, so they mostly reflect the anatomical prior."
+    "Subfields are model-labelled, following HippUnfold's definitions. A scan at 1 mm barely "
+    "shows their borders, so they mostly reflect the anatomical prior."
 )
 LAYERS_CAVEAT = (
-    "Subfields are model-labelled, by HippUnfold's definitions. Where a high-resolution scan was "
-    "used, the SRLM and the outline follow the image; the borders within the pyramidal layer, and "
-    "everything elsewhere, mostly reflect the anatomical prior."
+    "Subfields are model-labelled, following HippUnfold's definitions. Where a high-resolution "
+    "scan was used, the SRLM and the outline follow the image; the borders within the pyramidal "
+    "layer, and everything elsewhere, mostly reflect the anatomical prior."
 )
 FREESURFER_CA3_CAVEAT = (
     "FreeSurfer's CA3 includes CA2, in every table and figure: report it as CA2/3, and do not "

@@ -15,8 +15,8 @@ _ROUNDING_YEARS = 1.5
 
 _FROM_DATES = "For {}, the age at later visits is an earlier age plus the time between the dates."
 _COPIED = (
-    "For {}, one age stands for every visit, so age can neither show change nor tell a follow-up "
-    "from a rescan. Unless these are rescans, give age or acq_time for each session."
+    "For {}, the same age is used for every visit, so it can neither show change nor distinguish "
+    "a follow-up from a rescan. Unless these are rescans, give age or acq_time for each session."
 )
 _DISAGREE = "For {}, the ages and the dates of the visits disagree. Check both."
 

@@ -110,7 +110,7 @@ def _other_contrast(
     """What is segmented in a visit without a T1w."""
     if segmenter == 1:
         cause, remedy = "there is no T1w image to segment", "Add anat/*_T1w.nii.gz"
-        remedy += " (a T2w or FLAIR will do only without --segmenter 1)"
+        remedy += " (--segmenter 1 cannot use a T2w or FLAIR)"
     elif findings.has_problem("t2w", "flair"):
         findings.problems += [
             ("reference", m) for f, m in findings.problems if f in ("t2w", "flair")
@@ -127,7 +127,7 @@ def _other_contrast(
         cause = "there is no T1w, T2w or FLAIR image to segment"
         remedy = "Add anat/*_T1w.nii.gz"
     remedy += (
-        ", see that no filter leaves it out, or give a segmentation with --derivatives labels=PATH"
+        ", check that no filter excludes it, or give a segmentation with --derivatives labels=PATH"
     )
     findings.refuse("reference", InputError(folder, cause, remedy))
     return None
@@ -156,7 +156,7 @@ def _choose_reference(
             return None
         if usable:
             chosen = min(usable, key=is_after_contrast)
-            text = f"There is no T1w: the labels are taken to be aligned with {chosen.path.name}."
+            text = f"There is no T1w: the labels are assumed to be aligned with {chosen.path.name}."
             findings.note("assumed", text)
             return chosen
     error = InputError(folder, "there is no image to measure", "Add the labelled image")
@@ -244,7 +244,7 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
     labels = imports.labels
     if scans["t1w"]:
         findings.carry_on_without("t2w", "error", "The other images were processed without it.")
-        findings.carry_on_without("flair", "warning", "Beside a T1w, no FLAIR is needed.")
+        findings.carry_on_without("flair", "warning", "No FLAIR is needed when there is a T1w.")
         labels = labels and _placed(labels, imports, scans, findings)
     if qsiprep or settings.steps.ex_vivo or "distortion" in settings.steps.skip:
         findings.carry_on_without("fieldmaps", "warning", "This run needs no field map.")

@@ -86,7 +86,7 @@ def read_dwi(path: Path | str) -> DwiSeries:
     if findings.problems:
         raise HippoBidsError(findings.problems[0][1])
     if not scans:
-        cause = " ".join(["it is no diffusion series.", *(note.text for note in findings.notes)])
+        cause = " ".join(["it is not a diffusion series.", *(note.text for note in findings.notes)])
         raise InputError(path, cause, "Give the magnitude series as it was acquired")
     series = read_series(scans[0], findings.notes)
     _warn(findings.notes)

@@ -22,17 +22,18 @@ def judge_echo_times(gradients: GradientTable, has_t2: bool) -> list[Note]:
     times = ", ".join(f"{gradients.echo_time_s[group].mean() * 1e3:.1f}" for group in groups)
     text = f"The diffusion series have different echo times ({times} ms)"
     if has_t2:
-        return [Note("info", f"{text}; the T2 map brings them to the shortest.")]
+        return [Note("info", f"{text}; the T2 map is used to rescale them to the shortest.")]
     if each_echo_time_has_b0(gradients):
         if sum(not gradients.is_b0[group].all() for group in groups) < 2:
             return [Note("info", f"{text}, but all diffusion-weighted volumes share one.")]
         bias = (
-            "Each is scaled by its own b=0 images, but compartments of long T2 weigh more in the "
-            "later ones, so kurtosis, µFA and the NODDI and SANDI fractions are biased"
+            "Each is scaled by its own b=0 images, but compartments with a long T2 contribute "
+            "more at longer echo times, so kurtosis, µFA and the NODDI and SANDI fractions are "
+            "biased"
         )
     else:
         bias = (
-            "Some have no b=0 image of their own, so T2 decay is taken for diffusion: "
+            "Some have no b=0 image of their own, so T2 decay is mistaken for diffusion: "
             "diffusivities, kurtosis, µFA and the NODDI and SANDI fractions are biased"
         )
     remedy = "Add anat/*_MESE.nii.gz for a T2 map"

@@ -19,7 +19,7 @@ from hippo_bids.microstructure.cumulants import CumulantDesign
 from hippo_bids.settings import Settings
 
 DIFFUSIVITY = "mm^2/s"
-RESIDUAL = "Root mean square of measured minus fitted signal, over the fitted signal at b=0"
+RESIDUAL = "Root mean square of measured minus fitted signal, divided by the fitted signal at b=0"
 # Small enough for the processor's cache, and fixed, so that threads cannot change a result.
 _CHUNK_VOXELS = 512
 

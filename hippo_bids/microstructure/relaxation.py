@@ -9,7 +9,7 @@ from hippo_bids.core.image import Array
 from hippo_bids.microstructure.model import ParameterMap, named_maps
 
 _GAUSS_NEWTON_STEPS = 12
-# A T2 of this many times the span of the echoes cannot be told from no decay at all.
+# A T2 of this many times the span of the echoes cannot be distinguished from no decay at all.
 _LONGEST_T2_IN_SPANS = 100.0
 # Beyond this the later echo holds no tissue signal, and the factor would only amplify noise.
 _LARGEST_FACTOR = 100.0
@@ -63,7 +63,7 @@ def fit_t2(signals: Array, echo_times_s: Array) -> dict[str, ParameterMap]:
         {name: np.where(is_valid, item, np.nan) for name, item in values.items()},
         {"t2": ("s", "Transverse relaxation time")},
     )
-    about = "Root mean square of measured minus fitted signal, over the fitted signal at TE=0"
+    about = "Root mean square of measured minus fitted signal, divided by the fitted signal at TE=0"
     return maps | {"residual": ParameterMap(maps["residual"].values, "1", about, is_metric=False)}
 
 

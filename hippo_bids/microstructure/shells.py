@@ -59,8 +59,8 @@ def warn_beyond(
     """The selection, with a warning of its ``bias`` if it had to go beyond b = ``limit``."""
     highest = highest_bval(gradients.select(volumes))
     text = (
-        f"{subject} is fitted up to b = {highest:.0f} s/mm², since no lower shells determine it. "
-        f"{bias}. Compare these values only with scans of the same protocol."
+        f"{subject} is fitted up to b = {highest:.0f} s/mm², because the lower shells alone are "
+        f"not enough to fit it. {bias}. Compare these values only with scans of the same protocol."
     )
     return Selection(
         volumes, (Note("warning", text, code="model-biased"),) if highest > limit else ()

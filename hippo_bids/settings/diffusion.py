@@ -15,7 +15,8 @@ class DiffusionOptions:
 
     output_resolution: float | None = option(
         None,
-        "voxel size of the diffusion boxes (default: 1, or the native size where that is finer)",
+        "voxel size of the corrected diffusion images (default: 1, or the native size where that "
+        "is finer)",
         metavar="MM",
         type=positive_float,
     )

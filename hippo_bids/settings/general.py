@@ -85,7 +85,7 @@ class InputOptions:
     )
     b0_threshold: float | None = option(
         None,
-        "b-values up to this count as b=0 (default: told from the table)",
+        "b-values up to this count as b=0 (default: inferred from the gradient table)",
         metavar="S/MM2",
         type=positive_float,
     )
@@ -116,17 +116,19 @@ class InputOptions:
 class StepOptions:
     """Steps"""
 
-    anat_only: bool = option(False, "segmentation, shape, sheet and imported maps only")
+    anat_only: bool = option(False, "run only the segmentation, shape, sheet and imported maps")
     skip: tuple[str, ...] = option(
         (),
-        f"steps to leave out, of: {' '.join(SKIPPABLE_STEPS)}",
+        f"steps to leave out, from: {' '.join(SKIPPABLE_STEPS)}",
         nargs="+",
         choices=SKIPPABLE_STEPS,
         metavar="STEP",
     )
-    ex_vivo: bool = option(False, "a fixed specimen: no EPI corrections, fixed-tissue models")
+    ex_vivo: bool = option(
+        False, "process a fixed specimen: skip the EPI corrections, and use models for fixed tissue"
+    )
     random_seed: int = option(
-        0, "seed of every random draw (default: 0)", metavar="N", type=whole_number
+        0, "seed for all random number generators (default: 0)", metavar="N", type=whole_number
     )
 
 
@@ -171,4 +173,6 @@ class ExecutionOptions:
     reports_only: bool = option(False, "rebuild the reports from the derivatives")
     write_graph: bool = option(False, "write the workflow's graph into the work folder")
     notrack: bool = option(False, "accepted for compatibility; nothing is ever sent")
-    verbose: int = option(0, "say more; twice for Nipype's own log", "-v", action="count")
+    verbose: int = option(
+        0, "print more detail; give it twice to include Nipype's log", "-v", action="count"
+    )

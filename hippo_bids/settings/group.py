@@ -48,51 +48,54 @@ class GroupOptions:
 
     formula: str = option(
         "age + sex",
-        "the model of every metric, over the columns of the tables, icv, session, years and "
-        "age_baseline, as in 'diagnosis * years + icv + (1 | family)' (default: 'age + sex')",
+        "model to fit to every metric; it may use the columns of the covariate tables, icv, "
+        "session, years and age_baseline, as in 'diagnosis * years + icv + (1 | family)' "
+        "(default: 'age + sex')",
     )
     participants: tuple[Path, ...] | None = option(
         None,
-        "table of those who take part, and of their covariates; repeat the flag to join several "
-        "(default: BIDS_DIR/participants.tsv)",
+        "table of the participants to include, with their covariates; repeat the flag to join "
+        "several (default: BIDS_DIR/participants.tsv)",
         metavar="FILE",
         type=absolute_path,
         action="append",
     )
     effect: str | None = option(
         None,
-        "the term that the figures show and whose slopes are compared (default: the first)",
+        "term of interest, which the figures show and whose slopes are compared (default: the "
+        "first)",
         metavar="TERM",
     )
     fdr_family: str = option(
         "all",
-        "correct each term and side over all regional metrics together, or for each metric apart "
-        "(default: all)",
+        "apply FDR correction, for each term and side, across all regional metrics or within each "
+        "metric (default: all)",
         choices=("all", "metric"),
     )
     permutations: int = option(
         0,
-        "permutations for family-wise control by vertex and lamella, such as 5000 (default: none)",
+        "number of permutations for family-wise error control over vertices and lamellae, such as "
+        "5000 (default: none)",
         metavar="N",
         type=whole_number,
     )
     outlier_mads: float | None = option(
         None,
-        "leave out regional values more than this many scaled MADs from the model, such as 3 "
-        "(default: keep all)",
+        "leave out regional values more than this many scaled median absolute deviations (MADs) "
+        "from the model, such as 3 (default: keep all)",
         metavar="K",
         type=positive_float,
     )
     min_coverage: float = option(
         0.8,
-        "leave out values that cover less of their region than this (default: 0.8)",
+        "leave out values whose map covers less than this fraction of the region (default: 0.8)",
         metavar="SHARE",
         type=_share,
     )
     keep_flagged: bool = option(False, "use results that the participant level flagged")
     rescan_years: float = option(
         1.0,
-        "two visits count as scan and rescan unless they are further apart (default: 1)",
+        "longest interval at which two visits count as scan and rescan (default: 1)",
         metavar="YEARS",
         type=positive_float,
     )
@@ -133,12 +136,14 @@ class GroupOptions:
     )
     contrast: tuple[str, ...] = option(
         (),
-        "further sums of terms or adjusted means to test, as in '0.5 * dx[MCI] + 0.5 * dx[AD] - "
-        "dx[CN]'",
+        "additional contrasts to test, as weighted sums of terms or adjusted means, as in '0.5 * "
+        "dx[MCI] + 0.5 * dx[AD] - dx[CN]'",
         nargs="+",
         metavar="SUM",
     )
-    robust: bool = option(False, "standard errors that hold when variances differ (HC3 or CR3)")
+    robust: bool = option(
+        False, "use standard errors that are robust to unequal variances (HC3 or CR3)"
+    )
     robust_df: str = option(
         "satterthwaite",
         "the degrees of freedom of --robust; residual gives the p-values of statsmodels and R's "
@@ -147,12 +152,14 @@ class GroupOptions:
     )
     icv_for: str = option(
         "sizes",
-        "the metrics whose model keeps the formula's terms of icv (default: sizes)",
+        "metrics to which the formula's icv terms apply; sizes are volumes, areas, lengths and "
+        "thicknesses (default: sizes)",
         choices=("sizes", "all"),
     )
     ipsilateral: str | None = option(
         None,
-        "also analyse the ipsilateral and contralateral side, by this column of L and R",
+        "also analyse the ipsilateral and contralateral side, as defined by this column of L and "
+        "R values",
         metavar="COLUMN",
     )
     outcome: str | None = option(
@@ -166,17 +173,19 @@ class GroupOptions:
         choices=("residual", "value"),
     )
     tfce: bool = option(
-        False, "cluster inference on the effect's unfolded maps; needs --permutations"
+        False,
+        "apply threshold-free cluster enhancement to the unfolded maps of the term of interest; "
+        "needs --permutations",
     )
     normative: tuple[str, str] | None = option(
         None,
-        "give everyone centiles against this reference group, as in diagnosis=control",
+        "compute centiles relative to this reference group, as in diagnosis=control",
         metavar="COLUMN=LEVEL",
         type=_pair,
     )
     normative_model: Path | None = option(
         None,
-        "give everyone centiles against the desc-normative_model.json of an earlier run",
+        "compute centiles relative to the desc-normative_model.json of an earlier run",
         metavar="FILE",
         type=absolute_path,
     )
@@ -185,6 +194,7 @@ class GroupOptions:
     )
     statistic: str = option(
         "mean",
-        "the summary of each map in a region; core resists partial volume (default: mean)",
+        "the summary of each map in a region; core is less affected by partial volume (default: "
+        "mean)",
         choices=("mean", "median", "core"),
     )

@@ -23,13 +23,15 @@ class MicrostructureOptions:
 
     models: tuple[str, ...] = option(
         (),
-        f"diffusion models to fit, of: {' '.join(MODEL_NAMES)} (default: all that the "
-        "acquisition supports; one that is asked for and unsupported is an error)",
+        f"diffusion models to fit, from: {' '.join(MODEL_NAMES)} (default: all that the "
+        "acquisition supports; requesting an unsupported model is an error)",
         nargs="+",
         choices=MODEL_NAMES,
         metavar="MODEL",
     )
-    dki_unconstrained: bool = option(False, "let DKI's kurtosis and diffusivity be negative")
+    dki_unconstrained: bool = option(
+        False, "fit DKI without constraints, so that kurtosis and diffusivity may be negative"
+    )
     noddi_diffusivity: float | None = option(
         None,
         "NODDI's intrinsic diffusivity (default: 1.7e-3, or 0.16e-3 with --ex-vivo)",
@@ -44,7 +46,7 @@ class MicrostructureOptions:
     )
     sandi_estimator: str = option(
         "posterior",
-        "posterior: means with SDs and intervals; forest: the 200-tree random forest (default: "
-        "posterior)",
+        "how SANDI is fitted: posterior gives posterior means, SDs and credible intervals; forest "
+        "uses a random forest of 200 trees (default: posterior)",
         choices=("posterior", "forest"),
     )

@@ -34,7 +34,7 @@ class TractographyOptions:
     )
     tracking_algorithm: str = option(
         "probabilistic",
-        "how each step is chosen (default: probabilistic)",
+        "tracking algorithm (default: probabilistic)",
         choices=("probabilistic", "deterministic"),
     )
     tracking_shell: float | None = option(
@@ -54,16 +54,16 @@ class TractographyOptions:
         None, "step length (default: 0.23 acquired voxels)", metavar="MM", type=positive_float
     )
     tracking_angle: float = option(
-        30.0, "largest turn in one step (default: 30)", metavar="DEGREES", type=_angle
+        30.0, "maximum angle between successive steps (default: 30)", metavar="DEGREES", type=_angle
     )
     tracking_min_length: float | None = option(
         None,
-        "shortest streamline (default: 1.67 acquired voxels)",
+        "minimum streamline length (default: 1.67 acquired voxels)",
         metavar="MM",
         type=positive_float,
     )
     tracking_max_length: float = option(
-        100.0, "longest streamline (default: 100)", metavar="MM", type=positive_float
+        100.0, "maximum streamline length (default: 100)", metavar="MM", type=positive_float
     )
     tracking_extent: str | None = option(
         None,
@@ -97,7 +97,7 @@ class TractographyOptions:
     )
     save_streamlines: str = option(
         "all",
-        "which streamlines to write beside those of the pathways: all, those that connect two "
-        "nodes, or none (default: all)",
+        "which streamlines to write in addition to those of the pathways: all, those that connect "
+        "two nodes, or none (default: all)",
         choices=("all", "connecting", "none"),
     )

@@ -29,7 +29,7 @@ _PYRAMIDAL = {
 }
 _DARK_BAND = r"srlm|molecularlayer"
 _ALSO_INSIDE = r"dg|cyst|fissure"
-_NOT_FOLDED = "the labels do not tell the pyramidal layer, from the subiculum to CA3, from the SRLM"
+_NOT_FOLDED = "the labels do not distinguish the pyramidal layer (subiculum to CA3) from the SRLM"
 
 
 class SheetError(HippoBidsError):

@@ -108,7 +108,7 @@ def omission_warnings(model: Model, predictors: Predictors, effect: str | None) 
             )
             if p < _CONFOUNDED_P:
                 yield (
-                    f"{effect} differs between the values of '{site}', which is not in the model, "
+                    f"{effect} differs between the levels of '{site}', which is not in the model, "
                     "so it is confounded with any difference between scanners. Add it to "
                     "--formula."
                 )
@@ -125,7 +125,7 @@ def _time_warnings(model: Model) -> Iterator[str]:
         spans = design.table["age"].groupby(people).agg(np.ptp)
         if "age_baseline" not in design.predictors and (spans >= 1).mean() > 0.1:
             yield (
-                "'age' pools the differences between people with the change within them. To "
+                "'age' mixes differences between participants with change within participants. To "
                 "separate the two, write years + age_baseline."
             )
     if model.robust or not changing:
@@ -156,8 +156,8 @@ def model_warnings(model: Model, permutes: bool) -> Iterator[str]:
     design, head_count = model.design, len(set(model.people))
     if len(design.names) > 1 and head_count < _FEW_PEOPLE:
         yield (
-            f"With {head_count} people, only large effects can be found, and one unusual person "
-            "can make or hide one. Look at the scatter plots."
+            f"With {head_count} people, only large effects can be detected, and a single outlier "
+            "can create or hide one. Look at the scatter plots."
         )
     for name, variables in zip(design.names, design.variables, strict=True):
         bends = any(
@@ -222,7 +222,7 @@ def variance_warnings(model: Model, values: Array) -> Iterator[str]:
         yield (
             f"The residual variance differs with {listing(terms, 4)} in "
             f"{unequal.any(axis=0).sum()} of {y.shape[1]} regional measures, so those p-values "
-            "cannot be trusted. Give --robust."
+            "are unreliable. Give --robust."
         )
 
 
@@ -235,8 +235,9 @@ def lopsided_outlier_warnings(model: Model, lost: Array) -> Iterator[str]:
             own, total = len(set(people[lost & member])), len(set(people[lost]))
             if own > 2 and special.bdtrc(own - 1, total, member.mean()) < 0.01:
                 yield (
-                    f"{own} of the {total} people with outliers have {name} {label}. The screen "
-                    "may be removing the effect: compare with a run without --outlier-mads."
+                    f"{own} of the {total} people with outliers have {name} {label}. Outlier "
+                    "exclusion may be removing the effect: compare with a run without "
+                    "--outlier-mads."
                 )
 
 

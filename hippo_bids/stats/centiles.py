@@ -24,7 +24,9 @@ CHARTED_CENTILES = (5, 50, 95)
 _KINDS = ("sizes", "others")
 _FOLDS = 10
 _CURVE_POINTS = 25
-_UNSCORABLE = "too few comparable people of the reference have this measure, or it never varies"
+_UNSCORABLE = (
+    "too few comparable members of the reference group have this measure, or it never varies"
+)
 
 
 def kind_of(metric: str, unit: str) -> str:

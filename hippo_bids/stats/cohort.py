@@ -163,7 +163,7 @@ def _as_covariates(table: pd.DataFrame, visits: Sequence[VisitId]) -> Covariates
         subject, session = str(row[keys[0]]), row.get(keys[1])
         label = None if pd.isna(session) else str(session).removeprefix("ses-")
         if (visit := VisitId(subject.removeprefix("sub-"), label)) in rows:
-            remedy = "Keep one, or tell them apart by a column session_id"
+            remedy = "Keep one, or distinguish them with a session_id column"
             raise InputError(source, f"it has two rows for {visit}", remedy)
         rows[visit] = {
             str(name): None if pd.isna(v) else float(v) if isinstance(v, int | float) else str(v)

@@ -66,7 +66,9 @@ def why_no_estimate(fit: Fit, row: int, values: Array, term: str) -> Array:
         NONE: np.isfinite(fit.se[row]),
         "too few people": fit.n_people <= fit.rank,
         "the measure is the same for everyone": constant,
-        "no robust error: it rests on one person or group": np.isfinite(fit.estimate[row]),
+        "no robust standard error: the estimate depends on a single person or group": np.isfinite(
+            fit.estimate[row]
+        ),
         "the mixed model did not converge": np.isnan(fit.estimate).all(axis=0)
         & np.isfinite(fit.sd),
     }

@@ -26,7 +26,10 @@ def with_statistic(cohort: Cohort, statistic: str) -> tuple[Cohort, list[str]]:
     is_map = np.isfinite(values).any(axis=0)
     lacks = (np.isnan(values) & np.isfinite(cohort.values))[:, is_map].sum(axis=1) > 0
     names = listing([str(visit.id) for visit, own in zip(cohort.visits, lacks, strict=True) if own])
-    text = f"The tables of {names} have no {statistic}, so their maps are left out. Run them again."
+    text = (
+        f"The tables of {names} have no {statistic}, so their maps are left out. Run the "
+        "participant level again for them."
+    )
     return replace(cohort, values=np.where(is_map, values, cohort.values)), [text] * int(
         lacks.any()
     )

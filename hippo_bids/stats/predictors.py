@@ -102,7 +102,9 @@ class Predictors:
         words = [self.labels.get(column, {}).get(code, code).casefold() for code in codes]
         if strange := sorted(set(words).difference(_SIDES, _NO_SIDE)):
             cause = f"'{column}' holds '{strange[0]:.30}', which is not a side"
-            raise InputError(self.source, cause, "Write L or R, and n/a for somebody with neither")
+            raise InputError(
+                self.source, cause, "Write L or R, and n/a for a participant with no affected side"
+            )
         if not any(word in _SIDES for word in words):
             raise InputError(self.source, f"'{column}' is L or R for nobody", "Check --ipsilateral")
         sides = np.array([_SIDES.get(word, "") for word in words], "U1")

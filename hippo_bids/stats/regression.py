@@ -26,7 +26,7 @@ def _standard_time(slope: Array, people: Array) -> Array:
     """Neither the origin nor the unit of time changes the model; these keep the search easy."""
     within = slope - (np.bincount(people, slope) / np.bincount(people))[people]
     if not within.any():
-        raise ValueError("the slope's variable changes within nobody")
+        raise ValueError("the slope's variable does not change within any participant")
     return (slope - slope.mean()) / within.std()
 
 

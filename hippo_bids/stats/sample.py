@@ -216,7 +216,7 @@ def _far_warnings(farthest: pd.DataFrame, visits: Sequence[VisitId]) -> Iterator
 
 def _assumptions(models: Models, unaffected: Array) -> Iterator[str]:
     if models.other is not models.full:
-        yield "Only volumes, lengths and thicknesses are adjusted for icv; see --icv-for."
+        yield "Only volumes, areas, lengths and thicknesses are adjusted for icv; see --icv-for."
     if models.full.slope_name and not models.full.robust:
         yield f"Each person has a random slope in {models.full.slope_name}."
     if names := [f"sub-{subject}" for subject in dict.fromkeys(unaffected)]:

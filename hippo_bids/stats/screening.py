@@ -207,8 +207,10 @@ def pooling_warnings(visits: Sequence[VisitFacts]) -> list[str]:
     return [
         f"Results that differ in the {name} are pooled: "
         + listing([f"{value:.80} ({listing(who, 3)})" for value, who in by_value.items()], 4)
-        + ". A difference of method can be mistaken for an effect: process everyone alike, or "
-        "add a "
+        + (
+            ". A difference of method can be mistaken for an effect: process everyone in the same "
+            "way, or add a "
+        )
         + (f"term {name.replace(' ', '_')}" if name in _FORMULA_TERMS else "column for it")
         + " to --formula."
         for name, by_value in users.items()

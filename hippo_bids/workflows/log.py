@@ -66,4 +66,4 @@ def explain(error: BaseException, folders: Sequence[Path] = ()) -> str:
         return "There was not enough memory. Give the job more, or lower --nprocs."
     summary = " ".join(str(error).split())[:300]
     details = f" Please report it with the log, {log_path()}." if log_path() else ""
-    return f"An unforeseen fault ({type(error).__name__}: {summary}).{details}"
+    return f"An unexpected error ({type(error).__name__}: {summary}).{details}"

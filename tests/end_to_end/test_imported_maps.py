@@ -115,8 +115,8 @@ def test_names_gaps_and_unusable_files(root, hippo_bids, tmp_path):
     refused = {
         "perf/sub-01_space-MNI152NLin6Asym_att": (level, "space-MNI152NLin6Asym"),
         "perf/sub-01_asl": (np.stack([level, level], -1), "it is 4D"),
-        "anat/sub-01_thickness": (level, "a name that hippo-bids keeps"),
-        "dwi/sub-01_param-FA_tensor": (level, "a name that hippo-bids keeps"),
+        "anat/sub-01_thickness": (level, "a name that hippo-bids reserves"),
+        "dwi/sub-01_param-FA_tensor": (level, "a name that hippo-bids reserves"),
         "anat/sub-01_run-1_MTsat": (level, "would all give the metric mtsat"),
         "anat/sub-01_run-2_MTsat": (level, "would all give the metric mtsat"),
         "anat/sub-01_empty": (np.nan * level, "no value in either hippocampus"),

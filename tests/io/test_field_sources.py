@@ -98,7 +98,7 @@ def test_a_reverse_b0_needs_no_gradient_files(dataset, said, series, volumes, me
     dataset.dwi(series, sidecar=AP)
     add(dataset, "dir-PA_dwi", PA, volumes)
     chosen, notes = choice(dataset)
-    assert chosen and "taken as b=0" in said(notes)
+    assert chosen and "treated as b=0" in said(notes)
     assert len(dataset.visit().dwi) == merged
 
 

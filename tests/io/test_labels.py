@@ -201,7 +201,7 @@ def test_an_unknown_name_among_neighbours_gets_a_warning(dataset, said):
     path = dataset.image("sub-01_hemi-L_dseg.nii.gz", *blocks([1, 2, 3]))
     table = dataset.write("dseg.tsv", dseg_table({1: "CA1", 2: "ERC", 3: "TE"}))
     _, notes = load_labels(ImportedLabels("labels", dataset.root, (path,), (table,)), HEAD)
-    assert "warning: These labels are taken to be part of the hippocampus: TE." in said(notes)
+    assert "warning: These labels are assumed to be part of the hippocampus: TE." in said(notes)
 
 
 def test_labels_on_a_reoriented_crop_of_the_t2w_follow_it(dataset, said):

@@ -45,7 +45,7 @@ def test_a_whole_head_is_preferred_to_a_finer_slab(empty, said):
 def test_the_first_segmenter_asks_for_a_t1w(empty):
     empty.image(f"{ANAT}T2w.nii.gz")
     (visit,) = find_visits(replace(empty.settings(), anatomy=AnatomyOptions(1)), "01")
-    assert "only without --segmenter 1" in dict(visit.problems)["reference"]
+    assert "--segmenter 1 cannot use" in dict(visit.problems)["reference"]
 
 
 def test_a_damaged_flair_matters_only_without_a_t1w(empty):

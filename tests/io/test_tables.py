@@ -99,7 +99,7 @@ def test_the_sidecar_gives_units_and_codes(empty, said):
     content = "participant_id\tage\tsex\tsite\nsub-01\t30\t1\t1\nsub-02\t6\t2\t2\n"
     plain = covariates(empty, content)
     assert (column(plain, "sex"), column(plain, "site")) == (["1", "2"], [1, 2])
-    assert "no Levels" in said(plain)
+    assert "Levels do not explain" in said(plain)
     sidecar = {
         "age": {"Units": "months"},
         "sex": {"Levels": {"1": "female", "2": {"Description": "Male"}}},

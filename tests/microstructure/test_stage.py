@@ -149,7 +149,7 @@ def test_models_get_the_noise_level_of_each_echo_time(tmp_path):
 
 def test_different_echo_times_without_t2_get_a_warning(tmp_path):
     write(tmp_path, {"low": LOW, "high": HIGH})
-    assert "T2 decay is taken for diffusion" in texts(plan_of(tmp_path), "warning")
+    assert "T2 decay is mistaken for diffusion" in texts(plan_of(tmp_path), "warning")
 
 
 def test_an_unsupported_model_is_explained_or_if_asked_for_refused(tmp_path):

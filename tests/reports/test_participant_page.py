@@ -96,7 +96,7 @@ def test_the_first_screen_has_the_verdict_the_remedy_and_the_numbers(tmp_path, v
     assert "3,210" in page.inner_text("table.main")
     assert page.locator("table.main").bounding_box()["y"] < 400
     cells = page.locator(".quality td").all_inner_texts()
-    assert cells == ["Label in stray pieces", "%", "25.0", "0.0", "0 to 1", "over 10"]
+    assert cells == ["Label in disconnected components", "%", "25.0", "0.0", "0 to 1", "over 10"]
     assert page.locator(".quality .unusual").all_inner_texts() == ["25.0"]
 
     frames = page.locator(".frames")
@@ -193,14 +193,14 @@ def test_every_code_is_a_limit_of_the_protocol_or_has_advice():
 @pytest.mark.parametrize(
     ("stage", "key", "title", "hemi"),
     [
-        ("diffusion", "b0_snr_L_fast", "Signal to noise at b=0 (fast)", "L"),
+        ("diffusion", "b0_snr_L_fast", "SNR at b=0 (fast)", "L"),
         (
             "microstructure",
             "dki_residual_over_noise_fast_R",
-            "DKI: residual over the noise (fast)",
+            "DKI: residual, relative to the noise SD (fast)",
             "R",
         ),
-        ("spaces", "match_MNI152", "Match with the template (MNI152)", None),
+        ("spaces", "match_MNI152", "Correlation with the template (MNI152)", None),
         ("later", "some_measure_L", "Some measure", "L"),
     ],
 )

@@ -106,7 +106,7 @@ def test_a_saved_model_scores_new_people_and_marks_strangers(fitted, tmp_path):
 def test_a_damaged_model_is_refused(fitted, tmp_path, damage):
     damage(model := json.loads((fitted.out / MODEL).read_text()))
     (path := tmp_path / "model.json").write_text(json.dumps(model))
-    with pytest.raises(InputError, match=r"model\.json: it is no usable normative model"):
+    with pytest.raises(InputError, match=r"model\.json: it is not a usable normative model"):
         Study(tmp_path, *cohort(4)).run("1", "--normative-model", path)
 
 

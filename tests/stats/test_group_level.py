@@ -288,7 +288,7 @@ def test_a_new_run_replaces_ours_and_keeps_the_users_files(tmp_path):
             [],
             "dataset_description.json.*Upgrade",
         ),
-        (lambda s: s.describe(2, Flags="bad"), [], "sub-0002.*not a sidecar"),
+        (lambda s: s.describe(2, Flags="bad"), [], "sub-0002.*not a hippo-bids sidecar"),
         (lambda s: s.path(2).write_text(""), [], "sub-0002.*empty"),
         (lambda s: s.edit(s.path(2), lambda t: pd.concat([t, t])), [], "sub-0002.*two rows"),
         (lambda s: s.edit(s.path(2), lambda t: t.assign(unit="ml")), [], "volume in ml"),

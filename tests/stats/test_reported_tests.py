@@ -314,7 +314,7 @@ def test_a_list_of_exclusions_is_never_guessed_at(tmp_path, row, message):
 def test_sites_and_families_that_the_model_ignores_are_named(tmp_path):
     table = people(40, dx=TWO, site=list("ABABABABBA"), family_id=np.arange(40) // 2)
     study = Study(tmp_path / "a", table, noise(40)).run("dx")
-    assert "dx[T.patient] differs between the values of 'site'" in study.warnings
+    assert "dx[T.patient] differs between the levels of 'site'" in study.warnings
     assert "Add (1 | family_id)" in study.warnings
     assert not study.run("dx + site + (1 | family_id)").warnings
     apart = people(40, dx=TWO, site=list("AABB"), family_id=range(40))

@@ -37,7 +37,7 @@ def write_dates(bids, rows, days, kind="sessions"):
         ({"a": 60, "b": 61}, {"a": 2000, "b": 2000.5}, [(60, 0, 60), (61, 0.5, 60)], ""),
         ({"a": 60, "b": 63}, {"a": 1900, "b": 1900}, [(60, 0, 60), (63, 3, 60)], "disagree"),
         ({"a": 60, "b": 7}, {"a": 2000, "b": 2002}, [(60, 0, 60), (7, 2, 60)], "disagree"),
-        ({None: 60}, {}, [(60, 0, 60), (60, NAN, 60)], "one age stands"),
+        ({None: 60}, {}, [(60, 0, 60), (60, NAN, 60)], "the same age is used"),
         ({"a": 60}, {}, [(60, 0, 60), (NAN, NAN, 60)], ""),
         ({None: 50}, {"0": 1990, "a": 2000, "b": 2001}, [(60, 10, 50), (61, 11, 50)], "plus"),
     ],
@@ -57,14 +57,14 @@ def test_a_follow_up_is_older_and_no_rescan(tmp_path, kind):
     rows = visits(table, 1, 2)
     loss = np.where(rows.group == "patient", 100, 20) * 4 * rows.number
     study = Study(tmp_path, rows, np.repeat(200 * noise(20), 2) - loss + noise(40, 1), table)
-    assert "one age stands for every visit" in study.run().warnings
+    assert "the same age is used for every visit" in study.run().warnings
     with pytest.raises(InputError, match="nobody has two visits at known"):
         study.run("years")
     write_dates(study.bids, rows, 1461 * rows.number.to_numpy(), kind)
     terms = study.run("center(age) * group").terms()
     assert terms.estimate["center(age):group[T.patient]"] == pytest.approx(-80, abs=1)
     assert not study.has("reliability")
-    assert "one age" not in study.warnings
+    assert "the same age" not in study.warnings
     assert study.table("cohort")[["age", "years", "age_baseline"]].iloc[1].tolist() == [64, 4, 60]
     assert study.run("age", "--session-label", 2).table("cohort").age[0] == 64
 
@@ -95,7 +95,7 @@ def test_people_who_decline_at_their_own_rates_get_a_random_slope(tmp_path):
     peer = stats.ttest_ind(slopes[1::2], slopes[::2])
     assert terms.loc["volume", ["t", "p", "df"]].tolist() == pytest.approx([*peer, 38], 2e-3)
     assert list(terms.random) == ["(years | participant)", "(1 | participant)"]
-    assert "random slope in years" in study.page
+    assert "random slope for years" in study.page
     assert "no random slope" not in study.warnings
     assert "'years' has no random slope" in study.run("years + (1 | participant)").warnings
 

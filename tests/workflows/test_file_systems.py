@@ -47,7 +47,7 @@ def test_a_library_that_hides_the_cause_does_not_hide_the_disk(tmp_path):
 
 def test_a_consequence_of_a_full_disk_is_told_as_that(tmp_path):
     consequence = FileNotFoundError(errno.ENOENT, "No such file", "result_anatomy.pklz")
-    assert explain(consequence, [tmp_path]).startswith("An unforeseen fault")
+    assert explain(consequence, [tmp_path]).startswith("An unexpected error")
     consequence.__context__ = OSError(errno.EDQUOT, "Disk quota exceeded")
     assert explain(consequence, [tmp_path]).startswith(f"{tmp_path}: Disk quota exceeded")
 

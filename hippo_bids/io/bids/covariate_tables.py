@@ -175,7 +175,7 @@ class TableReader:
             visit = VisitId(label, None if is_missing(session) else session)
             if rows.cells.setdefault(visit, row) != row:
                 cause = f"{visit} has a second, different row on line {line}"
-                remedy = "Keep one, or tell them apart by a session_id column"
+                remedy = "Keep one, or distinguish them with a session_id column"
                 raise InputError(path, cause, f"{remedy} (--columns session=NAME names another)")
         if not rows.cells and subject is None:
             raise InputError(path, "it lists no participant", "Add a row for each")

@@ -120,7 +120,9 @@ def read_sex(text: str, levels: Mapping[str, Any]) -> Cell:
     if not text:
         return _EMPTY
     if code.isdecimal():
-        return Cell(code, "is a code that no Levels in the sidecar explain, and was kept as it is")
+        return Cell(
+            code, "is a code that the sidecar's Levels do not explain, and was kept as it is"
+        )
     return Cell(None, f"is '{text:.30}', which is none of M, F, male, female and other")
 
 
@@ -131,7 +133,7 @@ def _read_number(text: str, has_decimal_commas: bool) -> Cell:
             value = parse_number(text.replace(grouped[1], ""))
         # 1,234 is clear only among decimal commas, and 1.234 only where there are none.
         elif (grouped[1] == ",") != has_decimal_commas:
-            return Cell(None, f"is '{text}', which may have decimals or thousands")
+            return Cell(None, f"is '{text}', whose separator may mark either decimals or thousands")
     if value is None or math.isinf(value):
         return Cell(None, f"is '{text:.30}', which is not a number")
     return Cell(value)

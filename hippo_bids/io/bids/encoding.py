@@ -168,7 +168,10 @@ def _note_lengths(stored: StoredEncoding, directed: Array, notes: list[Note]) ->
     lengths = np.linalg.norm(stored.bvecs[directed], axis=1)
     if (np.abs(lengths - 1) <= 0.01).all():
         return
-    text = f"The vectors of {stored.scan.path.name} were scaled to unit length, its b-values kept."
+    text = (
+        f"The vectors of {stored.scan.path.name} were scaled to unit length, and its b-values "
+        "were kept."
+    )
     if np.ptp(lengths) > 0.1 * lengths.max() and np.ptp(stored.bvals[directed]) < 50:
         text += " If their lengths encode shells, multiply each b-value by the squared length."
         notes.append(Note("warning", text, code="bvec-lengths"))
@@ -197,7 +200,10 @@ def diffusion_scan(
                 f"{is_trace.sum()} of its diffusion-weighted volumes have no direction",
                 "Correct the .bvec; for spherical encoding, add a .bdelta file or acq-STE",
             )
-        text = f"Volume {numbers} of {name} has b>0 but no direction: dropped as a trace image."
+        text = (
+            f"Volume {numbers} of {name} has b>0 but no direction, and was dropped as a trace "
+            "image."
+        )
         notes.append(Note("assumed", text))
     _note_lengths(stored, ~is_b0 & ~is_trace & ~stored.is_spherical, notes)
 

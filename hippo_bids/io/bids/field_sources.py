@@ -32,7 +32,7 @@ def field_only_series(reader: ScanReader, dwi_paths: Sequence[Path]) -> list[Pat
         with quiet.findings.reading("dwi"):  # reported when the series themselves are read
             if scan.volume_count > 1 and quiet.is_bare_b0(scan, series):
                 text = (
-                    f"{scan.path.name} has no .bval: it is taken as b=0, and is used only to "
+                    f"{scan.path.name} has no .bval: it is treated as b=0, and is used only to "
                     "estimate the distortion."
                 )
                 reader.findings.note("assumed", text)

@@ -105,7 +105,7 @@ def pair_echoes(scans: Sequence[Scan], notes: list[Note]) -> tuple[Echo, ...]:
         notes.append(Note("skipped", f"{text} not used."))
     magnitudes, phases = parts["mag"], parts["phase"]
     for label in sorted(phases.keys() - magnitudes.keys()):
-        cause = "no part-mag image has the same echo-"
+        cause = "no part-mag image has the same echo- label"
         warn(notes, phases[label], cause, "it is not used", "Add that echo's magnitude")
 
     echoes: list[Echo] = []
@@ -113,7 +113,7 @@ def pair_echoes(scans: Sequence[Scan], notes: list[Note]) -> tuple[Echo, ...]:
         magnitude = magnitudes[label]
         if echoes and not magnitude.grid.matches(echoes[0].magnitude.grid):
             cause = f"its size or position is not that of {echoes[0].magnitude.path.name}"
-            remedy = "Give scans of another protocol their own acq-"
+            remedy = "Give scans of another protocol their own acq- label"
             warn(notes, magnitude, cause, "this echo is not used", remedy)
             continue
         if phases and label not in phases:

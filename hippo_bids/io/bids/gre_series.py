@@ -193,7 +193,9 @@ def _check_sequence(points: list[TimePoint], notes: list[Note]) -> list[TimePoin
         if point.has_phase != first.has_phase:
             lacking = first if point.has_phase else point
             cause = "other time points have part-phase images and this one has none"
-            consequence = "its magnitude stands in for its SWI and its blooming goes undetected"
+            consequence = (
+                "its magnitude is used in place of its SWI, and its blooming cannot be detected"
+            )
             warn(notes, lacking.first, cause, consequence, "Add its phase")
         checked.append(point)
     return checked

@@ -118,7 +118,7 @@ def _slice_times(scan: Scan, slice_axis: int, notes: list[Note]) -> Array | None
             direction = _axis(scan, "SliceEncodingDirection")
             return np.array(stated, float)[:: direction[1] if direction else 1]
         text = f"SliceTiming of {scan.path.name} does not give the times of its {count} slices."
-        notes.append(Note("assumed", f"{text} They are taken to be interleaved."))
+        notes.append(Note("assumed", f"{text} They are assumed to be interleaved."))
     bands = round(_positive(scan, "MultibandAccelerationFactor") or 1)
     if not 1 < bands < count or count % bands:
         return None

@@ -54,7 +54,7 @@ def read_rejections(
         table.lines, subjects, sessions, sides, named_stages, reasons, strict=True
     ):
         if is_missing(subject):
-            raise InputError(path, f"line {line} names nobody", "Give its participant_id")
+            raise InputError(path, f"line {line} names no participant", "Give its participant_id")
         if side and side.casefold() not in _SIDES:
             raise InputError(path, f"hemi on line {line} is '{side:.30}'", "Give L, R or n/a")
         if stage and stage.casefold() not in stages:

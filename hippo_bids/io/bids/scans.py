@@ -196,7 +196,10 @@ class ScanReader:
         for phase in self.plain("dwi", [path] if path else []):
             if phase.grid.matches(scan.grid) and phase.volume_count == scan.volume_count:
                 return replace(scan, phase=phase)
-            text = f"{phase.path.name} is not used: its voxels are not those of {scan.path.name}."
+            text = (
+                f"{phase.path.name} is not used: its voxel grid differs from that of "
+                f"{scan.path.name}."
+            )
             self.findings.note("warning", text, code="input-unusable")
         return scan
 
@@ -242,7 +245,7 @@ class ScanReader:
             scan = replace(scan, sidecar={**(defaults or {}), **scan.sidecar})
             with self.findings.reading("dwi"):
                 if scan.volume_count == 1 and self.is_bare_b0(scan, series):
-                    text = f"{scan.path.name} has one volume and no .bval: it is taken as b=0."
+                    text = f"{scan.path.name} has one volume and no .bval: it is treated as b=0."
                     self.findings.note("assumed", text)
                     encodings.append(as_unweighted(scan))
                     continue

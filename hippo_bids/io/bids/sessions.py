@@ -120,7 +120,7 @@ def _by_date(
         return sessions
     ordered = [visit.session for visit in sorted(visits, key=dates.__getitem__)]
     if ordered != [visit.session for visit in visits]:
-        text = f"By their dates the sessions run {listing(list(map(str, ordered)))}"
+        text = f"The sessions were ordered by date: {listing(list(map(str, ordered)))}"
         for label in ordered:
             sessions[label].findings.note("assumed", f"{text}; see --session-order.")
     places = iter(ordered)

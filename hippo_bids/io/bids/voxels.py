@@ -80,7 +80,7 @@ def read_acquisition(
     for scan in scans:
         one = read_series(scan, notes, threads)
         if not one.image.data[..., one.gradients.bvals.argmin()].max() > 0:
-            cause = "its least weighted volume holds no signal"
+            cause = "its volume with the lowest b-value holds no signal"
             raise InputError(scan.path, cause, "Convert it again from the scanner's files")
         # With only the axis known, the sign merely keeps different polarities apart.
         sign = one.phase_sign or (-1) ** labels.index(polarity_label(scan))

@@ -113,7 +113,7 @@ def _read_facts(visit: VisitId, path: Path) -> VisitFacts:
             content.get("BorrowsT1w") is True,
         )
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(path, f"it is not a sidecar of ours ({error!r})", _RERUN) from error
+        raise InputError(path, f"it is not a hippo-bids sidecar ({error!r})", _RERUN) from error
 
 
 def _texts(table: Table, name: str, required: bool = True) -> list[str]:

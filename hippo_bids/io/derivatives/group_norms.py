@@ -34,7 +34,7 @@ def read_model(path: Path) -> dict[str, Any]:
         content = json.loads(read_text(path, _MOST_BYTES))
         check_format(content["FormatVersion"], path)
     except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise InputError(path, f"it is no normative model ({error!r:.80})", REMEDY) from error
+        raise InputError(path, f"it is not a normative model ({error!r:.80})", REMEDY) from error
     return content
 
 

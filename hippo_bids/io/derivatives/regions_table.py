@@ -19,12 +19,18 @@ _COLUMNS = {
     "metric": "What was measured.",
     "acq": "The acquisition's label, where a visit has several.",
     "unit": "The unit of value, sd, median and core; 1 for a pure number.",
-    "value": "The measure; for a map, its mean weighted by each voxel's share in the region.",
+    "value": (
+        "The measure; for a map, its mean, with each voxel weighted by the fraction of it in the "
+        "region."
+    ),
     "sd": "The standard deviation within the region.",
-    "n": "The number of voxels or vertices behind the value.",
+    "n": "The number of voxels or vertices that contribute to the value.",
     "coverage": "The fraction of the region, 0 to 1, in which the measure is known.",
     "median": "For a map, its median with the same weights as the mean.",
-    "core": "For a map, its median in the third of the region that is deepest in the labels.",
+    "core": (
+        "For a map, its median in the third of the region that is farthest from the outer surface "
+        "of the labels."
+    ),
 }
 
 
@@ -39,7 +45,7 @@ def _sidecar(record: VisitRecord, values: Mapping[str, Sequence[RegionValue]]) -
     parameters = {stage.name: stage.parameters for stage in record.stages if stage.ran}
     return {
         **{column: {"Description": text} for column, text in _COLUMNS.items()},
-        "Description": "Every regional measure of one visit, a row each.",
+        "Description": "Every regional measure of one visit, with one row per measure.",
         "FormatVersion": record.format_version,
         "SoftwareVersion": record.version,
         "LabelSource": parameters.get("anatomy", {}).get("LabelSource"),

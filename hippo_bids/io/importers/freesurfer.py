@@ -133,7 +133,7 @@ class FreeSurfer(LabelImporter):
         state = "are not used" if len(_results(path.parent)) > 1 else "were not found"
         text = (
             f"FreeSurfer's subfields {state}, so {path.name} gives the whole hippocampus alone. "
-            "Do not pool its volumes with those of the subfields."
+            "Do not pool its volumes with those derived from the subfields."
         )
         return [Note("assumed", text)]
 

@@ -55,7 +55,7 @@ def _read_mesh(path: Path) -> tuple[Array, Array]:
         raise InputError(path, "it holds no triangle mesh", _REMEDY)
     points, triangles = (found[0].data for found in arrays)
     if not np.isin(triangles, np.arange(len(points))).all():
-        raise InputError(path, "its triangles name vertices that it lacks", _REMEDY)
+        raise InputError(path, "its triangles refer to vertices that it lacks", _REMEDY)
     return points.astype(float), triangles.astype(np.int64)
 
 

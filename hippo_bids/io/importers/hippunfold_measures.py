@@ -94,7 +94,11 @@ def vertex_measures(
             text = (
                 f"HippUnfold's {metric} is implausible at {is_outlier.sum()} of {len(values)} "
                 f"vertices, up to {np.abs(values[is_outlier]).max():.3g}. They "
-                + ("are left out." if are_many else "take the median of their neighbours.")
+                + (
+                    "are left out."
+                    if are_many
+                    else "were replaced by the median of their neighbours."
+                )
             )
             level: Level = "warning" if are_many else "assumed"
             notes.append(Note(level, text, hemi, code="vertices-implausible"))

@@ -50,7 +50,7 @@ def _metric(name: BidsName) -> str:
         remedy = "Use only letters and digits in its suffix and labels, as in sub-01_desc-pvc_cbf"
         raise InputError(name.path, "its name gives no metric", remedy)
     if is_own_metric(metric := "_".join(parts)):
-        cause = f"its metric would be {metric}, a name that hippo-bids keeps for its own results"
+        cause = f"its metric would be {metric}, a name that hippo-bids reserves for its own results"
         raise InputError(name.path, cause, "Give it another suffix, or a desc- label")
     return metric
 
@@ -102,7 +102,7 @@ def _one_of_each(maps: list[ImportedMap], search: Search) -> tuple[ImportedMap, 
         names = listing([item.scan.path.name for item in placed])
         if len(placed) > 1:
             cause = f"{names} would all give the metric {group[0].metric}"
-            remedy = "Keep one, or tell them apart by desc- or acq-"
+            remedy = "Keep one, or distinguish them with desc- or acq-"
             search.findings.refuse("maps", InputError(group[0].scan.path.parent, cause, remedy))
             dropped |= set(group)
         for item in (item for item in group if item not in placed):

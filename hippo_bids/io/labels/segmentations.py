@@ -81,7 +81,7 @@ def _segmentation(
         cause = f"none of its labels of side {hemi} ({found}) is part of the hippocampus"
         raise InputError(path, cause, "Check the names of the labels")
     if guessed := [meanings[index].region for index in inside if not meanings[index].in_whole]:
-        text = f"These labels are taken to be part of the hippocampus: {listing(guessed, 30)}."
+        text = f"These labels are assumed to be part of the hippocampus: {listing(guessed, 30)}."
         # In an atlas that names neighbours too, an unknown name may well be one more.
         if any(meaning.in_whole is False for meaning in meanings.values()):
             remedy = "If one is not, name it 'background' in the table."

@@ -100,7 +100,7 @@ def _powder_maps(voxels: Voxels, s0: Array) -> dict[str, ParameterMap]:
         shape = shells.shape_name(bdelta)
         unusual = f"{'prolate' if bdelta > 0 else 'oblate'}{abs(bdelta) * 100:.0f}"
         label = shape if shape.isalpha() else unusual
-        description = f"Powder average of {shape} encoding over S0, one volume a b-value"
+        description = f"Powder average of {shape} encoding, divided by S0; one volume per b-value"
         maps[f"powder_{label}"] = powder_map(averages(members), description, members)
         pairs = [
             (linear, other)
@@ -112,7 +112,8 @@ def _powder_maps(voxels: Voxels, s0: Array) -> dict[str, ParameterMap]:
             linear_shells, others = (list(side) for side in zip(*pairs, strict=True))
             maps[f"powderdiff_{label}"] = powder_map(
                 averages(linear_shells) - averages(others),
-                f"Powder average of linear minus {shape} encoding over S0, one volume a b-value",
+                f"Powder average of linear minus {shape} encoding, divided by S0; one volume per "
+                "b-value",
                 linear_shells,
             )
     return maps

@@ -68,7 +68,7 @@ function showRating(visit) {
   const tags = Object.entries(marks).map(([key, verdict]) => element(
     "span", {className: `tag ${verdict}`}, `${verdict === "pass" ? "✓ passed" : "✗ failed"} ${scopeTitle(key)}`.trim()));
   if (tags.length && stamp !== undefined && stamp !== visit.stamp) {
-    tags.push(element("span", {className: "tag warning"}, "results have changed since"));
+    tags.push(element("span", {className: "tag warning"}, "results have changed since the rating"));
   }
   visit.rating.replaceChildren(...tags, ...(comment ? [element("q", {}, comment)] : []));
 }

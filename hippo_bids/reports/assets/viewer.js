@@ -184,7 +184,7 @@ async function openViewer(place) {
   if (scene.surfaces.length) nv.drawImage3D = () => {};
   place.append(
     viewer.controls, hippo.element("div", {className: "stage"}, canvas), viewer.legend, viewer.readout,
-    hippo.element("p", {className: "muted"}, "Click to move the cross, scroll to change the slice, and drag the model to turn it. Left is on the left."));
+    hippo.element("p", {className: "muted"}, "Click to move the crosshair, scroll to change the slice, and drag the model to rotate it. Left is on the left."));
   await nv.attachToCanvas(canvas);
   nv.setRenderAzimuthElevation(0, 65);
   await viewer.later(viewer.showLayers);

@@ -84,4 +84,4 @@ def connectivity_matrix(title: str, names: Sequence[str], percent: Array) -> Dra
     powers = np.log10(np.where(percent > 0, percent, np.nan))
     top = float(np.ceil(np.fmax.reduce(powers, axis=None, initial=0)))
     cells, scale = pd.DataFrame(powers, names, names), Scale(top - 4, top)
-    return _draw_matrix(title, cells, scale, "Share of streamlines (%)", is_logarithmic=True)
+    return _draw_matrix(title, cells, scale, "Proportion of streamlines (%)", is_logarithmic=True)

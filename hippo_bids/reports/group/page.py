@@ -37,7 +37,10 @@ _SIDE_PHRASES = {
     "ipsi": "ipsilateral",
     "contra": "contralateral",
 }
-_CORE_CAVEAT = "It is absent from the region's core, and may come from the fluid or white matter."
+_CORE_CAVEAT = (
+    "The effect is absent from the region's core, and may be due to partial volume with CSF or "
+    "white matter."
+)
 _NO_ROWS = pd.DataFrame(
     columns=[*_CELL, "term", "label", "p", "p_fdr", "df_term", "outcome", "contrast", "note"]
 )

@@ -160,7 +160,7 @@ def bland_altman_panel(row: Any, first: Array, second: Array, visits: Array) -> 
     )
 
 
-_ALONG = ("Place along the long axis, anterior to posterior", "%")
+_ALONG = ("Position along the long axis, anterior to posterior", "%")
 
 
 def profile_panel(

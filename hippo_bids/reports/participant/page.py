@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 _VERDICTS = {
     "error": ("Failed", "Something failed, and its results are missing."),
-    "flag": ("Flagged", "Some results are not to be trusted, and the group level leaves them out."),
+    "flag": ("Flagged", "Some results are unreliable, and the group level leaves them out."),
     "warning": ("Check", "The group level uses these results, but some may be biased."),
     "ok": ("OK", "Every automatic check passed. Look at the outlines too."),
 }

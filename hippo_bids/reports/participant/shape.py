@@ -115,6 +115,7 @@ def unfolded_figure(panels: Mapping[str, Sequence[tuple[VertexMap, UnfoldedView]
 
 
 UNFOLDED_CAPTION = (
-    "Both sides are drawn the same way round and on one colour scale; white lines are subfield "
-    "borders, named where they change, and grey has no data. The two sides should look alike."
+    "Both sides are drawn in the same orientation and on one colour scale. White lines are "
+    "subfield borders, labelled only where they differ from the previous map's, and grey areas "
+    "have no data. The two sides should look alike."
 )

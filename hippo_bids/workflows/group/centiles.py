@@ -31,7 +31,7 @@ from hippo_bids.stats.reference import Scorer
 from hippo_bids.stats.sample import Sample
 
 _MAP_FOLDS = 5
-_Z_COLUMN = {"z": {"Description": "The normal score of the value against the reference."}}
+_Z_COLUMN = {"z": {"Description": "The z-score of the value relative to the reference group."}}
 
 
 @contextmanager
@@ -39,7 +39,7 @@ def _reading(path: Path) -> Iterator[None]:
     try:
         yield
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
-        cause = f"it is no usable normative model ({error!r:.80})"
+        cause = f"it is not a usable normative model ({error!r:.80})"
         raise InputError(path, cause, group_norms.REMEDY) from error
 
 

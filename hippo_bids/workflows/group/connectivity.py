@@ -40,7 +40,10 @@ def write_connectivity(outputs: GroupOutputs, sample: Sample, settings: Settings
         table = pd.DataFrame(percent, columns=names)
         table.insert(0, "region", names, allow_duplicates=True)
         entities = {"hemi": hemi} if acq == NONE else {"acq": acq, "hemi": hemi}
-        description = "Each pair's percentage of the connecting streamlines; the mean over people."
+        description = (
+            "The percentage of connecting streamlines for each pair of nodes, averaged across "
+            "participants."
+        )
         columns = {name: {"Description": "A node.", "Units": "%"} for name in names}
         outputs.table(table, "relmat", "connectivity", description, columns, **entities)
         name = metric_label(SIDE_NAMES[hemi], acq)

@@ -98,7 +98,7 @@ def write_statistics(
         ]
         path = outputs.path("maps", ".shape.gii", **place, **entities, stat=name.replace("_", ""))
         gifti.write_vertex_maps(path, structure, items)
-        description = f"{name} at each vertex, an array for each metric."
+        description = f"{name} at each vertex, with one array per metric."
         outputs.sidecar(path, description, Term=about, Arrays=unfolded.describe_maps(items))
 
     for name in ("mean", "sd", "n"):
@@ -114,7 +114,7 @@ def write_statistics(
     if maps.labels is not None:
         path = outputs.path("dseg", ".label.gii", **place)
         gifti.write_vertex_labels(path, structure, maps.labels)
-        outputs.sidecar(path, "The subfield that most people have at each vertex.")
+        outputs.sidecar(path, "The most frequent subfield label at each vertex.")
 
 
 def write_correlations(

@@ -37,10 +37,25 @@ def write_regression(
         (found.anova, "stats", "anova", "The overall F of each term."),
         (found.means, "stats", "adjusted", "The adjusted mean of each category."),
         (found.contrasts, "regression", "contrasts", "Differences of adjusted means, and slopes."),
-        (found.sides, "regression", "sides", "The model of one side less the other, paired."),
+        (
+            found.sides,
+            "regression",
+            "sides",
+            "The model of the paired difference between the sides.",
+        ),
         (scores, "regression", "outcome", "The score, predicted from each measure in turn."),
-        (found.quadratic, "regression", "quadratic", "The model with age^2, against that without."),
-        (found.slopes, "stats", "slopes", "The effect between regions, sides and acquisitions."),
+        (
+            found.quadratic,
+            "regression",
+            "quadratic",
+            "The comparison of the models with and without age^2.",
+        ),
+        (
+            found.slopes,
+            "stats",
+            "slopes",
+            "Comparisons of the effect between regions, sides and acquisitions.",
+        ),
     ):
         outputs.table(table, suffix, desc, description)
     draw_effect(outputs, found, sample)
@@ -53,7 +68,9 @@ def write_subfield_comparison(outputs: GroupOutputs, data: Regional) -> None:
     if data.cells.empty:
         return
     summary, tukey = regional.summary_table(data), regional.tukey_table(data)
-    outputs.table(summary, "stats", "summary", "The spread of every measure over people.")
+    outputs.table(
+        summary, "stats", "summary", "Descriptive statistics of every measure across participants."
+    )
     description = "Tukey's HSD between subfields, and between head, body and tail."
     outputs.table(tukey, "stats", "tukey", description)
     if tukey is None:

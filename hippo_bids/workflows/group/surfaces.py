@@ -86,7 +86,7 @@ class MapAnalyses:
             logger.info("Fitting the lamellae")
             self._write_lamellae(profiles, screen)
         summary = pd.DataFrame(self._summary) if self._summary else None
-        description = "For each map by vertex or lamella: how much is significant, and its peak."
+        description = "The number of significant vertices or lamellae in each map, and its peak."
         self._outputs.table(summary, "stats", "peaks", description)
 
     def _screen(self, space: str) -> MapScreen:

@@ -22,7 +22,9 @@ _STATUSES = {"error": "error", "flag": "flagged", "far": "outlier", "warning": "
 _DERIVED = {
     "years": "The years since the first visit.",
     "age_baseline": "The age in years at the first visit.",
-    "ipsilateral_side": "The affected side, or the one that was dealt to somebody with none.",
+    "ipsilateral_side": (
+        "The affected side, or the side that was randomly assigned to an unaffected participant."
+    ),
 }
 
 
@@ -70,19 +72,19 @@ def _write_wide(
 
 def write_cohort_table(outputs: GroupOutputs, sample: Sample) -> None:
     description = (
-        "Covariates and every regional measure, a row a visit. Flagged, excluded, copied and "
-        "low-coverage values are n/a; outliers are kept."
+        "Covariates and every regional measure, with one row per visit. Flagged, excluded, copied "
+        "and low-coverage values are n/a; outliers are kept."
     )
     _write_wide(outputs, sample, sample.data, "cohort", description)
 
 
 def write_harmonised_table(outputs: GroupOutputs, sample: Sample, data: Regional) -> None:
-    description = "The cohort's table, with each site's offset and scale taken out by ComBat."
+    description = "The cohort's table, with each site's offset and scale removed by ComBat."
     _write_wide(outputs, sample, data, "harmonised", description)
 
 
 def write_demographics(outputs: GroupOutputs, sample: Sample) -> None:
-    description = "Who is in the model, at their first visit."
+    description = "Demographics of the participants in the model, at their first visit."
     outputs.table(demographics_table(sample), "stats", "demographics", description)
 
 
@@ -129,10 +131,10 @@ def write_quality_table(outputs: GroupOutputs, sample: Sample) -> None:
         rows.append(ids | {"status": "no results", "notes": reason})
     numbers = {
         name: {
-            "Description": "A quality figure of the participant level: its stage, then its name."
+            "Description": "A quality measure of the participant level: its stage, then its name."
         }
         for visit in cohort.visits
         for name in _quality_numbers(visit)
     }
-    description = "The verdict and the quality figures of each visit."
+    description = "The verdict and the quality measures of each visit."
     outputs.table(pd.DataFrame(rows), "stats", "quality", description, numbers)

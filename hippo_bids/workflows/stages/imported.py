@@ -1,4 +1,4 @@
-"""Hand on the maps of ``--derivatives maps=``, as any stage hands on its own."""
+"""Pass the maps of ``--derivatives maps=`` to the later stages."""
 
 from __future__ import annotations
 
@@ -39,10 +39,13 @@ def run(job: Job) -> None:
             job.figure(
                 overlay_figure(anatomy.reference, anatomy.segmentations, sides),
                 f"{item.metric}, from {item.scan.path.name}",
-                "The map is placed by its header alone, so check that its anatomy lies where the "
-                "reference's does. Black has no value.",
+                "The map was not registered, so check that its anatomy is aligned with the "
+                "reference. Black voxels have no value.",
                 desc=f"imported{number}",
             )
     if job.maps:
         metrics = ", ".join(dict.fromkeys(item.metric for item in job.maps))
-        job.methods(f"Maps of other software ({metrics}) were placed by their world coordinates.")
+        job.methods(
+            f"Maps computed by other software ({metrics}) were aligned with the reference image "
+            "by their header coordinates, without further registration."
+        )

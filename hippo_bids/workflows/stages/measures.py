@@ -25,8 +25,8 @@ def _coverage_notes(hemi: str, coverages: dict[str, float]) -> list[Note]:
     if not low:
         return []
     text = (
-        f"Only part of the hippocampus (down to {min(low.values()):.0%}) has values for "
-        f"{', '.join(low)}. Means are over that part; see the table's coverage column."
+        f"Only part of the hippocampus (as little as {min(low.values()):.0%}) has values for "
+        f"{', '.join(low)}. Means are computed over that part; see the table's coverage column."
     )
     return [Note("warning", text, hemi, code="partial-coverage")]
 
@@ -43,11 +43,14 @@ def run(job: Job) -> None:
         job.add_notes(_coverage_notes(hemi, coverages))
     if maps:
         job.methods(
-            "Maps were averaged within each region, weighting every voxel by its share in the "
-            "region and leaving out voxels without a value. The core value is the median of the "
-            "third of a region that lies deepest in the hippocampus."
+            "Regional means were computed with each voxel weighted by the fraction of its volume "
+            "inside the region, and voxels with missing values were excluded. To limit partial "
+            "volume effects, a core value was also computed as the median over the third of each "
+            "region that lay farthest from the outer surface of the labels."
         )
     if any(scalar_map.tissue_fraction for scalar_map in maps):
         job.methods(
-            "NODDI's indices were also weighted by the tissue fraction.", cite("parker2021")
+            "Regional means of the NODDI indices were also computed with weighting by the tissue "
+            "fraction.",
+            cite("parker2021"),
         )

@@ -34,9 +34,11 @@ def run(job: Job) -> None:
         desc="localisation",
     )
     for hemi, side in anatomy.segmentations.items():
-        caption = "The outline should hold the grey matter below the temporal horn, head to tail."
+        caption = (
+            "The outline should enclose the grey matter below the temporal horn, from head to tail."
+        )
         if (score := quality.get(f"segmentation_score_{hemi}")) is not None:
-            caption += f" Quality score {score:.2f}, of 1 at best. {job.visit.subfield_caveat}"
+            caption += f" Quality score {score:.2f}; the maximum is 1. {job.visit.subfield_caveat}"
         if any(note.code == "labels-ca2-in-ca3" for note in job.visit.notes):
             caption += f" {FREESURFER_CA3_CAVEAT}"
             job.methods("FreeSurfer's region CA3 includes CA2.")

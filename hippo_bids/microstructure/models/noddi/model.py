@@ -124,8 +124,9 @@ class Noddi(Model):
             )
         if self.ex_vivo and len(gradients.select(volumes).shells()) < 3:
             text = (
-                "Two shells can hardly tell NODDI's stationary compartment from its neurites and "
-                "free water: icvf, isovf and statvf are uncertain. Three shells are advisable."
+                "With two shells, NODDI's stationary compartment is poorly separated from its "
+                "neurites and free water: icvf, isovf and statvf are uncertain. Three shells are "
+                "advisable."
             )
             return Selection(volumes, (Note("warning", text, code="model-underdetermined"),))
         return Selection(volumes)

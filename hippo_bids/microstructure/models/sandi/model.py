@@ -41,7 +41,7 @@ _UNCERTAINTIES = {
     "p05": "lower end of the 90% credible interval",
     "p95": "upper end of the 90% credible interval",
 }
-_RESIDUAL = "Root mean square of measured minus fitted shell means, over the signal at b=0"
+_RESIDUAL = "Root mean square of measured minus fitted shell means, divided by the signal at b=0"
 _LEAST_SHELLS = 5
 _LEAST_HIGH_BVAL = 3000.0
 _LEAST_DIRECTIONS = 6
@@ -133,8 +133,9 @@ class Sandi(Model):
         warnings = []
         if (longest := np.max(big_delta - small_delta / 3)) > _LONGEST_DIFFUSION_TIME_S:
             warnings.append(
-                f"SANDI assumes no exchange, which holds to about 20 ms; the diffusion time is "
-                f"{longest * 1e3:.0f} ms, so fneurite is too low and the soma measures are biased."
+                "SANDI assumes no exchange between compartments, which holds up to about 20 ms; "
+                f"the diffusion time is {longest * 1e3:.0f} ms, so fneurite is too low and the "
+                "soma measures are biased."
             )
         if self.ex_vivo:
             warnings.append(
@@ -169,9 +170,9 @@ class Sandi(Model):
         notes = []
         if not noise_is_known:
             text = (
-                "The raw noise level is unknown, so SANDI takes it from the scatter within the "
-                "lower shells. After denoising or interpolation that is too low: fneurite is then "
-                "too high and the posterior SDs too small."
+                "The raw noise level is unknown, so SANDI estimates it from the residuals within "
+                "the lower shells. After denoising or interpolation that is too low: fneurite is "
+                "then too high and the posterior SDs too small."
             )
             notes.append(Note("assumed", text))
         if self.estimator == "posterior":
@@ -179,7 +180,7 @@ class Sandi(Model):
                 name: np.nanmedian(maps[f"{name}_sd"].values) / prior_sd
                 for name, prior_sd in zip(RANGES, PRIOR_SD, strict=True)
             }
-            text = "SANDI's median posterior SD, as a share of the prior's: " + ", ".join(
+            text = "SANDI's median posterior SD, as a fraction of the prior SD: " + ", ".join(
                 f"{name} {share:.0%}" for name, share in shares.items()
             )
             notes.append(Note("info", text + "."))

@@ -13,14 +13,18 @@ _METHODS = {
         cite("veraart2016"),
     ),
     "complex": ("Denoising was applied to the complex signal.", cite("corderogrande2019")),
-    "unring": ("Gibbs ringing was removed by local sub-voxel shifts.", cite("kellner2016")),
+    "unring": (
+        "Gibbs ringing was removed by the method of local sub-voxel shifts.",
+        cite("kellner2016"),
+    ),
     "partial-fourier": (
         "The additional ringing due to partial Fourier acquisition was also removed.",
         cite("lee2021"),
     ),
     "drift": ("Signal drift was estimated from the b=0 images and removed.", cite("vos2017")),
     "coil": (
-        "Gradient non-linearity was corrected with the coil's spherical-harmonic coefficients.",
+        "Gradient non-linearity was corrected with the gradient coil's spherical-harmonic "
+        "coefficients.",
     ),
     "reverse-polarity": (
         "Susceptibility distortion was estimated from b=0 images with different phase-encoding "
@@ -39,7 +43,7 @@ _METHODS = {
     ),
     "outliers": (
         "Volumes and slices were screened for intensity outliers, and any outliers were rescaled "
-        "or replaced by their prediction from the other volumes.",
+        "or replaced by the values predicted from the other volumes.",
     ),
     "slice-motion": (
         "Motion within volumes was corrected by slice-to-volume registration.",
@@ -50,9 +54,9 @@ _METHODS = {
         cite("andersson2018"),
     ),
     "resample": (
-        "The series was resampled into the space of the reference image, in a box around each "
-        "hippocampus, by sinc and cubic interpolation, and the gradient directions were rotated "
-        "accordingly.",
+        "The series was resampled into the space of the reference image, within a bounding box "
+        "around each hippocampus, by sinc and cubic interpolation, and the gradient directions "
+        "were rotated accordingly.",
     ),
     "bias": (
         "The receive bias field was estimated from the mean b=0 image with N4 and corrected.",

@@ -27,7 +27,7 @@ _STEP_NAMES = {
     "motion": "Correction of motion and eddy currents",
     "super-resolution": "Super-resolution",
     "complex": "Denoising with the phase",
-    "partial-fourier": "Unringing under partial Fourier",
+    "partial-fourier": "Removal of partial Fourier ringing",
     "drift": "Correction of signal drift",
     "outliers": "Repair of outlier volumes and slices",
     "slice-motion": "Correction of motion between slices",
@@ -183,7 +183,10 @@ def _coil(visit: Visit, settings: Settings, notes: list[Note]) -> CoilCoefficien
     if visit.dwi_is_preprocessed:
         reason = "QSIPrep's series no longer lie in the scanner's coordinates"
     elif done:
-        reason = f"NonlinearGradientCorrection of {done[0].path.name} says that the scanner did it"
+        reason = (
+            f"NonlinearGradientCorrection of {done[0].path.name} says that the scanner has "
+            "already corrected it"
+        )
     else:
         text = "The scan is assumed to be head first and supine, with the isocentre at the origin."
         notes.append(Note("assumed", text))
@@ -228,8 +231,8 @@ def _plan_distortion(visit: Visit, recipe: Recipe, notes: list[Note]) -> Recipe:
         return replace(recipe, active=recipe.active - {"distortion"})
     if field_map is None:
         text = (
-            f"There is no usable field map, so the distortion is estimated by registration to the "
-            f"{visit.space} along the phase-encoding axis, which is less exact."
+            "There is no usable field map, so the distortion is estimated by registration to the "
+            f"{visit.space} along the phase-encoding axis, which is less accurate."
         )
         notes.append(Note("info", recipe.titled(text)))
         return recipe
@@ -266,8 +269,8 @@ def _note_limits(recipe: Recipe, notes: list[Note]) -> None:
         is_unknown = uses_partial_fourier(scan) and readout.partial_fourier == 1
         if "unring" in recipe.active and is_unknown:
             text = (
-                f"{scan.path.name} was acquired with partial Fourier, but nothing says that the "
-                "rest of k-space was filled with zeros, so only the usual ringing is removed."
+                f"{scan.path.name} was acquired with partial Fourier, but the rest of k-space is "
+                "not known to be zero-filled, so only ordinary Gibbs ringing is removed."
             )
             notes.append(Note("info", text))
 

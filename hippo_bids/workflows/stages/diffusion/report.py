@@ -31,12 +31,21 @@ _COLUMNS = {
         for axis, side in zip("xyz", ("the right", "the front", "the top"), strict=True)
     },
     **{f"rot_{axis}": (f"Rotation about the world's {axis} axis", "rad") for axis in "xyz"},
-    "framewise_displacement": ("Summed change from the volume before, at 50 mm", "mm"),
-    "eddy_displacement": ("Size of the eddy-current terms at 60 mm from the centre", "mm"),
-    "dropout_slices": ("Slices of the whole head that are outliers, and are replaced", None),
+    "framewise_displacement": (
+        "Framewise displacement from the previous volume, with rotations at a radius of 50 mm",
+        "mm",
+    ),
+    "eddy_displacement": ("Displacement due to eddy currents at 60 mm from the centre", "mm"),
+    "dropout_slices": ("Number of outlier slices in the whole head, which are replaced", None),
     "volume": ("The volume's number among those used from its file, from 0", None),
-    "signal_drift": ("The signal over that at the start of the series, before correction", None),
-    "signal_fault": ("The signal over what the other volumes predict, before correction", None),
+    "signal_drift": (
+        "Ratio of the signal to that at the start of the series, before correction",
+        None,
+    ),
+    "signal_fault": (
+        "Ratio of the signal to its prediction from the other volumes, before correction",
+        None,
+    ),
     "rescaled_slices": ("Slices that were too dark or too bright, and were rescaled", None),
     "slice_displacement": ("RMS motion between the volume's slices, at 60 mm", "mm"),
 }
@@ -73,8 +82,9 @@ def _report_motion(job: Job, recipe: Recipe, head: HeadGeometry) -> None:
     job.figure(
         figures.motion_figure(*motion, found.bvals, found.dropout_slices),
         recipe.titled("Head motion"),
-        "Movement from the first volume. Drifts and a few jumps are usual; steps that follow "
-        "the b-value are not. Red marks count dropouts.",
+        "Head motion relative to the first volume. Slow drift and a few jumps are normal; steps "
+        "that coincide with changes of b-value are not. Red marks show the number of slices with "
+        "signal dropout.",
         desc="motion",
         acq=recipe.acq,
     )
@@ -100,16 +110,17 @@ def _report_field(
     job.figure(
         figures.distortion_figure(before, after, cuts),
         recipe.titled(f"Susceptibility distortion: {recipe.method_used(field.method)}"),
-        "The b=0 image before and after, with the reference's edges in red. Afterwards it should "
-        "follow them more closely, and two polarities should look alike.",
+        "The b=0 image before and after distortion correction, with the reference's edges in red. "
+        "The corrected image should follow them more closely, and the two phase-encoding "
+        "polarities should look alike.",
         desc="distortion",
         acq=recipe.acq,
     )
     job.figure(
         figures.displacement_figure(displacement, cuts),
         recipe.titled("Displacement"),
-        "How far the field moved the signal along the phase-encoding axis. It should be smooth, "
-        "and largest above the sinuses and the ear canals.",
+        "The displacement due to susceptibility along the phase-encoding axis. It should be "
+        "smooth, and largest above the sinuses and the ear canals.",
         desc="displacement",
         acq=recipe.acq,
     )
@@ -126,8 +137,9 @@ def _report_head(job: Job, recipe: Recipe, head: HeadGeometry, anatomy: Anatomy)
     job.figure(
         figures.coregistration_figure(head.b0, b0, anatomy.reference, cuts),
         recipe.titled("Coregistration"),
-        "The b=0 image before and after registration, and the reference, whose edges are red. "
-        "Afterwards they should follow the ventricles and the cortex. The hippocampus is yellow.",
+        "The b=0 image before and after registration, and the reference, whose edges are drawn in "
+        "red. After registration, they should follow the ventricles and the cortex. The "
+        "hippocampus is outlined in yellow.",
         desc="coregistration",
         acq=recipe.acq,
     )

@@ -35,7 +35,10 @@ def _gather(job: Job, box: DiffusionBox, extent: Image, t2: Image | None) -> Box
         job.note("warning", text, box.hemi, code="echo-times-differ")
     voxels = gather_voxels(box, extent, t2)
     if (source := voxels.echo_time_compensation) != "none":
-        job.methods(f"Shells were rescaled to the shortest echo time using the {source}.")
+        job.methods(
+            "To compensate for T2 decay, the diffusion shells were rescaled to the shortest echo "
+            f"time using the {source}."
+        )
     return voxels
 
 
@@ -47,7 +50,10 @@ def _fit_choice(job: Job, anatomy: Anatomy, choice: Choice, sides: Sequence[BoxV
         signals, noise_sd = side.for_model(model, "noise-floor" not in job.settings.steps.skip)
         maps = model.fit(signals, side.box.gradients, noise_sd, job.threads)
         if noise_sd is not None and not model.holds_noise_floor:
-            job.methods("For log-linear fits, the Rician bias predicted by the fit was subtracted.")
+            job.methods(
+                "In the log-linear fits, the Rician noise bias was estimated from the fitted "
+                "signal and subtracted, and the model was refitted."
+            )
         metadata = {
             "Model": {"Description": f"{model.describe()}.", "Parameters": _settings_of(model)},
             "Shells": [

@@ -92,7 +92,7 @@ class Results:
             map_figure(self._drawn, self._drawn_units, masks),
             prefix(self.acq) + self.title,
             "Three planes, with the labels outlined. CSF should lie outside the outline, and the "
-            "residual should be low and even inside it. Black voxels are not fitted.",
+            "residual should be low and uniform inside it. Black voxels were not fitted.",
             acq=self.acq,
             desc=self.name,
         )

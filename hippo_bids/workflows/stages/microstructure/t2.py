@@ -20,7 +20,7 @@ def _read_placed(job: Job, anatomy: Anatomy, series: EchoSeries) -> Image:
     if (placed := place_echoes(echoes, anatomy.reference)) is None:
         text = (
             f"{series.scans[0].path.name} shares too little contrast with the reference to be "
-            "registered, so its header's position is used. Check the outline on the T2 map."
+            "registered, so it was aligned by its header. Check the outline on the T2 map."
         )
         job.note("warning", text, code="coregistration-unverified")
     return placed or echoes
@@ -49,5 +49,8 @@ def map_t2(job: Job, anatomy: Anatomy, series: EchoSeries) -> dict[str, Image]:
         results.add(hemi, place, maps, np.ones_like(place.labelled), metadata)
         t2_maps[hemi] = place.image(maps["t2"].values)
     results.draw(anatomy)
-    job.methods("T2 was estimated by a mono-exponential least-squares fit to the spin echoes.")
+    job.methods(
+        "T2 was estimated by a mono-exponential least-squares fit to the multi-echo spin-echo "
+        "images."
+    )
     return t2_maps

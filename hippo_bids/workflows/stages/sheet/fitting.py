@@ -18,13 +18,17 @@ from hippo_bids.workflows.products import ANATOMY
 
 # Each surface's description, and its name in GIFTI.
 _SURFACES = {
-    "inner": ("The pyramidal layer's face on the SRLM or the pia.", "Pial"),
-    "midthickness": ("The middle of the pyramidal layer.", "MidThickness"),
-    "outer": ("The pyramidal layer's face on the alveus or the white matter.", "GrayWhite"),
+    "inner": ("The boundary of the pyramidal layer with the SRLM or the pia.", "Pial"),
+    "midthickness": ("The mid-thickness surface of the pyramidal layer.", "MidThickness"),
+    "outer": (
+        "The boundary of the pyramidal layer with the alveus or the white matter.",
+        "GrayWhite",
+    ),
 }
 _PRIOR = (
     "The sheet is fitted to subfields from a scan of about 1 mm, so its thickness and folding "
-    "mostly reflect the anatomical prior and the outline. It has no digitations that they lack."
+    "mostly reflect the anatomical prior and the outline. It cannot show digitations that the "
+    "labels lack."
 )
 
 
@@ -52,7 +56,10 @@ def fit_sides(job: Job) -> dict[str, Sheet]:
     def fit(hemi: str) -> Sheet | Note:
         side = anatomy.segmentations[hemi]
         if not tells_layers_apart(side.names):
-            text = "No sheet: the labels do not tell the pyramidal layer from the SRLM."
+            text = (
+                "No sheet was fitted: the labels do not distinguish the pyramidal layer from the "
+                "SRLM."
+            )
             return Note("skipped", text)
         try:
             return fit_sheet(anatomy.layers.get(hemi, side.labels), side.names, hemi)
@@ -93,10 +100,11 @@ def fit_sides(job: Job) -> dict[str, Sheet]:
         desc="sheet",
     )
     job.methods(
-        "Inner, mid-thickness and outer surfaces of the pyramidal layer, with HippUnfold's "
-        "vertices, were fitted to the subfields by smooth deformation of a template. Thickness is "
-        "the distance between the layer's faces, curvature the mean curvature of the mid-thickness "
-        "surface, and gyrification its area over its unfolded area.",
+        "Inner, mid-thickness and outer surfaces of the pyramidal layer were reconstructed by "
+        "smoothly deforming a template mesh, whose vertices correspond to those of HippUnfold, to "
+        "the subfield labels. Thickness was defined as the distance between the inner and outer "
+        "boundaries of the layer, curvature as the mean curvature of the mid-thickness surface, "
+        "and gyrification as the ratio of that surface's area to its area in unfolded space.",
         cite("dekraker2022"),
     )
     return sheets

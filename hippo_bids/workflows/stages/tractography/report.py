@@ -62,8 +62,8 @@ def note_parts(job: Job, nodes: Nodes, hemi: str) -> None:
     """For labels that do not themselves divide the hippocampus into head, body and tail."""
     if all(piece.part for piece in nodes.pieces):
         text = (
-            "The labels do not say where head, body and tail lie. For connectivity they are the "
-            "anterior 35%, middle 45% and posterior 20% of the hippocampus's length."
+            "The labels do not define the head, body and tail. For connectivity, these are taken "
+            "as the anterior 35%, middle 45% and posterior 20% of the hippocampus's length."
         )
         job.note("assumed", text)
     else:
@@ -95,7 +95,7 @@ def _methods(job: Job, used: dict[str, Any]) -> None:
         f"{used['VoxelSizeMm']:g} mm voxel, a step size of {used['StepMm']:g} mm, a maximum angle "
         f"of {used['MaxAngleDegrees']:g}° and streamline lengths of "
         f"{used['MinLengthMm']:g}–{used['MaxLengthMm']:g} mm. Streamlines were counted between "
-        f"the regions that {joined}, after Beaujoin et al. (2018).",
+        f"the regions that {joined}, following Beaujoin et al. (2018).",
         cite("garyfallidis2014"),
         cite("beaujoin2018"),
     )
@@ -153,8 +153,8 @@ def describe(
         job.figure(
             matrix_figure(nodes.names, connectome.counts),
             f"Connectivity matrix, {side}",
-            "Streamlines that join two regions; grey is none, and the diagonal is not "
-            "counted. Expect high counts between large regions at the surface, and similar sides.",
+            "Streamlines that join two regions; grey means none, and the diagonal is not counted. "
+            "Expect high counts between large regions at the surface, and similar sides.",
             desc="connectome",
             hemi=box.hemi,
             acq=box.acq,

@@ -127,7 +127,7 @@ def _write_matrices(side: _Side, connectome: Connectome) -> None:
     write_nodes(outputs, nodes.names, nodes.image, metadata, **side.entities)
     rule = _MRTRIX_ASSIGNMENT[side.parameters["Assignment"]]
     for desc, matrix, units, description in (
-        ("counts", connectome.counts, "1", "Streamlines between two regions."),
+        ("counts", connectome.counts, "1", "The number of streamlines between two regions."),
         (
             "lengthnormalised",
             connectome.length_normalised,

@@ -19,13 +19,21 @@ from hippo_bids.workflows.stages.shape.results import mask_name
 
 _DESCRIPTION = (
     "Shape measures, and each map's mean along the inner half of both spokes, away from the "
-    "boundary. NaN is outside the map's coverage."
+    "boundary. Vertices that a map does not cover are NaN."
 )
 _PROFILE_COLUMNS = {
     "lamella": {"Description": "Number in the label image, from 1 at the anterior end."},
-    "position_mm": {"Description": "The lamella's middle along the long axis.", "Units": "mm"},
-    "u": {"Description": "That position as a share of the long axis."},
-    "value": {"Description": "The mean over the lamella's medial area; for volume, the total."},
+    "position_mm": {
+        "Description": "The position of the lamella's centre along the long axis.",
+        "Units": "mm",
+    },
+    "u": {"Description": "That position as a fraction of the length of the long axis."},
+    "value": {
+        "Description": (
+            "The area-weighted mean over the lamella's part of the medial surface; for volume, "
+            "the total."
+        )
+    },
 }
 
 
@@ -61,6 +69,7 @@ def unfold_on_models(
     )
     if maps:
         job.methods(
-            "Maps were unfolded by averaging them along the inner half of each pair of spokes, "
-            "at least 1 mm from the boundary."
+            "Maps were projected onto the medial surface by averaging them along the inner half "
+            "of the superior and inferior spoke at each vertex, at least 1 mm from the "
+            "hippocampal boundary."
         )

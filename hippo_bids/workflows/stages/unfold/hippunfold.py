@@ -72,7 +72,8 @@ def unfold_on_hippunfold(
         )
         job.methods(
             "Thickness, curvature and gyrification were taken from HippUnfold (version "
-            f"{version(imported)}) on their uncompressed scales, without implausible values, and "
-            "maps were interpolated at the vertices of its mid-thickness surface.",
+            f"{version(imported)}) on their original scales, and implausible values were replaced "
+            "or excluded. Maps were interpolated at the vertices of HippUnfold's mid-thickness "
+            "surface.",
             cite("dekraker2022"),
         )

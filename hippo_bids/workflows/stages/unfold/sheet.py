@@ -17,8 +17,8 @@ from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.sheet.fitting import surface_name
 
 _DESCRIPTION = (
-    "The sheet's measures, and each map at the vertices of its mid-thickness surface. NaN is "
-    "outside the map's coverage."
+    "The sheet's measures, and each map at the vertices of its mid-thickness surface. Vertices "
+    "that a map does not cover are NaN."
 )
 _ATLAS = "The borders are those of HippUnfold's BigBrain atlas, and are the same in everyone."
 
@@ -42,4 +42,7 @@ def unfold_on_sheets(
     title = "On the sheet's mid-thickness surface"
     job.figure(unfolded_figure(panels), title, UNFOLDED_CAPTION, space=SHEET, desc="maps")
     if maps:
-        job.methods("Maps were interpolated at the vertices of the sheet's mid-thickness surface.")
+        job.methods(
+            "Maps were interpolated at the vertices of the mid-thickness surface of the pyramidal "
+            "layer."
+        )

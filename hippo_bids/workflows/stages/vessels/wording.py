@@ -83,7 +83,7 @@ def describe(points: Sequence[TimePoint]) -> tuple[list[str], list[Note]]:
 
 def write_methods(job: Job, points: Sequence[TimePoint], maps: VesselMaps) -> None:
     job.methods(
-        "Vessels were mapped from gradient-echo scans after Buch et al. (2022).",
+        "Vessels were mapped from gradient-echo scans following Buch et al. (2022).",
         cite("buch2022"),
     )
     if len(points) > 1:
@@ -92,11 +92,12 @@ def write_methods(job: Job, points: Sequence[TimePoint], maps: VesselMaps) -> No
     if "phase-alternating" in codes:
         job.methods("A phase offset of π in every second slice was removed.")
     if "phase-ramps" in codes:
-        job.methods("Linear phase ramps of the readout were removed from each echo.")
+        job.methods("Linear phase ramps due to the readout were removed from each echo.")
     if any(point.has_phase for point in points):
         job.methods(
-            "Susceptibility-weighted images were made from the longest echo with a homodyne "
-            "filter and the fourth power of the phase mask (Haacke et al. 2004).",
+            "Susceptibility-weighted images were computed from the longest echo, with homodyne "
+            "filtering of the phase and four multiplications by the phase mask (Haacke et al. "
+            "2004).",
             cite("haacke2004"),
         )
         if len(points) > 1 and points[-1].has_contrast:
@@ -111,7 +112,7 @@ def write_methods(job: Job, points: Sequence[TimePoint], maps: VesselMaps) -> No
         job.methods(
             "For quantitative susceptibility mapping, the echoes' field maps were averaged with "
             "R2*-dependent weights, the background field was removed by SHARP (Schweser et al. "
-            "2011), and the dipole was inverted by thresholded k-space division with an "
+            "2011), and dipole inversion was performed by thresholded k-space division with an "
             "iterative geometric constraint (Tang et al. 2013).",
             cite("schweser2011"),
             cite("tang2013"),
