@@ -16,10 +16,12 @@ USUAL_SEGMENTER = "segmenter-2"
 
 @dataclass(frozen=True)
 class QualityMeasure:
-    """``worse`` is LOW, HIGH or 0 for neither. A unit of % is stored as a share.
+    """The title, unit and expected range of one quality measure.
 
-    ``usual`` spans the real scans that docs/reports.md names, and ``limit`` is where a stage's own
-    check objects. Visits that differ by less than ``least_spread`` do not differ in quality.
+    ``worse`` is the direction of poor quality: LOW, HIGH, or 0 for neither. A percentage is stored
+    as a fraction. ``usual`` is the range in the real scans that docs/reports.md names, and
+    ``limit`` is the threshold of the stage's own check. ``least_spread`` is a floor for the robust
+    SD across visits.
     """
 
     title: str
@@ -30,17 +32,17 @@ class QualityMeasure:
     limit: float | None = None
 
     def is_unusual(self, value: float) -> bool:
-        """Whether it is worse than every one of those scans or, without such, than the limit."""
+        """Whether the value is worse than the usual range or, if there is none, than the limit."""
         edge = self.usual[self.worse == HIGH] if self.usual else self.limit
         return edge is not None and self.worse * (value - edge) > 0
 
 
 _M = QualityMeasure
 _MODEL_TITLES = {"tensor": "Tensor"}
-_OF_A_FIT = {
+_FIT_MEASURES = {
     "unfitted": _M("voxels not fitted", "%", HIGH, 0.01, limit=0.05),
-    "residual": _M("residual, relative to the b=0 signal", "%", HIGH, 0.001),
-    "residual_over_noise": _M("residual, relative to the noise SD", "ratio", HIGH, 0.05, limit=2.5),
+    "residual": _M("residual relative to the b=0 signal", "%", HIGH, 0.001),
+    "residual_over_noise": _M("residual relative to the noise SD", "ratio", HIGH, 0.05, limit=2.5),
 }
 _MEASURES = {
     "anatomy": {
@@ -91,12 +93,12 @@ _MEASURES = {
     "microstructure": {
         f"{model}_{name}": replace(m, title=f"{_MODEL_TITLES.get(model, model.upper())}: {m.title}")
         for model in (*MODEL_NAMES, "t2")
-        for name, m in _OF_A_FIT.items()
+        for name, m in _FIT_MEASURES.items()
     },
     "tractography": {"streamlines": _M("Streamlines", "count")},
     "vessels": {
         "shift_from_reference_mm": _M("Shift from the reference", "mm", HIGH, 1.5, limit=10.0),
-        "swi_noise": _M("Noise SD, relative to the tissue signal", "%", HIGH, 0.002),
+        "swi_noise": _M("Noise SD relative to the tissue signal", "%", HIGH, 0.002),
         "motion_mm": _M("Motion between the scans", "mm", HIGH, 0.5),
     },
     "shape": {
@@ -123,7 +125,7 @@ _MEASURES = {
 def describe_measure(stage: str, key: str) -> tuple[QualityMeasure, str, str | None]:
     """The measure that a record's ``key`` names, its title with any acquisition, and its side.
 
-    One that is not known here is titled by its key.
+    An unknown measure has its key as its title.
     """
     known = _MEASURES.get(stage, {})
     name = max((name for name in known if re.match(f"{name}(_|$)", key)), key=len, default="")

@@ -13,8 +13,8 @@ class AnatomyOptions:
 
     segmenter: int = option(
         2,
-        "version of the built-in segmenter: 2 accepts a T1w, T2w or FLAIR; 1 needs a T1w and "
-        "reproduces release 0.1.0, for adding participants to a study that began with it "
+        "version of the built-in segmenter: 2 accepts a T1w, T2w or FLAIR; 1 needs a T1w and is "
+        "the segmenter of release 0.1.0, for adding participants to a study that began with it "
         "(default: 2)",
         type=int,
         choices=(1, 2),

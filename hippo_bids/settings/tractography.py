@@ -9,7 +9,8 @@ from pathlib import Path
 from hippo_bids.settings.general import absolute_path
 from hippo_bids.settings.option import option, positive_float, positive_int
 
-# DIPY's trackers choose among directions that lie up to 11° apart, and could not turn in less.
+# DIPY's trackers choose among directions that lie up to 11° apart, so a smaller limit would prevent
+# any turn.
 _NARROWEST_CONE_DEGREES = 12
 
 

@@ -197,7 +197,7 @@ def test_every_code_is_a_limit_of_the_protocol_or_has_advice():
         (
             "microstructure",
             "dki_residual_over_noise_fast_R",
-            "DKI: residual, relative to the noise SD (fast)",
+            "DKI: residual relative to the noise SD (fast)",
             "R",
         ),
         ("spaces", "match_MNI152", "Correlation with the template (MNI152)", None),

@@ -124,7 +124,7 @@ def test_sides_are_compared_within_people(tmp_path):
     assert sides.estimate["mean"] == pytest.approx(np.mean(left - right))
     (compared,) = study.table("slopes").itertuples()
     assert compared.p / peer.pvalues.iloc[1] == pytest.approx(1) and compared.z < -5
-    assert "L less R, dx[T.patient]</b>: 1 of 1" in study.findings
+    assert "L minus R, dx[T.patient]</b>: 1 of 1" in study.findings
     assert study.run("1").table("sides").t.item() == pytest.approx(stats.ttest_rel(left, right)[0])
 
 

@@ -96,7 +96,7 @@ class _Results:
         }
 
     def figure_of(self, row: Any, is_embedded: bool) -> dict[str, Any] | None:
-        """Its own, or else the one of all its metric's regions."""
+        """The finding's own figure, or else that of all its metric's regions."""
         own = [f for f in self.figures.get("finding", ()) if f["cell"] == _cell(row)]
         label = metric_label(row.metric, row.acq)
         own += [f for f in self.figures.get("scatter", ()) if f["title"] == label]
@@ -109,7 +109,7 @@ class _Results:
 
 
 def _cards(results: _Results, tests: pd.DataFrame) -> Iterator[dict[str, Any]]:
-    """For each metric with a finding: all that is to be said of the effect on it."""
+    """One summary card for each metric that has a finding."""
     effect, tests = Effect.of(results.model), tests[tests.p.notna()]
     contrasts = results.rows("contrasts")
     contrasts = contrasts[(contrasts.term == effect.term) & contrasts.p.notna()]
@@ -170,7 +170,7 @@ def _tests(results: _Results) -> dict[str, Any]:
             further += [results.summary(*item) for item in by_name[:_MOST_CONTRASTS]]
     paired = results.rows("sides")
     sides = [
-        results.summary(f"{hemi.replace('-', ' less ')}, {label}", own)
+        results.summary(f"{hemi.replace('-', ' minus ')}, {label}", own)
         for hemi, both in _by(paired[paired.term.isin(["mean", effect])], "hemi").items()
         for label, own in _by(both, "label").items()
     ]
@@ -222,13 +222,15 @@ def _far(results: _Results) -> list[dict[str, Any]]:
 def _visits(results: _Results, output_dir: Path) -> dict[str, Any]:
     quality, exclusions = results.rows("quality"), results.rows("exclusions")
     removed = exclusions[~exclusions.reason.isin(["not measured", "no map"])]
-    is_sound = quality.status.isin(["ok", "warning"])
+    has_passed = quality.status.isin(["ok", "warning"])
     pages = {name: report_name(name[4:]) for name in quality.participant_id}
     return {
         "quality": page_table(
-            pd.concat([quality[~is_sound], quality[is_sound]]), _QUALITY, ["status"]
+            pd.concat([quality[~has_passed], quality[has_passed]]),
+            _QUALITY,
+            ["status"],
         ),
-        "troubled": int((~is_sound).sum()),
+        "troubled": int((~has_passed).sum()),
         "exclusions": page_table(exclusions, filters=["metric"]),
         "excluded": len(removed[["participant_id", "session_id"]].drop_duplicates()),
         "links": {name: link(page) for name, page in pages.items() if (output_dir / page).exists()},

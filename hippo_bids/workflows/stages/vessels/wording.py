@@ -123,7 +123,8 @@ def write_methods(job: Job, points: Sequence[TimePoint], maps: VesselMaps) -> No
             "subtraction of the long from the short echo."
         )
     if maps.veins is not None:
-        sources = ", ".join(_SOURCE_NAMES[name] for name in maps.venogram_sources)
+        *others, last = (_SOURCE_NAMES[name] for name in maps.venogram_sources)
+        sources = f"{', '.join(others)} and {last}" if others else last
         job.methods(f"Major veins were segmented from maps of {sources}.")
     is_paper = job.settings.vessels.vessel_constants == "paper"
     constants = (
