@@ -7,7 +7,7 @@ import tomllib
 from functools import cache
 from pathlib import Path
 
-# Enough of a title to know it by: format 1 stored some without their subtitles.
+# The length of a title that identifies a work. Format 1 stored some titles without their subtitles.
 _TITLE_START = 35
 
 

@@ -27,7 +27,7 @@ class StageNote:
 
 @dataclass(frozen=True)
 class Rejection:
-    """A row of the user's list of results to leave out. None stands for all."""
+    """One row of the user's list of exclusions. A field that is None matches everything."""
 
     visit: VisitId
     hemi: str | None = None
@@ -37,7 +37,7 @@ class Rejection:
 
 @dataclass(frozen=True)
 class VisitFacts:
-    """What the sidecar of a visit's table says; nothing, if it has none."""
+    """The metadata in the sidecar of a visit's regions table; empty if there is no sidecar."""
 
     id: VisitId
     label_source: str | None = None
@@ -124,7 +124,10 @@ class Covariates:
 
 @dataclass
 class MapStack:
-    """One metric and acquisition: for each side, (visits, places), NaN where unknown."""
+    """The maps of one metric and acquisition.
+
+    Each side has an array (visits, vertices or lamellae), NaN where unknown.
+    """
 
     metric: str
     acq: str

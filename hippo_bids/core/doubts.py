@@ -9,10 +9,11 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Doubt:
-    """The greater its ``weight``, the sooner the visit should be seen.
+    """A reason to inspect a visit. The greater its ``weight``, the higher the visit is ranked.
 
-    A note has its ``text``. For ``quality`` that is the measure's key, and for ``value`` and
-    ``model`` the name of a result, which lies ``z`` from the others or from the model.
+    For a note, ``text`` is its message. For the kind ``quality`` it is the measure's key. For
+    ``value`` and ``model`` it is the name of a result that lies ``z`` SDs from the other visits or
+    from the model.
     """
 
     kind: Literal["error", "flag", "warning", "limit", "quality", "value", "model"]

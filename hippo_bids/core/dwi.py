@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from hippo_bids.core.gradients import GradientTable
 from hippo_bids.core.image import Array, Image
 
-# Stands in where no series gives its own. Opposite polarities need only the ratio of theirs.
+# The default if no series states its readout time. Opposite polarities need only the ratio of their
+# readout times.
 NOMINAL_READOUT_S = 0.05
 # The cosine below which two phase-encoding directions count as different.
 SAME_DIRECTION = 0.7

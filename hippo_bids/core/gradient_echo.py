@@ -60,7 +60,7 @@ class GradientEcho:
 
     @property
     def slice_axis(self) -> int:
-        """The thickest axis; among equals, the one nearest to B0."""
+        """The axis with the largest voxel size, or in a tie the one nearest to B0."""
         sizes = self.grid.voxel_size_mm
         return int(np.argmax((sizes > 0.9 * sizes.max()) + 0.5 * np.abs(self.b0_direction)))
 

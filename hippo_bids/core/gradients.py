@@ -9,7 +9,7 @@ import numpy as np
 
 from hippo_bids.core.image import Array, nearest_rotation
 
-# Within this, volumes share a contrast; beyond it, their T2 decay is compensated.
+# Echo times within this tolerance count as equal. Larger differences are compensated for T2 decay.
 SAME_ECHO_TIME_S = 5e-4
 _SHELL_GAP_S_MM2 = 35.0
 _SHELL_GAP_FRACTION = 0.04

@@ -1,4 +1,4 @@
-"""How every modality hands on its results: named maps and regional values, with units."""
+"""The results that every modality produces: named maps and regional values, with units."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _OWN_FAMILIES = (*MODEL_NAMES, "qball", "pathway", "hippunfold", "sheet")
 
 
 def is_own_metric(name: str) -> bool:
-    """Whether one of our stages may give a metric of this name, so that no import can have it."""
+    """Whether this name is reserved for a built-in metric, so that no imported map may use it."""
     family, _, member = (name := name.casefold()).partition("_")
     return name.removesuffix("_change") in _OWN_METRICS or bool(member and family in _OWN_FAMILIES)
 
@@ -100,9 +100,9 @@ class RegionValue:
 
 @dataclass(frozen=True)
 class ProfileRow:
-    """A measure of one lamella, whose middle lies ``position_mm`` from the anterior end.
+    """A measure of one lamella, whose centre lies ``position_mm`` from the anterior end.
 
-    ``u`` is that place on the rectangle, from 0 to 1. People differ in their number of lamellae,
+    ``u`` is that position on the rectangle, from 0 to 1. People differ in their number of lamellae,
     so compare them by ``u``.
     """
 

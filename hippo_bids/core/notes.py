@@ -86,7 +86,7 @@ Code = Literal[
     "voxel-size-repaired",
     "zero-filled",
 ]
-# Warnings that everybody gets who was scanned and labelled in the same way.
+# Warnings that apply to everyone who was scanned and labelled in the same way.
 PROTOCOL_LIMITS: tuple[Code, ...] = (
     "coarse-anatomy",
     "coarse-tracking",
@@ -100,14 +100,14 @@ PROTOCOL_LIMITS: tuple[Code, ...] = (
 
 @dataclass(frozen=True)
 class Note:
-    """One plain-text sentence or two for the log and the report.
+    """A short plain-text message for the log and the report.
 
-    ``info`` says what was done, ``assumed`` what was taken for granted or repaired in the
+    ``info`` says what was done, ``assumed`` what was interpreted or repaired in the
     inputs, ``skipped`` what was left out and why, and ``warning`` what may be biased. A ``flag``
-    marks results as untrustworthy, so that the group level leaves them out. An ``error`` means
+    marks results as unreliable, so that the group level leaves them out. An ``error`` means
     that something which should have been computed was not, and sets the exit status.
 
-    Every warning and flag has a ``code``. Programs go by that, never by the text. A flag with a
+    Every warning and flag has a ``code``. Programs should test that, never the text. A flag with a
     ``model`` concerns only the metrics of that diffusion model.
 
     Attributes
@@ -130,7 +130,7 @@ class Note:
 
 
 def is_protocol_limit(note: Note | StageNote) -> bool:
-    """Whether the note says nothing of this visit's quality, and so leaves its verdict alone."""
+    """Whether the note describes the protocol, and so does not affect the visit's verdict."""
     # On one side, differing echo times mean that this visit's spin echo missed it.
     is_own = note.code == "echo-times-differ" and note.hemi is not None
     return note.level == "warning" and note.code in PROTOCOL_LIMITS and not is_own

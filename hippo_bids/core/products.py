@@ -1,4 +1,4 @@
-"""What the anatomy and diffusion stages hand to the stages after them."""
+"""The results that the anatomy and diffusion stages pass to later stages."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class Anatomy:
 
     Where a side has them, the shape model takes its ``outlines``, in which every voxel of the mask
     has a subfield, and the sheet its ``layers``, which are the same labels on finer voxels.
-    ``fine_scans`` has the high-resolution scan that showed most of a side, around that side.
+    ``fine_scans`` has the high-resolution scan that covers most of each side, cropped around it.
     """
 
     reference: Image

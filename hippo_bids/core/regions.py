@@ -12,7 +12,7 @@ from hippo_bids.core.image import Array, Grid, Image, voxel_centres_mm
 HEMISPHERES = ("L", "R")
 SIDE_NAMES = {"L": "left", "R": "right"}
 WHOLE = "hippocampus"
-# Numbers and names as HippUnfold's.
+# The numbers and names follow HippUnfold.
 SUBFIELDS = {1: "Sub", 2: "CA1", 3: "CA2", 4: "CA3", 5: "CA4", 6: "DG", 7: "SRLM"}
 PARTS = {1: "head", 2: "body", 3: "tail"}
 SUBFIELD_CAVEAT = (

@@ -1,4 +1,4 @@
-"""Stacks of volumes that are too large to keep in memory, in nameless temporary files.
+"""Stacks of volumes that are too large to keep in memory, in anonymous temporary files.
 
 Within :func:`scratch_folder`, a large stack is written to a file and mapped back as a read-only
 array. The system caches the file while it has memory to spare. Elsewhere, as in a notebook, a
@@ -73,7 +73,7 @@ class VolumeStack:
 
 
 def release_pages(view: Array) -> None:
-    """Give back the memory that reading a stack has taken. Other arrays are left alone."""
+    """Release the memory pages mapped by reading a stack. Other arrays are not affected."""
     owner: Any = view
     while isinstance(owner, np.ndarray) and not isinstance(owner, np.memmap):
         owner = owner.base

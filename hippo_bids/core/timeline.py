@@ -23,7 +23,7 @@ _DISAGREE = "For {}, the ages and the dates of the visits disagree. Check both."
 
 @dataclass(frozen=True)
 class Timing:
-    """All in years, NaN if unknown. ``years`` is the time since the person's first visit."""
+    """The timing of a visit in years, NaN if unknown. ``years`` counts from the first visit."""
 
     age: float
     years: float
@@ -32,7 +32,7 @@ class Timing:
 
 @dataclass
 class Timeline:
-    """Each visit's timing, with what was assumed and what is doubtful."""
+    """The timing of each visit, with notes on assumptions and inconsistencies."""
 
     timings: dict[VisitId, Timing] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
@@ -90,7 +90,7 @@ def place_visits(
     dates: Mapping[VisitId, float],
     by_dates: bool = True,
 ) -> Timeline:
-    """Time the ``visits``, counting from each person's first, even one that has no results.
+    """Compute the time of each visit since the participant's first, even if that has no results.
 
     An age under a :class:`VisitId` without a session is that at the first visit. ``dates`` are in
     years from any origin. Unless ``by_dates``, the first visit is the first by its label.

@@ -1,1 +1,1 @@
-"""Reading and writing: BIDS and other tools' results in, our derivatives out."""
+"""Reading BIDS data and other tools' results, and writing our derivatives."""

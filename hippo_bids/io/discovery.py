@@ -63,7 +63,7 @@ def _all_participants(settings: Settings) -> list[str]:
     root, subjects = settings.bids_dir, []
     for name in sorted(list_folder(root), key=natural_key):
         if re.match(r"(?i)sub[-_\d]", name) and (root / name).is_dir():
-            if name == "sub-emptyroom":  # MEG's recordings of no one
+            if name == "sub-emptyroom":  # MEG's empty-room recordings
                 continue
             if name.startswith("sub-") and LABEL.fullmatch(name[4:]):
                 subjects.append(name[4:])
@@ -142,7 +142,7 @@ def _choose_reference(
 ) -> Scan | None:
     if scans["t1w"]:
         return scans["t1w"][0]
-    # A damaged or misnamed image must not hand its role to another one.
+    # A damaged or misnamed image must not be silently replaced by another one.
     if findings.has_problem("t1w", "labels"):
         return None
     if imports.labels is None:
@@ -167,7 +167,7 @@ def _choose_reference(
 def _placed(
     labels: ImportedLabels, imports: Imports, scans: dict[str, tuple[Scan, ...]], findings: Findings
 ) -> ImportedLabels:
-    """Tell on which image the labels of a visit with a T1w were drawn."""
+    """Determine on which image the labels of a visit with a T1w were drawn."""
     t1w, t2w = (
         max((grid_agreement(scan, imports.grids) for scan in scans[field]), default=0)
         for field in ("t1w", "t2w")
@@ -208,7 +208,9 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
     stands_in = segments_any_contrast(settings) and not lender["t1w"]
     uses_layers = not (imports.labels or "layers" in settings.steps.skip)
     fine: list[Scan] | None = [] if uses_layers and settings.anatomy.segmenter == 2 else None
-    if imports.session != visit.session and not stands_in:  # the same subfields as the lender's
+    if (
+        imports.session != visit.session and not stands_in
+    ):  # the subfields of the session that provides the T1w
         replace(reader, findings=Findings()).structural("t2w", lender["t2w"], fine=fine)
     t2w_paths = (lender if stands_in else images)["t2w"]
     scans = {
@@ -243,11 +245,11 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
     )
     labels = imports.labels
     if scans["t1w"]:
-        findings.carry_on_without("t2w", "error", "The other images were processed without it.")
-        findings.carry_on_without("flair", "warning", "No FLAIR is needed when there is a T1w.")
+        findings.downgrade_problems("t2w", "error", "The other images were processed without it.")
+        findings.downgrade_problems("flair", "warning", "No FLAIR is needed when there is a T1w.")
         labels = labels and _placed(labels, imports, scans, findings)
     if qsiprep or settings.steps.ex_vivo or "distortion" in settings.steps.skip:
-        findings.carry_on_without("fieldmaps", "warning", "This run needs no field map.")
+        findings.downgrade_problems("fieldmaps", "warning", "This run needs no field map.")
     maps: tuple[ImportedMap, ...] = ()
     if reference and (folder := options.derivative("maps")):
         from hippo_bids.io.importers.maps import Maps  # loads SciPy's image filters
@@ -263,7 +265,7 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
         flair=scans["flair"] if reference in scans["flair"] else (),
         fine_scans=tuple(fine or ()),
         is_enhanced=reference is not None and is_enhanced(reference),
-        dwi=() if findings.has_problem("dwi") else dwi,  # nothing is planned on half a protocol
+        dwi=() if findings.has_problem("dwi") else dwi,  # do not process an incomplete protocol
         dwi_is_preprocessed=bool(qsiprep),
         dwi_reference=dwi_reference,
         fieldmaps=fieldmaps,

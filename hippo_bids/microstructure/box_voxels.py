@@ -31,7 +31,7 @@ class BoxVoxels:
     echo_time_compensation: str
 
     def for_model(self, model: Model, removes_floor: bool) -> tuple[Array, Array | None]:
-        """The signals and the noise level, such that the model treats the floor rightly."""
+        """The signals and noise level, adapted to how the model handles the Rician noise floor."""
         if not model.holds_noise_floor:
             return (
                 self.signals,
@@ -39,7 +39,7 @@ class BoxVoxels:
             )
         if self.box.has_noise_floor or self.noise_sd is None:
             return self.signals, self.noise_sd
-        # The model expects a floor, so signals that have none are given it.
+        # The model includes the noise floor, so it is added to signals that have none.
         noise_sd = self.noise_sd.reshape(len(self.signals), -1)
         floored = noise_sd * rician_mean(np.abs(np.nan_to_num(self.signals)) / noise_sd)
         return np.where(self.imaged[:, None], floored, np.nan), self.noise_sd
@@ -54,7 +54,7 @@ def _interpolate(image: Image, points_mm: Array) -> Array:
 
 
 def gather_voxels(box: DiffusionBox, extent: Image, t2: Image | None) -> BoxVoxels:
-    """Those in and near ``extent``. ``t2`` is in seconds; without it, b=0 images stand in."""
+    """The voxels in and near ``extent``. ``t2`` is in seconds; without it, b=0 images are used."""
     place = Neighbourhood.of(extent, box.image.grid)
     signals = box.image.data[place.near.data]
     imaged = np.asarray(np.isfinite(signals).all(axis=1))

@@ -133,17 +133,17 @@ class FitCounts:
         return cls(int(counted.sum()), unfitted, metrics, median)
 
     @property
-    def unfitted_share(self) -> float | None:
-        """In the worst of the metrics."""
+    def unfitted_fraction(self) -> float | None:
+        """The fraction of voxels that were not fitted, in the worst of the metrics."""
         return (
             max(map(self.unfitted.__getitem__, self.metrics)) / self.total if self.total else None
         )
 
     def judge(self, title: str) -> list[Note]:
-        if self.unfitted_share is None:
+        if self.unfitted_fraction is None:
             text = f"{title}: no labelled voxel is in the field of view."
             return [Note("warning", text, code="outside-field-of-view")]
-        if not self.unfitted_share:
+        if not self.unfitted_fraction:
             return []
         unfitted = {name: self.unfitted[name] for name in self.metrics}
         counts = ", ".join(f"{count} in {name}" for name, count in unfitted.items() if count)
@@ -156,5 +156,5 @@ class FitCounts:
         if min(unfitted.values()) > _FLAG_UNFITTED_SHARE * self.total:
             text += " Check that the labels lie on the images' signal."
             return [Note("flag", text, code="unfitted-voxels")]
-        is_many = self.unfitted_share > _WARN_UNFITTED_SHARE
+        is_many = self.unfitted_fraction > _WARN_UNFITTED_SHARE
         return [Note("warning" if is_many else "info", text, code="unfitted-voxels")]

@@ -111,7 +111,7 @@ def _invert_lower(lower: Array, inverse: Array) -> None:
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def _rotate(frame: Array, triangle: Array, axis: int, first: int, stop: int) -> None:
-    """Turn two axes of the frame so that ``triangle[first, axis + 1]`` becomes zero."""
+    """Rotate two axes of the frame so that ``triangle[first, axis + 1]`` becomes zero."""
     along, across = triangle[first, axis], triangle[first, axis + 1]
     if across == 0:
         return

@@ -19,7 +19,7 @@ from hippo_bids.microstructure.rician import rician_mean
 
 _RANK_TOLERANCE = 1e-4
 _DETERMINED_TOLERANCE = 0.02
-# Keeps the normal equations positive definite where the signal has all but vanished.
+# Keeps the normal equations positive definite where the signal is almost zero.
 _LEAST_WEIGHT = 1e-10
 # Above this SNR, the noise floor adds under 0.2% to a signal.
 _CLEAR_OF_FLOOR = 16.0
@@ -74,7 +74,7 @@ class CumulantDesign:
         self._unpack[first, second] = self._unpack[second, first] = np.arange(len(first))
 
     def determines(self, combinations: Array) -> bool:
-        """Whether the data fix these linear combinations (n, 10 or 91) of the unknowns."""
+        """Whether the data determine these linear combinations (n, 10 or 91) of the unknowns."""
         unseen = combinations - combinations @ self._row_space.T @ self._row_space
         share = np.linalg.norm(unseen, axis=1) / np.linalg.norm(combinations, axis=1)
         return bool(share.max() < _DETERMINED_TOLERANCE)
@@ -83,7 +83,7 @@ class CumulantDesign:
         """The coefficients of ``basis`` and the normal matrices of each voxel.
 
         The weights are the squared signals that an unweighted fit predicts (Veraart et al. 2013).
-        Samples of zero or less have no logarithm and take the voxel's least positive value.
+        Samples of zero or less have no logarithm and take the voxel's smallest positive value.
         """
         if signals.size and signals.min() <= 0:
             least = np.where(signals > 0, signals, np.inf).min(axis=1, keepdims=True)
@@ -97,7 +97,7 @@ class CumulantDesign:
         return np.linalg.solve(normal, moments[:, :, None])[:, :, 0], normal
 
     def without_floor(self, signals: Array, noise_sd: Array) -> Array:
-        """The signals less the Rician bias that the fit itself predicts for them.
+        """The signals minus the Rician bias that the fit itself predicts for them.
 
         Inverting each sample would fail for those that noise has put below the floor.
         """

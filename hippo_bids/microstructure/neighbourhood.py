@@ -40,7 +40,7 @@ class Neighbourhood:
         return voxel_centres_mm(self.near)
 
     def image(self, values: Array) -> Image:
-        """Values of the fitted voxels in their places, with NaN round them."""
+        """An image with the values of the fitted voxels, and NaN elsewhere."""
         data = np.full(self.near.data.shape + values.shape[1:], np.nan, np.float32)
         data[self.near.data] = values
         return self.near.with_data(data)

@@ -1,4 +1,4 @@
-"""Spherical means of the shells, and what magnitude noise does to them."""
+"""Spherical means of the shells, and their Rician noise bias."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from hippo_bids.core.image import Array
 from hippo_bids.microstructure.rician import rician_mean, signal_of_mean
 
 _HIGHEST_DEGREE = 6
-# Above this signal-to-noise ratio the Rician mean is as good as linear.
+# Above this signal-to-noise ratio the Rician mean is practically linear.
 _CLEAR_OF_FLOOR = 6.0
 _QUIET_SHELL_BVAL = 1600.0
 
@@ -34,7 +34,7 @@ def _harmonic_bands(directions: Array) -> list[Array]:
 
 
 class PowderAverage:
-    """The shells of a table, b=0 first, split by pulse timing. ``table`` has one row a shell."""
+    """The shells of a table, b=0 first, split by pulse timing. ``table`` has one row per shell."""
 
     def __init__(self, gradients: GradientTable) -> None:
         self.members = [np.flatnonzero(gradients.is_b0)]

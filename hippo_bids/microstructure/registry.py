@@ -24,6 +24,6 @@ def _model_class(name: str) -> type[Model]:
 
 
 def configured_models(settings: Settings) -> list[Model]:
-    """Those of ``--models``, or all, each with its options."""
+    """The models of ``--models``, or all of them, each configured with its options."""
     chosen = settings.microstructure.models or MODEL_NAMES
     return [_model_class(name).from_settings(settings) for name in MODEL_NAMES if name in chosen]

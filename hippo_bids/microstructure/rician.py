@@ -1,4 +1,4 @@
-"""Tables of the noise floor that averaging and denoising leave behind, and their inverse."""
+"""Look-up tables for the mean and SD of Rician magnitudes, and for the inverse of the mean."""
 
 from __future__ import annotations
 

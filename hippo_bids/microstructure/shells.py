@@ -14,7 +14,7 @@ from hippo_bids.microstructure.model import Selection
 # Water diffuses about four times more slowly in fixed tissue, so b-values may be that much higher.
 _EX_VIVO_BVAL_FACTOR = 4.0
 BVAL_TOLERANCE = 1.05
-# Weaker shells attenuate the signal too little to carry a fit by themselves.
+# Weaker shells attenuate the signal too little to determine a fit by themselves.
 WEAK_BVAL = 450.0
 
 

@@ -20,7 +20,7 @@ REGION_COLOURS = {
     "SRLM": "#c77cff",
 }
 _OTHER_COLOURS = ("#1b9e77", "#d95f02", "#7570b3", "#e7298a", "#66a61e", "#e6ab02", "#a6761d")
-# Okabe and Ito's, which readers of every kind of colour vision can tell apart.
+# Okabe and Ito's palette, which is legible with any colour vision deficiency.
 GROUP_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 DIVERGING = "RdBu_r"
 
@@ -30,7 +30,7 @@ def region_colour(name: str) -> str:
 
 
 def display_range(values: Array, percentile: float = 2.0) -> tuple[float, float]:
-    """From a low percentile of the known values to the matching high one."""
+    """The display range, between symmetric percentiles of the known values."""
     known = values[np.isfinite(values)]
     low, high = np.percentile(known, [percentile, 100 - percentile]) if known.size else (0, 1)
     return float(low), float(high)
@@ -60,7 +60,7 @@ class Scale:
         return cls(-limit, limit, DIVERGING)
 
     def shares(self, values: Array) -> Array:
-        """From 0 to 1; the middle if the scale has no extent."""
+        """The values' positions on the scale, from 0 to 1; the middle if its range is zero."""
         if self.high <= self.low:
             return values * 0 + 0.5
         return np.clip((values - self.low) / (self.high - self.low), 0, 1)

@@ -1,4 +1,4 @@
-"""Pages that work offline, and in which the dataset's text stays text."""
+"""Rendering pages that work offline, with all text from the dataset escaped."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from hippo_bids import __version__
 
 
 def _asset(name: str) -> Markup:
-    """One of our own style sheets or scripts, to stand in the page."""
+    """One of our own style sheets or scripts, for embedding in the page."""
     return Markup((Path(__file__).with_name("assets") / name).read_text("utf-8"))
 
 

@@ -11,7 +11,7 @@ _SMALLEST_NAMED_SHARE = 0.03
 
 
 def border_segments(points: Array, triangles: Array, groups: Array) -> Array:
-    """Segments (n, 2, dimensions) that part the vertices whose ``groups`` differ."""
+    """Segments (n, 2, dimensions) that separate the vertices whose ``groups`` differ."""
     members = groups[triangles]
     crossed = members != np.roll(members, 1, axis=1)
     count = crossed.sum(axis=1)

@@ -1,4 +1,4 @@
-"""Pictures made of tiles, in pixels. Matplotlib would take several times as long over them."""
+"""Pictures made of tiles, in pixels. Matplotlib would take several times as long to draw them."""
 
 from __future__ import annotations
 
@@ -89,9 +89,9 @@ def colour_bar(scale: Scale, unit: str, height: int) -> Tile:
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """With ``frames``, that many pictures of one size lie one above the other, to be flickered.
+    """With ``frames``, that many pictures of one size are stacked vertically, to be flickered.
 
-    ``glance`` is the part that stands for the whole in a list: left, top, width and height.
+    ``glance`` is the part that serves as a thumbnail: left, top, width and height.
     """
 
     pixels: Pixels
@@ -116,7 +116,7 @@ def _write_legend(pixels: Pixels, legend: Mapping[str, str]) -> None:
 
 
 def arrange(rows: Rows, legend: Mapping[str, str] | None = None, glance: int = 0) -> Picture:
-    """Tiles in rows, over a ``legend`` of colours. The glance is the first row's first tiles."""
+    """Tiles in rows, over a ``legend`` of colours. The thumbnail is the start of the first row."""
     widths = [[tile.pixels.width + _GAP for tile in row] for row in rows]
     heights = [max(tile.pixels.height for tile in row) + _TITLE_HEIGHT + _GAP for row in rows]
     pixels = blank(max(map(sum, widths)) - _GAP, sum(heights) + _LEGEND_HEIGHT * bool(legend))
@@ -132,7 +132,7 @@ def arrange(rows: Rows, legend: Mapping[str, str] | None = None, glance: int = 0
 
 
 def flicker(frames: Mapping[str, Rows], glance: int = 2, judged: int = -1) -> Picture:
-    """Named arrangements of one size. The glance is of the frame in the place ``judged``."""
+    """Named arrangements of one size. The thumbnail shows the frame at index ``judged``."""
     parts = [arrange(rows, glance=glance) for rows in frames.values()]
     width, height = parts[0].pixels.size
     pixels = blank(width, height * len(parts))

@@ -1,4 +1,4 @@
-"""The page on which a cohort's visits are looked at and rated."""
+"""The page on which a cohort's visits are inspected and rated."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def _sentence(doubt: Doubt) -> str:
 
 
 def _reasons(doubts: Sequence[Doubt]) -> list[tuple[str, str, str]]:
-    """Each one's level, place and sentence. What both sides have is told once."""
+    """The level, location and sentence of each reason, merging those that both sides share."""
     sides: dict[tuple[str, str | None, str], list[str | None]] = {}
     for doubt in doubts:
         level: str = doubt.kind if doubt.kind in (*_STATUSES, "limit") else "unusual"
@@ -125,7 +125,7 @@ def write_review_page(
     rejections: Sequence[Rejection],
     stages: Sequence[str],
 ) -> None:
-    """``path`` lies in the output folder. By ``results`` the page knows a visit that has changed.
+    """``path`` lies in the output folder. ``results`` lets the page detect changed visits.
 
     ``stages`` are those that a row of --exclude may name.
     """

@@ -1,4 +1,4 @@
-"""Slices through world space, always drawn the same way round."""
+"""Slices through world space, always drawn in the same orientation."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def plain(text: str) -> str:
 
 
 def set_title(axes: Axes, title: str) -> None:
-    """At a fixed height, which spares Matplotlib a slow search for one."""
+    """Set a title at a fixed height, which avoids Matplotlib's slow automatic placement."""
     axes.set_title(plain(title), fontsize=9, pad=2, y=1.0)
 
 
@@ -57,7 +57,7 @@ def panel_figure(rows: int, columns: int, panel_inches: float = 2.2) -> tuple[Fi
 class Slice:
     """A square of ``width_mm`` in a world plane; the subject's left is on the left.
 
-    The rows of ``axes`` stand in for the world's, to make it oblique.
+    The rows of ``axes`` replace the world axes, for an oblique slice.
     """
 
     plane: str
@@ -81,7 +81,7 @@ class Slice:
     def values(self, image: Image, order: int = 1, fill: float = np.nan) -> Array:
         return sample(image, self._points_mm, order, fill)
 
-    def share_inside(self, mask: Image) -> Array:
-        """A soft mask keeps its fractions, which place the outline between its voxels."""
+    def fraction_inside(self, mask: Image) -> Array:
+        """Sample a mask, keeping fractional values so that the outline has sub-voxel precision."""
         data = mask.data if mask.data.dtype.kind == "f" else mask.data.astype(np.uint8, copy=False)
         return self.values(mask.with_data(data), fill=0)

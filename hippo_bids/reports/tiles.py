@@ -23,7 +23,7 @@ class Cut:
         self._lines: list[tuple[str, Pixels]] = []
 
     def outlined(self, mask: Image, colour: str | None = None, width: float = 1.3) -> Cut:
-        inside = self.view.share_inside(mask)
+        inside = self.view.fraction_inside(mask)
         if inside.min() < 0.5 < inside.max():
             step = self.size / len(inside)
             lines = contourpy.contour_generator(z=inside[::-1], line_type="Separate").lines(0.5)
@@ -82,6 +82,6 @@ def cuts_through(
     return cuts
 
 
-def in_turn(cuts: Sequence[Cut], images: Mapping[str, Image]) -> dict[str, Rows]:
+def flicker_frames(cuts: Sequence[Cut], images: Mapping[str, Image]) -> dict[str, Rows]:
     """A frame for each image, with the same cuts."""
     return {name: [[cut.tile(image, name) for cut in cuts]] for name, image in images.items()}

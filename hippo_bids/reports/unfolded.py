@@ -1,4 +1,4 @@
-"""One map on the unfolded hippocampus, drawn the same way round for both sides."""
+"""One map on the unfolded hippocampus, drawn in the same orientation for both sides."""
 
 from __future__ import annotations
 

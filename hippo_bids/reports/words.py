@@ -79,7 +79,7 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def metric_name(metric: str) -> str | None:
-    """None for a metric that is not one of ours."""
+    """The name of a built-in metric in words; None for any other."""
     for ending, form in (("_tissue_weighted", "tissue-weighted {}"), ("_change", "change in {}")):
         if metric.endswith(ending) and (name := metric_name(metric.removesuffix(ending))):
             return form.format(name)
@@ -90,19 +90,19 @@ def metric_name(metric: str) -> str | None:
 
 
 def metric_title(metric: str, acq: str | None = None) -> str:
-    """With a capital, unless the name is the user's own."""
+    """The metric's name, capitalised unless the user chose it."""
     name = metric_name(metric)
     title = name[0].upper() + name[1:] if name else metric
     return title if acq in (None, MISSING) else f"{title} ({acq})"
 
 
 def metric_label(metric: str, acq: str) -> str:
-    """As the tables have it."""
+    """The metric's label, as in the tables."""
     return metric if acq == MISSING else f"{metric} ({acq})"
 
 
 def unit_label(unit: str) -> str:
-    """Empty for a pure number."""
+    """The unit for display; empty for a dimensionless number."""
     if unit in ("1", MISSING):
         return ""
     named = {"um": "µm", "1/mm": "mm⁻¹", "1/s": "s⁻¹"}
@@ -123,12 +123,12 @@ def shortened(text: str, length: int) -> str:
 
 
 def decimal(value: float, places: int) -> str:
-    """With a true minus sign, and none before a rounded zero."""
+    """Format a number with a true minus sign, and with no sign if it rounds to zero."""
     return f"{value:z,.{places}f}".replace("-", "−") if math.isfinite(value) else MISSING
 
 
 def alike(values: Sequence[float], digits: int = 3, least_order: int = -4) -> tuple[list[str], str]:
-    """Numbers rounded as the first is, and the power of ten that they leave out, if any.
+    """Round numbers to the precision of the first, and factor out any common power of ten.
 
     They are written in full down to ten to the ``least_order``.
     """

@@ -1,4 +1,4 @@
-"""Laying the inner and outer surface on the faces of the pyramidal layer, and its thickness."""
+"""Fitting the inner and outer surfaces to the pyramidal layer's boundaries, and its thickness."""
 
 from __future__ import annotations
 
@@ -16,11 +16,12 @@ _THICKNESS_BLUR_MM = 0.8
 _LEAST_WEIGHT = 0.01
 
 
-def _gaps_to_faces(layers: Layers, surfaces: Array) -> tuple[Array, Array]:
-    """From the inner and the outer surface to the layer's faces, along the line that joins them.
+def _distances_to_boundaries(layers: Layers, surfaces: Array) -> tuple[Array, Array]:
+    """The distances from the inner and outer surfaces to the layer's boundaries.
 
-    The gaps (2, vertex) are positive where the face is farther out, and NaN where none is near,
-    as between two banks of a fold that touch. The lines' directions come second.
+    They are measured along the line that joins corresponding vertices. The distances (2, vertex)
+    are positive where the boundary is farther out, and NaN where none is near, as between two banks
+    of a fold that touch. The lines' directions are returned second.
     """
     directions = unit(surfaces[2] - surfaces[0]) * np.array([-1, 1])[:, None, None]
     shares = layers.share_at(surfaces[::2] + _SEARCH_MM[:, None, None, None] * directions)
@@ -32,10 +33,10 @@ def _gaps_to_faces(layers: Layers, surfaces: Array) -> tuple[Array, Array]:
     return np.where(np.isfinite(nearest), nearest, np.nan), directions
 
 
-def settle_faces(layers: Layers, surfaces: Array) -> Array:
-    """The surfaces (3, vertex, 3), drawn to the faces by ever finer displacements of space."""
+def fit_to_boundaries(layers: Layers, surfaces: Array) -> Array:
+    """Move the surfaces (3, vertex, 3) to the layer's boundaries by coarse-to-fine deformations."""
     for sigma_mm in _SCHEDULE_MM:
-        gaps, directions = _gaps_to_faces(layers, surfaces)
+        gaps, directions = _distances_to_boundaries(layers, surfaces)
         found = np.isfinite(gaps)
         pulls = gaps[found][:, None] * directions[found]
         moved = displace(surfaces.reshape(-1, 3), surfaces[::2][found], pulls, sigma_mm)
@@ -44,8 +45,8 @@ def settle_faces(layers: Layers, surfaces: Array) -> Array:
 
 
 def measure_thickness(layers: Layers, surfaces: Array) -> Array:
-    """The distance in mm between the layer's faces; NaN where the middle surface is far from it."""
-    gaps = np.nan_to_num(_gaps_to_faces(layers, surfaces)[0])
+    """The layer's thickness in mm; NaN where the mid-thickness surface is far from the layer."""
+    gaps = np.nan_to_num(_distances_to_boundaries(layers, surfaces)[0])
     thickness_mm = np.maximum(length(surfaces[2] - surfaces[0]) + gaps.sum(axis=0), 0)
     smooth = Mesh(surfaces[1], load_sheet_template().flat.triangles).smoother(_THICKNESS_BLUR_MM)
     is_inside = layers.share_at(surfaces[1]) > 0.25

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from hippo_bids.core.image import Array, Image
 from hippo_bids.core.notes import Note
-from hippo_bids.sheet.faces import measure_thickness, settle_faces
+from hippo_bids.sheet.faces import fit_to_boundaries, measure_thickness
 from hippo_bids.sheet.layers import MIRROR, find_layers
 from hippo_bids.sheet.matching import match_template
 from hippo_bids.sheet.template import load_sheet_template
@@ -34,7 +34,7 @@ class Sheet:
     triangles
         The mesh (triangles, 3), wound so that its normals point from inner to outer.
     thickness_mm
-        The distance between the layer's two faces, (vertices,).
+        The distance between the layer's inner and outer boundaries, (vertices,).
     inside
         The fraction of the mid-thickness vertices that lie in the layer.
     reached
@@ -58,7 +58,7 @@ class Sheet:
 
     @property
     def flags(self) -> list[Note]:
-        """A note with the reason not to trust this sheet; empty if there is none."""
+        """A flag with the reason why this sheet is unreliable; empty if it passed its checks."""
         checks = {
             f"only {self.inside:.0%} of it lies in the pyramidal layer": self.inside
             >= _LEAST_INSIDE,
@@ -81,7 +81,8 @@ def fit_sheet(labels: Image, names: Mapping[int, str], hemi: str) -> Sheet:
     labels
         A 3D image of one hippocampus' subfields, in any orientation.
     names
-        The name of each number. They must tell the pyramidal layer (Sub, CA1, …) from the SRLM.
+        The name of each number. They must distinguish the pyramidal layer (Sub, CA1, …) from the
+        SRLM.
     hemi
         The hemisphere, "L" or "R".
 
@@ -102,7 +103,7 @@ def fit_sheet(labels: Image, names: Mapping[int, str], hemi: str) -> Sheet:
     layers = find_layers(labels, names, hemi)
     triangles = load_sheet_template().flat.triangles
     placed, bent = match_template(layers)
-    settled = settle_faces(layers, bent)
+    settled = fit_to_boundaries(layers, bent)
     thickness_mm = measure_thickness(layers, settled)
     surfaces = untangle([placed, bent, settled], triangles)
     layer_mm = layers.grid.to_world(np.argwhere(layers.pyramidal > 0.5)[::5])

@@ -1,4 +1,4 @@
-"""The layers that a segmentation tells apart, on a fine grid and as if of a right hippocampus."""
+"""The layers of a segmentation on a fine grid, mirrored if needed to a right hippocampus."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class SheetError(HippoBidsError):
 
 @dataclass(frozen=True, eq=False)
 class Layers:
-    """The share of each voxel that is ``pyramidal``, and that is ``enclosed`` by that layer.
+    """The fraction of each voxel that is ``pyramidal``, and that is ``enclosed`` by that layer.
 
     ``ranks`` orders the pyramidal layer's labels from the subiculum on, and is 0 elsewhere;
     ``rank_of_subfield`` gives the same for the template's subfield numbers.
@@ -51,7 +51,7 @@ class Layers:
     rank_of_subfield: Array
 
     def share_at(self, points_mm: Array) -> Array:
-        """Of the pyramidal layer, at points (..., 3)."""
+        """The partial volume of the pyramidal layer at points (..., 3)."""
         voxels = np.moveaxis(self.grid.to_voxel(points_mm), -1, 0)
         return ndimage.map_coordinates(self.pyramidal, voxels, order=1)
 
@@ -71,7 +71,7 @@ def _spans(names: Mapping[int, str]) -> dict[int, tuple[int, int]]:
     return spans
 
 
-def tells_layers_apart(names: Mapping[int, str]) -> bool:
+def distinguishes_layers(names: Mapping[int, str]) -> bool:
     """Whether there are names for the SRLM, and for the pyramidal layer from subiculum to CA3."""
     covered = {field for first, last in _spans(names).values() for field in range(first, last + 1)}
     return bool(_matching(names, _DARK_BAND)) and covered >= {1, 2, 4}
@@ -83,7 +83,7 @@ def find_layers(labels: Image, names: Mapping[int, str], hemi: str) -> Layers:
         labels = labels.crop(window).padded(2)
     present = np.unique(labels.data)
     names = {number: name for number, name in names.items() if number in present}
-    if not tells_layers_apart(names):
+    if not distinguishes_layers(names):
         raise SheetError(_NOT_FOLDED)
     spans = _spans(names)
     begins = [
@@ -109,7 +109,7 @@ def find_layers(labels: Image, names: Mapping[int, str], hemi: str) -> Layers:
         )
 
     def share(mask: Array) -> Array:
-        """Without the staircase of the label's voxels."""
+        """The partial volume, smoothed to remove the staircase of the label's voxels."""
         return read(ndimage.gaussian_filter(mask.astype(np.float32), 0.25 / own_mm), 1)
 
     return Layers(grid, share(ranks > 0), share(enclosed), read(ranks, 0), rank_of_subfield)

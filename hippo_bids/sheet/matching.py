@@ -1,4 +1,4 @@
-"""Bending the template's mesh into the pyramidal layer, subfield by subfield."""
+"""Deforming the template's mesh to fit the pyramidal layer, subfield by subfield."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def _principal_frame(points_mm: Array) -> tuple[Array, Array, float]:
 
 
 def _fit_affine(source: Array, target: Array, start: Array, rounds: int) -> tuple[float, Array]:
-    """Iterated closest points, both ways; the misfit, and the (4, 3) matrix for [x, y, z, 1]."""
+    """Symmetric iterative closest point; returns the error and the affine as a (4, 3) matrix."""
     design, in_target, matrix = (
         np.column_stack([source[:, :3], np.ones(len(source))]),
         _tree(target),
@@ -50,7 +50,7 @@ def _fit_affine(source: Array, target: Array, start: Array, rounds: int) -> tupl
 
 
 def _place(source: Array, target: Array) -> Array:
-    """The best affine, as a (4, 3) matrix. The specimen may lie any way up."""
+    """The best affine, as a (4, 3) matrix. The specimen may have any orientation."""
     (centre, axes, size), (to_centre, to_axes, to_size) = map(
         _principal_frame, (source[:, :3], target[:, :3])
     )
@@ -64,7 +64,7 @@ def _place(source: Array, target: Array) -> Array:
 
 
 def match_template(layers: Layers) -> tuple[Array, Array]:
-    """The template's surfaces (3, vertex, 3): placed by an affine, and then bent to fit."""
+    """The template's surfaces (3, vertex, 3) after the affine, and after the deformation."""
     template = load_sheet_template()
     voxels = np.argwhere((layers.ranks > 0) & (layers.pyramidal > 0.5))
     voxels = np.random.default_rng(0).permutation(voxels)

@@ -42,8 +42,8 @@ def measure_sheet(sheet: Sheet) -> list[VertexMap]:
     -------
     list[VertexMap]
         ``sheet_thickness`` in mm; ``sheet_curvature``, the mean curvature of the mid-thickness
-        surface in 1/mm, positive where it rolls around the SRLM; and ``sheet_gyrification``, its
-        area over that in HippUnfold's unfolded space.
+        surface in 1/mm, positive where it curls around the SRLM; and ``sheet_gyrification``, its
+        area divided by that in HippUnfold's unfolded space.
 
     References
     ----------

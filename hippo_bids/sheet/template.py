@@ -1,7 +1,7 @@
-"""The sheet that is bent to each hippocampus: HippUnfold's flat mesh, folded by a trained spline.
+"""The sheet's template: HippUnfold's flat mesh, folded by a trained spline.
 
 The mesh comes from hippunfold-plot. That package's own folded surface passes through itself and
-has no inner or outer face, so the fold is learned by training/fit_sheet_template.py.
+has no inner or outer surface, so the fold is learned by training/fit_sheet_template.py.
 """
 
 from __future__ import annotations

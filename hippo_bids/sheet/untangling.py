@@ -1,4 +1,4 @@
-"""Finding and undoing the folds and crossings of three fitted surfaces."""
+"""Finding and removing the inverted and intersecting triangles of three fitted surfaces."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _FIRST_RADIUS_MM, _GROWTH, _RETREAT = 0.7, 1.08, 0.15
 def tangled_vertices(surfaces: Array, triangles: Array) -> Array:
     """Which vertices (3, vertex) of the inner, middle and outer surface are at fault.
 
-    They belong to a triangle that is pierced or folded over, or lie on the wrong side.
+    They belong to a triangle that is intersected or inverted, or lie on the wrong side.
     """
     count = surfaces.shape[1]
     stacked = np.vstack([triangles + count * level for level in range(3)])
@@ -32,9 +32,9 @@ def tangled_vertices(surfaces: Array, triangles: Array) -> Array:
 
 
 def untangle(stages: Sequence[Array], triangles: Array) -> Array:
-    """The last of ``stages``, (3, vertex, 3), taken back towards the first where it is tangled.
+    """The last of ``stages``, (3, vertex, 3), moved back towards the first where it is tangled.
 
-    The first must be sound. Raises ``SheetError`` if the surfaces cannot be freed.
+    The first must be free of intersections. Raises ``SheetError`` if they cannot be removed.
     """
     steps, surfaces = np.diff(stages, axis=0), stages[-1]
     progress = np.full(surfaces.shape[:2], float(len(steps)))
@@ -42,7 +42,7 @@ def untangle(stages: Sequence[Array], triangles: Array) -> Array:
         if not (tangled := tangled_vertices(surfaces, triangles)).any():
             return surfaces
         radius_mm = _FIRST_RADIUS_MM * _GROWTH**attempt
-        # Measured before any bending, so that all that lies close together moves together.
+        # Distances are measured before the deformation, so that nearby points move together.
         gaps_mm = KDTree(stages[0][tangled]).query(stages[0], distance_upper_bound=3 * radius_mm)[0]
         progress *= 1 - _RETREAT * np.exp(-0.5 * (gaps_mm / radius_mm) ** 2)
         shares = np.clip(progress - np.arange(len(steps))[:, None, None], 0, 1)

@@ -1,4 +1,4 @@
-"""Moving the sheet by smooth displacements of space, which cannot push it through itself."""
+"""Moving the sheet by smooth deformations, which cannot make it intersect itself."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from scipy import ndimage
 
 from hippo_bids.core.image import CUBE_CORNERS, Array
 
-# Where few pulls are near, the displacement fades out.
+# The deformation tapers to zero far from the control points.
 _FADING_SHARE = 0.03
 
 
 def displace(points_mm: Array, at_mm: Array, pulls_mm: Array, sigma_mm: float) -> Array:
-    """``points_mm`` (n, 3), moved by the Gaussian-weighted mean of the pulls at ``at_mm``.
+    """Move ``points_mm`` (n, 3) by the Gaussian-weighted mean of the displacements at ``at_mm``.
 
-    No pull counts for more than ``sigma_mm``, which keeps the map one to one.
+    Each displacement is limited to ``sigma_mm``, which keeps the deformation one-to-one.
     """
     origin = np.minimum(points_mm.min(axis=0), at_mm.min(axis=0)) - 2 * sigma_mm
     targets, sources = (points_mm - origin) / sigma_mm, (at_mm - origin) / sigma_mm

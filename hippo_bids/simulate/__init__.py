@@ -1,1 +1,1 @@
-"""Phantoms with known answers, for the demo, tests and benchmarks."""
+"""Phantoms with a known ground truth, for the demo, tests and benchmarks."""

@@ -1,4 +1,4 @@
-"""Ways in which a real T1w can be harder, applied to any structural image."""
+"""Degradations that occur in real T1w scans, applied to any structural image."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def _direction(rng: np.random.Generator) -> Array:
 def random_movement(
     image: Image, rng: np.random.Generator, degrees: float, shift_mm: float
 ) -> Array:
-    """A turn about a random axis through the image's centre, and a shift in a random direction."""
+    """A rotation about a random axis through the image's centre, and a random translation."""
     rotation = Rotation.from_rotvec(degrees * _direction(rng), degrees=True).as_matrix()
     centre_mm = image.grid.corners_mm().mean(axis=0)
     return from_matvec(rotation, centre_mm - rotation @ centre_mm + shift_mm * _direction(rng))
@@ -49,7 +49,7 @@ def add_bias_field(image: Image, rng: np.random.Generator, ratio: float = 4.0) -
 
 
 def add_mp2rage_background(image: Image, rng: np.random.Generator) -> Image:
-    """Noise over the whole intensity range wherever there is next to no signal."""
+    """Noise over the whole intensity range wherever there is almost no signal."""
     bright = np.percentile(image.data[image.data > image.data.mean()], 95)
     empty = ndimage.uniform_filter(image.data, 3) < 0.06 * bright
     noise = bright * rng.random(image.data.shape, np.float32)
@@ -57,7 +57,7 @@ def add_mp2rage_background(image: Image, rng: np.random.Generator) -> Image:
 
 
 def brainless_images(rng: np.random.Generator) -> dict[str, Image]:
-    """Images of the size of a head that hold none."""
+    """Head-sized images that contain no head."""
     shape, affine = (64, 72, 64), from_matvec(3 * np.eye(3), [-96, -108, -96])
     radius = np.linalg.norm(Image(np.zeros(shape), affine).grid.points_mm() / [66, 82, 62], axis=-1)
     noise = rng.random(shape)

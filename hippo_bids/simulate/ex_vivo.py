@@ -1,4 +1,4 @@
-"""A small fixed specimen, scanned as by Beaujoin et al. 2018, whose every answer is known.
+"""A small fixed specimen, scanned as by Beaujoin et al. 2018, with a known ground truth.
 
 It is a block model, not anatomy: a 24 × 11 × 6 mm hippocampus in three tiers, with the entorhinal
 cortex at its side. Its own axes run across (x), forwards (y) and up (z), in millimetres.

@@ -21,7 +21,7 @@ from hippo_bids.stats.design import Design
 from hippo_bids.stats.model import Model, allows_slope, changes_within
 from hippo_bids.stats.predictors import Predictors
 from hippo_bids.stats.sandwich import equal_columns
-from hippo_bids.stats.screening import stages_beneath
+from hippo_bids.stats.screening import upstream_stages
 
 _FEW_PEOPLE = 20
 _FEW_CLUSTERS = 10
@@ -39,7 +39,7 @@ _UNEQUAL_SE_RATIO = 1.2
 
 
 def _suspicious_codes(values: Array) -> list[float]:
-    """Usual codes for missing that lie apart from the rest by more than half their range."""
+    """Common missing-value codes that lie over half the other values' range away from them."""
     distinct = np.unique(values)
     is_usual = np.array([bool(_USUAL_CODE.fullmatch(f"{value:.12g}")) for value in distinct], bool)
     if not (rest := distinct[~is_usual]).size:
@@ -52,7 +52,7 @@ def _suspicious_codes(values: Array) -> list[float]:
 
 
 def column_warnings(design: Design, predictors: Predictors) -> Iterator[str]:
-    """About values that are fitted as something they may not be."""
+    """Warn of values that may be misinterpreted, such as missing codes or numeric categories."""
     people = predictors.people[design.included]
     asked = {c.factor.column for term in design.codings for c in term if c.factor.transform == "C"}
     for name in design.predictors:
@@ -86,7 +86,7 @@ def column_warnings(design: Design, predictors: Predictors) -> Iterator[str]:
 
 
 def omission_warnings(model: Model, predictors: Predictors, effect: str | None) -> Iterator[str]:
-    """About sites and families that the tables know of, and the model does not."""
+    """Warn of sites and families that are in the tables but not in the model."""
     design, used = model.design, {*model.design.predictors, *model.groups}
     first = np.unique(model.people, return_index=True)[1]
     table = predictors.table[design.included].iloc[first]
@@ -205,7 +205,7 @@ def variance_warnings(model: Model, values: Array) -> Iterator[str]:
         squares, weights = (own - scaled @ (influence @ own)) ** 2 / spare, influence**2
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = weights @ squares / weights.sum(axis=1)[:, None] / squares.mean(axis=0)
-            # The roots are nearly normal, so that one far value cannot raise the alarm.
+            # The roots are nearly normal, so a single outlier cannot trigger the warning.
             sizes = np.sqrt(squares) - np.sqrt(squares).mean(axis=0)
             # A coefficient that rests on a handful of people has no variance to test.
             is_broad = weights.sum(axis=1) ** 2 >= _LEAST_WEIGHTY_PEOPLE * (weights**2).sum(axis=1)
@@ -226,7 +226,7 @@ def variance_warnings(model: Model, values: Array) -> Iterator[str]:
         )
 
 
-def lopsided_outlier_warnings(model: Model, lost: Array) -> Iterator[str]:
+def unbalanced_outlier_warnings(model: Model, lost: Array) -> Iterator[str]:
     """``lost`` says of each visit whether a value was excluded as an outlier."""
     design, people = model.design, model.people
     for name in design.predictors:
@@ -276,7 +276,7 @@ def metric_caveats(
                 is_own = (
                     note.stage != "microstructure" or not named or metric.partition("_")[0] in named
                 )
-                if is_own and note.stage in stages_beneath(visit, metric):
+                if is_own and note.stage in upstream_stages(visit, metric):
                     found.add(key := (metric, note.code or note.text))
                     examples.setdefault(key, note.text)
         for metric, kind in sorted(found):

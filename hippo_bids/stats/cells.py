@@ -25,7 +25,7 @@ def is_size(metric: str, unit: str) -> bool:
 
 
 def is_chosen(name: str, patterns: Sequence[str]) -> bool:
-    """Whether one of the patterns, in any case and with * for anything, fits; true if none."""
+    """Whether the name matches any wildcard pattern, ignoring case; true if there is none."""
     return not patterns or any(
         name == pattern or fnmatch.fnmatchcase(name.lower(), pattern.lower())
         for pattern in patterns
@@ -39,7 +39,7 @@ def cell_title(metric: str, region: str, hemi: str, acq: str) -> str:
 def derived_sides(left: Array, right: Array, lesions: Array | None) -> dict[str, Array]:
     """The mean of both sides and, given each visit's L or R, ipsi and contra.
 
-    One side never stands in for the mean, as the sides differ.
+    The mean is NaN if either side is missing, because the sides differ systematically.
     """
     sides = {MEAN: left + right}
     sides[MEAN] /= 2
@@ -62,7 +62,7 @@ class Regional:
 
     @property
     def has_values(self) -> Array:
-        """For each visit, whether anything of it is known."""
+        """For each visit, whether it has any value."""
         return np.isfinite(self.values).sum(axis=1) > 0
 
     def paired(self, sides: Sequence[str] = HEMISPHERES) -> tuple[pd.DataFrame, Array, Array]:

@@ -51,9 +51,9 @@ def norms_from_data(data: Mapping[str, Any], scorer: Scorer, count: int) -> Norm
     ]
     if [array.shape for array in arrays.values()] != shapes:
         raise ValueError("its arrays do not fit its design, or these maps")
-    is_sound = (np.diff(arrays["quantiles"]) > 0).all() and (arrays["site_sd"] > 0).all()
-    is_sound &= all(np.isfinite(array).all() for array in arrays.values())
-    if not is_sound or not np.isin(arrays["pattern"], np.arange(k)).all():
+    is_valid = (np.diff(arrays["quantiles"]) > 0).all() and (arrays["site_sd"] > 0).all()
+    is_valid &= all(np.isfinite(array).all() for array in arrays.values())
+    if not is_valid or not np.isin(arrays["pattern"], np.arange(k)).all():
         raise ValueError("it holds impossible numbers")
     return Norms(**arrays | {"pattern": arrays["pattern"].astype(int)})
 

@@ -8,7 +8,10 @@ from hippo_bids.core.image import Array
 
 
 def centre_known(values: Array) -> tuple[Array, Array, Array]:
-    """Values less their column's mean and zero where missing, where they are known, the means."""
+    """Centre each column on the mean of its known values.
+
+    Returns the centred values with zeros where missing, the mask of known values, and the means.
+    """
     centred = values.astype(float, order="C")
     known = np.isfinite(centred)
     gaps = np.flatnonzero(~known.all(axis=1))

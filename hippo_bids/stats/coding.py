@@ -17,7 +17,8 @@ from hippo_bids.core.image import Array
 from hippo_bids.stats.formula import Factor
 
 _LONGEST_LABEL = 40
-# Which of a factor's columns: its place, and whether the term keeps the reference category.
+# Identifies a factor's columns: the factor's index, and whether the term keeps the reference
+# category.
 Part = tuple[int, bool]
 
 
@@ -47,7 +48,7 @@ class Coding:
     def columns(self, values: Array) -> Array:
         """(values, columns), with the reference category or the first knot first.
 
-        A spline is natural and cubic, and its coefficients are its heights at the knots.
+        A spline is natural and cubic, and its coefficients are its values at the knots.
         """
         if self.levels:
             return 1.0 * (values.astype(object)[:, None] == np.array(self.levels, object))
@@ -106,7 +107,7 @@ def learn_coding(
 def find_level(
     wanted: str, names: Sequence[str], labels: Sequence[str], column: str, source: str
 ) -> int:
-    """The place of a category, by its code or else by its label."""
+    """The index of a category, by its code or else by its label."""
     for choices in (names, labels):
         if wanted in choices:
             return choices.index(wanted)

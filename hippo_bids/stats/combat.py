@@ -1,4 +1,4 @@
-"""ComBat: each site's offset and scale taken out of regional values, and the covariates kept."""
+"""ComBat: removing each site's offset and scale while preserving the covariates' effects."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ def harmonise(values: Array, sites: Array, covariates: Array) -> Array:
 
 
 def harmonise_sample(sample: Sample) -> tuple[Regional, list[str]]:
-    """Each metric's regions and sides are pooled, and the formula's terms but the site kept."""
+    """Harmonise each metric, pooling its regions and sides and preserving the other terms."""
     predictors, site = sample.predictors, sample.predictors.site
     if site is None or predictors.table[site].nunique() < 2:
         remedy = "Add a column site, or name it with --columns site=NAME"

@@ -38,9 +38,9 @@ def benjamini_hochberg(p: Array) -> Array:
 
 
 def mad_outliers(values: Array, limit: float = 3.0) -> Array:
-    """Values over ``limit`` scaled MADs (1.4826 MAD) from the median of the known ones.
+    """Mark values more than ``limit`` scaled MADs (1.4826 MAD) from the median.
 
-    When most values are equal the MAD is zero and says nothing, so none is marked.
+    When most values are equal the MAD is zero, and none is marked.
     """
     known = values[np.isfinite(values)]
     spread = stats.median_abs_deviation(known, scale="normal") if known.size else 0
@@ -49,11 +49,11 @@ def mad_outliers(values: Array, limit: float = 3.0) -> Array:
     return np.abs(values - np.median(known)) > limit * spread
 
 
-def carried_over(values: Array, people: Array) -> Array:
-    """Values (visits, measures) that only repeat the same person's at an earlier visit.
+def carried_forward(values: Array, people: Array) -> Array:
+    """Mark values (visits, measures) that were carried forward from an earlier visit.
 
-    A measure that is copied from visit to visit would prove that nothing changes with age. Ties
-    count as copies only where most of a measure's repeats tie, and zeros never do.
+    A measure that is copied from visit to visit would falsely suggest that it does not change with
+    age. Ties count as copies only where most of a measure's repeats tie, and zeros never do.
     """
     copies = np.zeros(values.shape, bool)
     earlier: dict[object, list[int]] = {}
@@ -120,7 +120,7 @@ def tukey_hsd(samples: Sequence[Array]) -> TukeyTest:
 
 
 def correlate_maps(maps: Array) -> Array:
-    """Pearson's r between the rows of (maps, vertices), each pair over the vertices both know."""
+    """Pearson's r between the rows of (maps, vertices), using pairwise complete vertices."""
     known = np.isfinite(maps)
     counts = known.astype(float) @ known.T
     centred = np.where(known, maps, 0).astype(float)

@@ -11,12 +11,13 @@ from hippo_bids.stats.centring import centre_known
 from hippo_bids.stats.comparisons import person_means
 
 
-def mean_shares(
+def mean_percentages(
     matrices: Sequence[tuple[Sequence[str], Array]], people: Array
 ) -> tuple[list[str], Array]:
-    """Each pair's percentage of the streamlines that join two nodes, as the mean over people.
+    """Each pair's percentage of the streamlines that join two nodes, averaged over people.
 
-    ``matrices`` are symmetric counts with their nodes' names. A pair counts for those who have it.
+    ``matrices`` are symmetric counts with their nodes' names. Each pair is averaged over the
+    participants who have it.
     """
     by_size = sorted((own for own, _ in matrices), key=len, reverse=True)
     places = {name: i for i, name in enumerate(dict.fromkeys(n for own in by_size for n in own))}

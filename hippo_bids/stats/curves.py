@@ -1,4 +1,4 @@
-"""What a model predicts along one covariate, with its interval, and the values to set beside it."""
+"""Fitted curves along one covariate, with confidence intervals and partial residuals."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _MOST_UNASKED_GROUPS = 4
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Each visit's place ``x`` along the covariate ``name``, and which of the ``groups`` it is in.
+    """Each visit's position ``x`` along the covariate ``name``, and its group among ``groups``.
 
     Categories lie at 0, 1, …. ``settings`` hold, for each group, the value of the covariate
     ``other`` that makes it.
@@ -40,7 +40,7 @@ def _places(design: Design, name: str) -> Array:
 
 
 def _axis_and_group(design: Design, variables: Sequence[str], most: int) -> tuple[str, str | None]:
-    """Of the effect and what it interacts with, a number goes along x and the other makes groups.
+    """Choose a continuous variable of the effect for the x axis, and another for the groups.
 
     A slope that interacts with nothing gets a line for each category of the model's first factor.
     """
@@ -54,7 +54,7 @@ def _axis_and_group(design: Design, variables: Sequence[str], most: int) -> tupl
 
 
 def lay_out(design: Design, variables: Sequence[str], most_groups: int) -> Layout:
-    """For the effect of these ``variables``."""
+    """The layout of the plots for the effect of these ``variables``."""
     name, other = _axis_and_group(design, variables, most_groups)
     if levels := design.levels(name):
         x, grid = _places(design, name), np.arange(len(levels))
@@ -79,7 +79,7 @@ def lay_out(design: Design, variables: Sequence[str], most_groups: int) -> Layou
 class Curves:
     """``fitted`` and its 95% ``margin`` are (groups, grid, measures), NaN if not estimable.
 
-    ``adjusted`` (visits, measures) is the fit at each visit's place, plus the visit's residual.
+    ``adjusted`` (visits, measures) is the fit at each visit's position, plus the visit's residual.
     """
 
     fitted: Array
@@ -95,7 +95,7 @@ def _spanning_columns(matrix: Array) -> list[int]:
     return [0, *sorted(1 + order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-9)])]
 
 
-def _alike(design: Design, known: Array) -> Iterator[tuple[Array, Array]]:
+def _measures_by_visit_set(design: Design, known: Array) -> Iterator[tuple[Array, Array]]:
     """Sets of measures, each with the visits over which its other covariates are averaged.
 
     That is every visit, unless a measure lacks a whole category, such as a site.
@@ -116,7 +116,7 @@ def predict_curves(model: Model, layout: Layout, values: Array) -> Curves:
     fitted, margin = np.full((2, *shape, values.shape[1]), np.nan)
     residuals = np.full(values.shape, np.nan)
     along = design.levels(layout.name) or layout.grid.tolist()
-    for measures, rows in _alike(design, np.isfinite(values)):
+    for measures, rows in _measures_by_visit_set(design, np.isfinite(values)):
         own, matrix = replace(design, table=design.table[rows]), design.matrix[rows]
         wanted = np.vstack([own.mean_rows(layout.name, along, **s) for s in layout.settings])
         kept = _spanning_columns(matrix)

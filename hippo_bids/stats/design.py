@@ -137,7 +137,7 @@ class Design:
         ]
 
     def held_for(self, name: str | None) -> list[str]:
-        """Where a coefficient holds, if interactions or powers make it differ elsewhere.
+        """The covariate values at which a coefficient applies, given interactions or powers.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""Which visits to look at first, and why. It needs no covariates and no model."""
+"""Ranking visits for inspection, with reasons. This needs no covariates and no model."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from hippo_bids.stats.screening import method_of
 
 # Weights are on the scale of a quality measure's z, which counts up to the limit below.
 _ERROR, _FLAG, _RARE_WARNING, _MOST_Z = 1000.0, 100.0, 6.0, 40.0
-# A result may be far from the others because the person is, so it weighs less.
-_PER_Z_OF_A_VALUE = 0.75
-_OF_FURTHER_DOUBTS = 0.25
+# An outlying result may reflect true anatomy, so it has a lower weight.
+_VALUE_WEIGHT_PER_Z = 0.75
+_FURTHER_DOUBTS_WEIGHT = 0.25
 NOTABLE = 3.5
 _FEWEST_VISITS, _FEW = 8, 0.2
 
@@ -33,14 +33,14 @@ def _kind(note: StageNote) -> tuple[str, str]:
 
 
 def _wording(note: StageNote) -> str:
-    """Without the names of files. That of a limit then tells the protocol, as by its voxel size."""
+    """A note's text without file names, which for a protocol limit identifies the protocol."""
     return re.sub(r"sub-\S+", "", note.text)
 
 
 def _from_notes(visits: Sequence[VisitFacts]) -> Iterator[tuple[int, Doubt]]:
-    """A warning weighs the less, the more visits share it.
+    """The doubts that arise from notes. The more visits share a warning, the lower its weight.
 
-    A limit counts only if few have it, or if most have it in other words.
+    A protocol limit counts only if few visits have it, or if its wording differs from most.
     """
     counts = Counter(kind for visit in visits for kind in set(map(_kind, visit.notes)))
     wordings: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
@@ -66,7 +66,7 @@ def _from_notes(visits: Sequence[VisitFacts]) -> Iterator[tuple[int, Doubt]]:
 
 
 def _from_quality(visits: Sequence[VisitFacts]) -> Iterator[tuple[int, Doubt]]:
-    """Robust z on the worse side. The segmenters' measures are not alike, so each has its own."""
+    """Robust z-scores in the direction of poor quality, computed for each segmenter separately."""
     columns: dict[tuple[str, str, str | None], dict[int, float]] = {}
     for row, visit in enumerate(visits):
         for stage, numbers in visit.quality.items():
@@ -93,9 +93,10 @@ def _from_quality(visits: Sequence[VisitFacts]) -> Iterator[tuple[int, Doubt]]:
 
 
 def _from_values(cohort: Cohort) -> Iterator[tuple[int, Doubt]]:
-    """Each visit's result that lies farthest from the other visits', if it is far.
+    """Each visit's most extreme result relative to the other visits, if it is an outlier.
 
-    Among hundreds of results only a very far one tells, but the sizes that all rest on need less.
+    The threshold allows for the hundreds of results, and is lower for the intracranial and whole
+    hippocampal volumes.
     """
     if len(cohort.visits) < _FEWEST_VISITS:
         return
@@ -107,25 +108,25 @@ def _from_values(cohort: Cohort) -> Iterator[tuple[int, Doubt]]:
     cells = cohort.cells[CELL].to_numpy(str)
     for row in np.flatnonzero(far.any(axis=1)).tolist():
         z = float(found.z[row, (place := far[row].argmax())])
-        weight = _PER_Z_OF_A_VALUE * min(abs(z), _MOST_Z)
+        weight = _VALUE_WEIGHT_PER_Z * min(abs(z), _MOST_Z)
         yield row, Doubt("value", weight, cell_title(*cells[place]), z=z)
 
 
 def _from_model(farthest: pd.DataFrame) -> Iterator[tuple[str, Doubt]]:
     for name, measure, z in farthest[["visit", "measure", "z"]].itertuples(False):
-        yield name, Doubt("model", _PER_Z_OF_A_VALUE * min(abs(z), _MOST_Z), measure, z=z)
+        yield name, Doubt("model", _VALUE_WEIGHT_PER_Z * min(abs(z), _MOST_Z), measure, z=z)
 
 
 def _score(doubts: Sequence[Doubt]) -> float:
-    """Many slight doubts must not outweigh one grave one."""
+    """Combine the weights so that many minor doubts do not outweigh a serious one."""
     weights = [doubt.weight for doubt in doubts[:4]]
-    return weights[0] + _OF_FURTHER_DOUBTS * sum(weights[1:]) if weights else 0.0
+    return weights[0] + _FURTHER_DOUBTS_WEIGHT * sum(weights[1:]) if weights else 0.0
 
 
 def rank_visits(
     cohort: Cohort, far: Sequence[Mapping[str, object]] = ()
 ) -> dict[VisitId, list[Doubt]]:
-    """Every visit with its doubts, the gravest first in both.
+    """Every visit with its doubts. Both are sorted with the most serious first.
 
     ``far`` has the ``visit``, ``measure`` and ``z`` of those that lie far from a model.
     """
@@ -142,6 +143,6 @@ def rank_visits(
     return dict(sorted(doubts.items(), key=lambda item: -_score(item[1])))
 
 
-def worth_telling(doubts: Sequence[Doubt]) -> list[Doubt]:
+def notable_doubts(doubts: Sequence[Doubt]) -> list[Doubt]:
     """Every note, and the measures that stand out."""
     return [doubt for doubt in doubts if doubt.kind != "quality" or doubt.weight >= NOTABLE]

@@ -40,7 +40,7 @@ def coefficient_columns(model: Model, fit: Fit, row: int) -> dict[str, Array]:
 
 
 def size_columns(fit: Fit, row: int, is_difference: bool) -> dict[str, Array]:
-    """The intervals of partial r, by Fisher's z, and of Cohen's d, as emmeans' eff_size has it.
+    """The intervals of partial r, by Fisher's z, and of Cohen's d, as in emmeans' eff_size.
 
     With robust errors, both widen or narrow as the estimate's own interval does.
     """

@@ -25,7 +25,8 @@ LEAST_THIRD_VISITS = 5
 class Problem:
     """A model in the coordinates of ``basis``, whose first column is all ones.
 
-    ``columns`` leads back to the design; ``contrasts`` and ``hypotheses`` are in its coordinates.
+    ``columns`` maps that basis back to the design; ``contrasts`` and ``hypotheses`` are in its
+    coordinates.
     """
 
     basis: Array
@@ -52,7 +53,7 @@ class Problem:
 def _fit_intercepts(
     strata: Strata, null_space: Array, df: Array, reml: bool
 ) -> tuple[Estimates, Array, Array]:
-    """Least squares or a random intercept, as each measure needs; its ratio and its deviance."""
+    """Fit least squares or a random intercept; also return the variance ratio and deviance."""
     padding, repeated = np.moveaxis(null_space, 0, -1), strata.sizes[0] > 0
     ratio = best_ratio(strata, padding, df, reml) if repeated.any() else np.zeros(len(df))
     weighted = np.moveaxis(strata.weighted(1 / strata.variances(ratio)), -1, 0)
@@ -74,7 +75,7 @@ def _fit_intercepts(
 def _fit_slopes_or_groups(
     problem: Problem, centred: Array, known: Array, total: Array, df: Array, kind: int
 ) -> Estimates:
-    """``kind`` is 0 with one visit a person, 1 with repeated visits, and 2 with slopes."""
+    """Fit by REML. ``kind`` is 0 for single visits, 1 for repeated visits and 2 with slopes."""
     start = np.linalg.solve(total[:, :-1, :-1], total[:, :-1, -1:])[..., 0]
     residuals = problem.basis @ start.T
     np.subtract(centred, residuals, out=residuals)
@@ -104,7 +105,7 @@ def fit_block(problem: Problem, values: Array) -> Fit:
     n_visits, n_people = strata.sizes.sum(axis=0), strata.sizes[1:].sum(axis=0)
     total, contrasts = np.moveaxis(strata.scatter.sum(axis=0), -1, 0), problem.contrasts
 
-    # Missing visits can take a whole level of a factor away. The other terms stay estimable.
+    # Missing visits can remove a whole level of a factor. The other terms stay estimable.
     eigenvalues, eigenvectors = np.linalg.eigh(total[:, :-1, :-1])
     unspanned = eigenvalues <= NEGLIGIBLE * np.maximum(eigenvalues[:, -1:], 1)
     null_space = (eigenvectors * unspanned[:, None, :]) @ eigenvectors.mT

@@ -62,7 +62,7 @@ class Formula:
         return list(dict.fromkeys(factor.column for term in self.terms for factor in term))
 
     def without(self, *variables: str) -> Formula:
-        """Less every term that has one of these columns."""
+        """The formula without the terms that contain any of these columns."""
         kept = (term for term in self.terms if not any(f.column in variables for f in term))
         return replace(self, terms=tuple(kept))
 

@@ -1,4 +1,4 @@
-"""What to ask of a design: overall tests, adjusted means and contrasts, as weights on its columns.
+"""Overall tests, adjusted means and contrasts, as weights on the design's columns.
 
 As in emmeans, other continuous covariates are held at their means, and the levels of other factors
 are weighted equally.
@@ -79,7 +79,7 @@ def _level_means(design: Design, name: str) -> list[Contrast]:
 
 
 def adjusted_means(design: Design, of_interest: Sequence[str]) -> list[Contrast]:
-    """Of every category of the factors of interest, and of each other factor that has few."""
+    """The adjusted means of the factors of interest, and of other factors with few levels."""
     return [
         mean
         for name in design.predictors
@@ -96,7 +96,7 @@ def _differences(means: Sequence[Contrast], term: str, where: str = "") -> Itera
 
 
 def _simple_effects(design: Design) -> Iterator[Contrast]:
-    """For an interaction of two, the slope or the differences within each category."""
+    """For a two-way interaction, the slope or the differences within each category."""
     for (term, _), codings in zip(design.terms.items(), design.codings, strict=True):
         if len(codings) != 2 or max(len(coding.levels) for coding in codings) > _MOST_LEVELS:
             continue

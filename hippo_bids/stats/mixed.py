@@ -50,7 +50,7 @@ def _first_guess(moments: Array, sums: Array, squares: Array, has_slope: bool) -
     theta = np.tile([1.0, 0.0, 0.5 * has_slope], (len(squares), 1))
     if not used.any():
         return theta
-    # Each person's own line is A⁻¹Zᵀr; somebody without a spread in time has only a level.
+    # Each person's own line is A⁻¹Zᵀr; a person with a single time point has only an intercept.
     sloped = used & has_slope
     det = np.where(sloped, det, np.inf)
     i00 = np.where(sloped, square / det, (count > 0) / np.maximum(count, 1))

@@ -2,7 +2,7 @@
 
 With Z = [1, t] and A = ZᵀZ for one person, V⁻¹ = I - Z M Zᵀ, where M = G (I + AG)⁻¹ is 2 × 2. So
 the data enter only through two sums for each person and column. A group's random intercept then
-takes one matrix of rank one off the weighted scatter.
+subtracts a matrix of rank one from the weighted scatter.
 """
 
 from __future__ import annotations
@@ -88,7 +88,7 @@ def _weigh(sums: Array, theta: Array, weights: Array, scratch: Array) -> float:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _take_off_groups(
+def _subtract_group_terms(
     sums: Array, weights: Array, parents: Array, sds: Array, scatter: Array
 ) -> float:
     """Update the lower triangle of ``scatter``, and return what the groups add to log det V."""
@@ -189,7 +189,7 @@ def evaluate(
                     matrix[j, k] = scatter[measure, j, k] - explained[trial, j * (j + 1) // 2 + k]
             if len(parents):
                 sds = thetas[place, trial, 3:]
-                log_dets[place, trial] += _take_off_groups(
+                log_dets[place, trial] += _subtract_group_terms(
                     sums, weights[trial], parents, sds, matrix
                 )
             log_dets[place, trial] += _sweep(matrix)

@@ -76,7 +76,7 @@ class Model:
         return np.where(is_mixed, "mixed", "ols")
 
     def random_terms(self, fit: Fit) -> Array:
-        """What each measure was fitted with, as lme4 writes it."""
+        """The random effects of each measure, in lme4's notation."""
         groups = [] if self.robust else [f"(1 | {name})" for name in self.groups]
         choices: list[list[str]] = [
             [],

@@ -34,7 +34,7 @@ _CELLS_AT_ONCE = 300_000
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The designs of the ``mean`` and of the log variance, each led by the intercept.
+    """The designs of the ``mean`` and of the log variance, each with the intercept first.
 
     Their other columns have about unit SD, but the last ``sites`` of ``spread`` mark one site each.
     """
@@ -47,7 +47,7 @@ class Rows:
         return Rows(self.mean[rows], self.spread[rows], self.sites)
 
     def precision(self, site_sd: Array) -> Array:
-        """Of the priors on the log variance: (measures, columns)."""
+        """The precisions (measures, columns) of the priors on the log variance."""
         precision = np.full((len(site_sd), self.spread.shape[1]), _COVARIATE_SD**-2)
         precision[:, 0] = 1e-9
         precision[:, precision.shape[1] - self.sites :] = site_sd[:, None] ** -2
@@ -142,7 +142,7 @@ class _Fitter:
         return coefficients
 
     def likeliest_site_sd(self, squares: Array, coefficients: Array) -> Array:
-        """By the marginal likelihood, in its normal approximation."""
+        """The prior SD of the sites that maximises the approximate (normal) marginal likelihood."""
         pull = self._score(squares, coefficients)
         pull += np.einsum("mij,mj->mi", self.information[self.pattern], coefficients)
         evidence = []
@@ -235,7 +235,7 @@ def _piecewise_linear(x: Array, source: Array, target: Array) -> Array:
 
 
 def z_scores(norms: Norms, rows: Rows, values: Array) -> Array:
-    """Normal scores of (people, measures), NaN where the reference cannot tell."""
+    """The z-scores of values (people, measures), NaN where the reference is insufficient."""
     z = np.empty(values.shape, values.dtype)
     for block in _blocks(rows, values.shape[1]):
         own = norms.of_measures(block)

@@ -20,7 +20,7 @@ _FALSE_ALARMS = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """(visits, measures). ``z`` is studentised without its own visit, on ``df`` (measures,)."""
+    """Residuals (visits, measures). ``z`` is externally studentised, with ``df`` (measures,)."""
 
     values: Array
     z: Array
@@ -63,7 +63,7 @@ def robust_residuals(design: Array, values: Array) -> Residuals:
         # Small counts may fit exactly without one visit, which says nothing about that visit.
         noise = np.where(others > _ROUNDING_SHARE * squares, others, np.nan) / (df - kept)
         z = residuals / np.sqrt(spread * noise)
-    # Rounding alone is left of a measure that the model fits exactly.
+    # The residuals of a measure that the model fits exactly are only rounding errors.
     is_exact = squares <= 1e-16 * (centred**2 + known * means**2).sum(axis=0)
     z[:, (df < 3) | is_exact] = np.nan
     residuals = np.where(known, residuals * ~(is_exact & kept), np.nan)

@@ -16,7 +16,7 @@ _FINDING = ["metric", "region", "hemi", "acq", "term"]
 
 
 def with_statistic(cohort: Cohort, statistic: str) -> tuple[Cohort, list[str]]:
-    """Maps take this statistic as their value. Volumes and other single numbers keep theirs."""
+    """Use this statistic as the value of each map. Volumes and other measures are unchanged."""
     if statistic == "mean":
         return cohort, []
     values = cohort.statistics.get(statistic)
@@ -42,7 +42,7 @@ def absent_from_core(findings: pd.DataFrame, core: pd.DataFrame) -> pd.DataFrame
 
 
 def core_warnings(absent: pd.DataFrame) -> list[str]:
-    """One for each term that has findings which are absent from the core."""
+    """One warning for each term with findings that are absent from the core."""
     return [
         f"The effect of {term} is in the mean but absent from the core of "
         + listing([f"{r.metric} in {r.region} ({r.hemi})" for r in rows.itertuples()], 8)

@@ -18,7 +18,7 @@ _SHUFFLES_AT_ONCE = 1000
 
 
 class _Shuffling:
-    """One design column's shuffles, and the measures in which it can be tested."""
+    """One design column's permutations, and the measures in which it can be tested."""
 
     def __init__(
         self,
@@ -119,7 +119,7 @@ def familywise_p(
             for df in np.unique(model.df):
                 p = _p_value(explained[:, model.df == df].max(axis=1), df)
                 smallest[batch] = np.minimum(smallest[batch], p)
-    # A shuffle that repeats the observed order must count, whatever the rounding.
+    # A permutation that repeats the observed order must count, whatever the rounding.
     as_extreme = np.searchsorted(np.sort(smallest), corrected[testable] * (1 + 1e-7), side="right")
     corrected[testable] = (1 + as_extreme) / (1 + permutations)
     return corrected

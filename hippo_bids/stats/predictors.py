@@ -1,4 +1,4 @@
-"""The table that a formula draws on: the study's columns, and those that we derive."""
+"""The table of a formula's variables: the study's columns, and those that we derive."""
 
 from __future__ import annotations
 
@@ -121,7 +121,7 @@ def _in_natural_order(names: Sequence[str | None]) -> pd.Categorical:
 
 
 def _session_order(sessions: Sequence[str | None], years: Array) -> list[str]:
-    """By their mean time where every label has one, and otherwise as the labels run."""
+    """Order the sessions by their mean time if every label has one, or else by label."""
     labels = sorted(set(filter(None, sessions)), key=session_key)
     times = pd.Series(years).groupby(np.array([label or "" for label in sessions])).mean()
     return sorted(labels, key=times.get) if times[labels].notna().all() else labels
@@ -144,7 +144,7 @@ def _order_by_session(table: pd.DataFrame, sessions: pd.Categorical, people: Arr
 def gather_predictors(
     cohort: Cohort, read: Covariates, keep_flagged: bool, by_dates: bool
 ) -> Predictors:
-    """A column of the study's wins over a derived one of the same name."""
+    """Collect the predictors. A study's own column overrides a derived one of the same name."""
     ids = [visit.id for visit in cohort.visits]
     people = np.array([visit.subject for visit in ids])
     table = pd.DataFrame([read.values[visit] for visit in ids], columns=list(read.columns))

@@ -149,7 +149,7 @@ def find_members(predictors: Predictors, name: str, level: str) -> tuple[str, Ar
 def design_reference(
     formula: Formula, predictors: Predictors, column: str, members: Array
 ) -> tuple[ReferenceDesign, Array]:
-    """The design, and the visits that it is fitted to: the first of each member that has it all."""
+    """The design, and the visits that it is fitted to: each member's first complete visit."""
     site, age = predictors.site, predictors.column("age", "--normative")
     formula = formula.without(column, site or column, "session", *TIMES)
     terms = (term for term in formula.terms if {factor.column for factor in term} != {age})
@@ -194,8 +194,8 @@ def design_reference(
 class Scorer:
     """Scores the ``placement``'s visits; rows of values are those that it has as scored.
 
-    ``fitted`` marks the visits that the norms are fitted to, if any. ``ranks`` lines up their
-    people by site and age, and is -1 for the visits of anybody else.
+    ``fitted`` marks the visits that the norms are fitted to, if any. ``ranks`` orders their
+    participants by site and age, and is -1 for all other visits.
     """
 
     design: ReferenceDesign

@@ -28,7 +28,7 @@ def control_fdr(table: pd.DataFrame, lead: str, by_metric: bool) -> pd.DataFrame
 
 
 def in_cell_order(parts: Iterable[pd.DataFrame | None]) -> pd.DataFrame | None:
-    """One table of those whose index is the place of each row's cell; None if it has no row."""
+    """One table of those whose index is the position of each row's cell; None if it has no row."""
     if not (given := [part for part in parts if part is not None and len(part)]):
         return None
     return pd.concat(given).sort_index(kind="stable").reset_index(drop=True)
@@ -53,7 +53,7 @@ def quadratic_rows(cells: pd.DataFrame, values: Array, model: Model) -> pd.DataF
 
 
 def summary_table(data: Regional) -> pd.DataFrame:
-    """The spread of each cell over people."""
+    """Descriptive statistics of each cell across participants."""
     means = pd.DataFrame(person_means(data.values, data.people))
     low, q1, median, q3, high = means.quantile([0, 0.25, 0.5, 0.75, 1]).to_numpy()
     spread = {"min": low, "q1": q1, "median": median, "q3": q3, "max": high}
@@ -61,7 +61,7 @@ def summary_table(data: Regional) -> pd.DataFrame:
 
 
 def _comparable_regions(cells: pd.DataFrame) -> Iterator[Array]:
-    """Cells that divide one hippocampus between them: its subfields, or its three parts."""
+    """Sets of cells that partition one hippocampus: its subfields, or its three parts."""
     pieces = cells[(cells.region != WHOLE) & (cells.hemi != NONE)]
     is_part = pieces.region.isin(PARTS.values()).rename("is_part")
     for _, rivals in pieces.groupby(["metric", "hemi", "acq", is_part], sort=False):

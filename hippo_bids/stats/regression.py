@@ -23,7 +23,7 @@ def number_people(people: Array | None, visit_count: int) -> Array:
 
 
 def _standard_time(slope: Array, people: Array) -> Array:
-    """Neither the origin nor the unit of time changes the model; these keep the search easy."""
+    """Centre and scale time, which leaves the model unchanged and helps the optimiser."""
     within = slope - (np.bincount(people, slope) / np.bincount(people))[people]
     if not within.any():
         raise ValueError("the slope's variable does not change within any participant")

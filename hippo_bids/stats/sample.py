@@ -19,7 +19,7 @@ from hippo_bids.core.visit_id import VisitId
 from hippo_bids.settings.group import GroupOptions
 from hippo_bids.stats import cautions
 from hippo_bids.stats.cells import CELL, Regional, cell_title, is_chosen, is_size
-from hippo_bids.stats.comparisons import carried_over, mad_outliers
+from hippo_bids.stats.comparisons import carried_forward, mad_outliers
 from hippo_bids.stats.design import Design
 from hippo_bids.stats.formula import parse_formula
 from hippo_bids.stats.model import Model, build_model
@@ -46,7 +46,7 @@ class Models:
         return self.full if metric != "icv" and is_size(metric, unit) else self.other
 
     def split(self, cells: pd.DataFrame) -> Iterator[tuple[Model, Array]]:
-        """Each model with the places of its cells."""
+        """Each model with the indices of its cells."""
         own = list(map(self.of_metric, cells.metric, cells.unit))
         for model in dict.fromkeys(own):
             yield model, np.flatnonzero([other is model for other in own])
@@ -161,7 +161,7 @@ def _choose_cells(cells: pd.DataFrame, options: GroupOptions, mapped: Collection
 def _in_the_model(
     data: Regional, models: Models, visits: Sequence[VisitId], exclusions: Exclusions
 ) -> Regional:
-    """Somebody who is said to be left out must be left out of the means and the ICC too."""
+    """Drop the visits that are not in the model, so that the means and ICC exclude them too."""
     values, cells = data.values.copy(), data.cells[CELL].to_numpy(str)
     everywhere = models.other.design.left_out
     for model, places in models.split(data.cells):
@@ -233,14 +233,14 @@ def _screened(cohort: Cohort, options: GroupOptions, exclusions: Exclusions) -> 
         reasons = "; ".join(exclusions.table().reason.unique()[:3])
         remedy = "See the participants' reports, or use --keep-flagged or --min-coverage"
         raise InputError(cohort.source, f"every value was left out ({reasons})", remedy)
-    copies, cells = carried_over(values, people), cohort.cells[CELL].to_numpy(str)
+    copies, cells = carried_forward(values, people), cohort.cells[CELL].to_numpy(str)
     for row in np.flatnonzero(copies.any(axis=1)).tolist():
         exclusions.add_cells(cohort.visits[row].id, _COPIED, cells, copies[row])
     return Regional(cohort.cells, np.where(copies, np.nan, values), people)
 
 
 def _years(predictors: Predictors, read: Covariates, visits: Sequence[VisitId]) -> Array:
-    """Where neither dates nor ages tell the time, the study's own column may."""
+    """The years since the first visit, from dates or ages, or else from the study's column."""
     years = np.array([getattr(read.timings.get(visit), TIMES[0], np.nan) for visit in visits])
     own = pd.to_numeric(predictors.table[predictors.column(TIMES[0])], errors="coerce")
     elapsed = own - own.groupby(predictors.people).transform("first")
@@ -296,7 +296,7 @@ def prepare_sample(
         *cautions.column_warnings(full.design, predictors),
         *cautions.model_warnings(full, bool(options.permutations)),
         *cautions.omission_warnings(full, predictors, models.effect),
-        *cautions.lopsided_outlier_warnings(full, outliers[rows].sum(axis=1) > 0),
+        *cautions.unbalanced_outlier_warnings(full, outliers[rows].sum(axis=1) > 0),
         *_far_warnings(farthest, visits),
     ]
     core = None

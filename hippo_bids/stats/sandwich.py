@@ -1,4 +1,4 @@
-"""Standard errors that hold when variances differ: HC3, and CR3 for clusters of visits."""
+"""Heteroscedasticity-robust standard errors: HC3, and CR3 for clusters of visits."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _NEGLIGIBLE = 1e-8
 
 
 def equal_columns(matrix: Array) -> list[Array]:
-    """The places of the columns of a boolean matrix, in sets of equal ones."""
+    """The column indices of a boolean matrix, grouped into sets of identical columns."""
     sets: dict[bytes, list[int]] = {}
     for place, column in enumerate(np.packbits(matrix, axis=0).T):
         sets.setdefault(column.tobytes(), []).append(place)
@@ -72,7 +72,7 @@ class _Jackknife:
 
 
 def _whitened(columns: Array, people: Array, ratio: float) -> Array:
-    """Without the correlation that a random intercept of this variance ratio gives."""
+    """Remove the correlation that a random intercept with this variance ratio induces."""
     counts = np.maximum(np.bincount(people), 1)
     shares = (1 - 1 / np.sqrt(1 + counts * ratio)) / counts
     return columns - (shares[:, None] * (membership(people) @ columns))[people]

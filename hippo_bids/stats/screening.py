@@ -63,8 +63,8 @@ class Exclusions:
         return pd.DataFrame(rows, columns=["participant_id", "session_id", *CELL, "reason"])
 
 
-def stages_beneath(visit: VisitFacts, metric: str) -> set[str]:
-    """The stages that a metric rests on, besides the segmentation."""
+def upstream_stages(visit: VisitFacts, metric: str) -> set[str]:
+    """The stages that a metric depends on, besides the segmentation."""
     own = visit.metric_stages.get(metric)
     is_fitted = own in _AFTER_DIFFUSION and metric not in _NOT_FROM_DIFFUSION
     return set(filter(None, [own, "diffusion" if is_fitted else None]))
@@ -77,13 +77,13 @@ def flag_reason(
     more_stages: Sequence[str] = (),
     keep_flagged: bool = False,
 ) -> str | None:
-    """The first rejection or flag of a stage that the metric rests on.
+    """The first rejection or flag of a stage that the metric depends on.
 
-    An unknown stage may be any. ``keep_flagged`` leaves only the user's rejections.
+    A metric of unknown stage may depend on any. ``keep_flagged`` leaves only the user's rejections.
     """
     if not visit.notes:
         return None
-    stages = {"anatomy", *stages_beneath(visit, metric), *more_stages}
+    stages = {"anatomy", *upstream_stages(visit, metric), *more_stages}
     for note in visit.notes:
         if note.code == "icv-doubtful" and metric != "icv":
             continue
@@ -103,7 +103,7 @@ def flag_reason(
 
 
 def apply_rejections(cohort: Cohort, rejections: Sequence[Rejection]) -> tuple[Cohort, list[str]]:
-    """The cohort with each rejection as its visits' first note, and the names that fit nobody."""
+    """The cohort with each rejection as its visits' first note, and any unmatched names."""
     by_name = defaultdict(list)
     for rejection in rejections:
         text = "excluded by --exclude" + (f": {rejection.reason}" if rejection.reason else "")
@@ -124,7 +124,7 @@ def is_rejected(visit: VisitFacts) -> bool:
     return any((n.level, n.stage, n.hemi) == (REJECTED, "anatomy", None) for n in visit.notes)
 
 
-def find_borrowers(visits: Sequence[VisitFacts]) -> set[VisitId]:
+def visits_with_borrowed_t1w(visits: Sequence[VisitFacts]) -> set[VisitId]:
     """Visits whose T1w is already in the cohort, and would look like a perfect rescan."""
     counted = {visit.id.subject for visit in visits if not visit.borrows_t1w}
     borrowers = set()
@@ -147,7 +147,7 @@ def screen_values(cohort: Cohort, options: GroupOptions, exclusions: Exclusions)
     cells = cohort.cells[CELL].to_numpy(str)
     for visit, reason in cohort.unfinished.items():
         exclusions.add(visit, reason)
-    borrowers = find_borrowers(cohort.visits)
+    borrowers = visits_with_borrowed_t1w(cohort.visits)
     for row, facts in enumerate(cohort.visits):
         reasons = np.where(np.isnan(values[row]), "not measured", "").astype(object)
         reasons[cohort.coverage[row] < options.min_coverage] = (
@@ -167,7 +167,7 @@ def screen_values(cohort: Cohort, options: GroupOptions, exclusions: Exclusions)
 
 
 def _cut_sides(cohort: Cohort, min_coverage: float) -> set[tuple[VisitId, str]]:
-    """Hippocampi that the image cuts off, whose vertices therefore match nobody else's."""
+    """Hippocampi that the image cuts off, whose vertices do not correspond to others'."""
     whole = cohort.cells[(cohort.cells.metric == "volume") & (cohort.cells.region == WHOLE)]
     cut = np.argwhere(cohort.coverage[:, whole.index] < min_coverage).tolist()
     return {(cohort.visits[row].id, whole.hemi.iloc[column]) for row, column in cut}
@@ -219,7 +219,7 @@ def pooling_warnings(visits: Sequence[VisitFacts]) -> list[str]:
 
 
 class MapScreen:
-    """Which maps of one space may be used. ``stages`` are those that all its maps rest on.
+    """Which maps of one space may be used. ``stages`` are those that all its maps depend on.
 
     Rows are those of ``visits``, the part of the cohort that is in the model.
     """
@@ -233,7 +233,7 @@ class MapScreen:
     ) -> None:
         self._visits, self._options, self._stages = visits, options, stages
         self._cut = _cut_sides(cohort, options.min_coverage)
-        self._borrowers = find_borrowers(cohort.visits)
+        self._borrowers = visits_with_borrowed_t1w(cohort.visits)
         self._refused: dict[tuple[int, str, str], str] = {}
         self._absent: dict[tuple[str, str, str], Array] = {}
 
@@ -250,7 +250,7 @@ class MapScreen:
             self._refused[row, hemi, metric] = reason
         return not reason
 
-    def is_sound(self, row: int, hemi: str) -> bool:
+    def is_surface_usable(self, row: int, hemi: str) -> bool:
         """Whether the surface itself may be used, whatever its maps."""
         visit, keeps = self._visits[row], self._options.keep_flagged
         return (

@@ -1,4 +1,4 @@
-"""One side against the other in the same people: the model of their difference."""
+"""Paired comparison of the two sides, by a model of their difference."""
 
 from __future__ import annotations
 

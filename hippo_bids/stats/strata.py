@@ -16,8 +16,9 @@ from hippo_bids.core.image import Array
 from hippo_bids.stats.mixed import membership
 from hippo_bids.stats.wald import contrast_variance
 
-# Identical visits would drive λ to infinity. A trace of variance within people, as a share of all
-# the variance, keeps the optimum inside the range; there the fit is that of the people's means.
+# Identical visits would drive λ to infinity. A tiny within-participant variance, as a fraction of
+# the total variance, keeps the optimum inside the range; there the fit is that of the people's
+# means.
 _LEAST_WITHIN_SHARE = 1e-7
 _LARGEST_RATIO = 1e9
 _GOLDEN = (5**0.5 - 1) / 2
@@ -116,7 +117,7 @@ def deviance(strata: Strata, padding: Array, ratio: Array, df: Array, reml: bool
 
 
 def best_ratio(strata: Strata, padding: Array, df: Array, reml: bool) -> Array:
-    """The λ of least deviance. A grid over its whole range, then golden sections, cannot fail."""
+    """The λ of minimum deviance, by a grid search followed by a golden-section search."""
 
     def at(log_ratio: Array) -> Array:
         return deviance(strata, padding, np.expm1(log_ratio), df, reml)

@@ -1,4 +1,4 @@
-"""The distribution behind Tukey's test. SciPy's takes 10 ms a value, and a cohort has thousands."""
+"""The studentised range distribution. SciPy's takes 10 ms per value, too slow for a cohort."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from hippo_bids.core.image import Array
 
 @cache
 def _normal_range_tail(groups: int) -> tuple[Array, Array]:
-    """Ranges w of ``groups`` standard normal values, and the log of the chance to exceed each."""
+    """Ranges w of ``groups`` standard normal values, and the log probability of exceeding each."""
     ranges = np.linspace(0, 24, 2401)
     highest = np.linspace(-8, 20, 225)[:, None]
     below = special.ndtr(highest)
@@ -23,7 +23,7 @@ def _normal_range_tail(groups: int) -> tuple[Array, Array]:
 
 
 def range_tail(q: Array, groups: int, df: int) -> Array:
-    """The chance that the studentised range exceeds each q."""
+    """The probability that the studentised range exceeds each q."""
     low, high = np.log(special.chdtri(df, [1 - 1e-15, 1e-15]) / df) / 2
     log_sd = np.linspace(low, high, 400)
     weights = np.exp(df * (log_sd - np.expm1(2 * log_sd) / 2))
@@ -33,5 +33,5 @@ def range_tail(q: Array, groups: int, df: int) -> Array:
 
 @cache
 def range_limit(groups: int, df: int) -> float:
-    """The q that is exceeded with a chance of 5%."""
+    """The q that is exceeded with a probability of 5%."""
     return optimize.brentq(lambda q: range_tail(np.array([q]), groups, df)[0] - 0.05, 1, 200)

@@ -12,7 +12,7 @@ from hippo_bids.core.image import Array
 from hippo_bids.core.regions import HEMISPHERES
 from hippo_bids.stats.cells import MEAN, derived_sides
 from hippo_bids.stats.centring import centre_known
-from hippo_bids.stats.comparisons import benjamini_hochberg, carried_over, person_means
+from hippo_bids.stats.comparisons import benjamini_hochberg, carried_forward, person_means
 from hippo_bids.stats.effects import coefficient_columns, overall_columns
 from hippo_bids.stats.hypotheses import overall_tests
 from hippo_bids.stats.model import Model
@@ -99,7 +99,7 @@ def analyse_map(model: Model, values: Array, inference: Inference) -> MapAnalysi
     n, mean, sd = map(np.concatenate, zip(*parts, strict=True))
     sparse = 2 * n < max(np.isfinite(means).any(axis=1).sum(), 1)
     mean[sparse] = sd[sparse] = np.nan
-    if (unusable := carried_over(values, model.people) | sparse).any():
+    if (unusable := carried_forward(values, model.people) | sparse).any():
         values = np.where(unusable, np.nan, values)
     terms = _fit_terms(model, values, inference) if len(model.design.names) > 1 else {}
     for columns in terms.values():
@@ -110,8 +110,8 @@ def analyse_map(model: Model, values: Array, inference: Inference) -> MapAnalysi
 def resample_profile(positions: Array, values: Array, common: Array) -> Array:
     """One person's (..., lamellae), at sorted ``positions``, interpolated to the cohort's.
 
-    The end lamellae are extended along their slope, within their own width only: holding them
-    level would bias short hippocampi, whose lamellae are fewer.
+    The end lamellae are extended along their slope, within their own width only: extending them as
+    constants would bias short hippocampi, whose lamellae are fewer.
     """
     if len(positions) < 2:
         return np.full((*values.shape[:-1], len(common)), np.nan)

@@ -1,4 +1,4 @@
-"""Where streamlines may run, and the orientations that they follow there."""
+"""The tracking mask and the fibre orientations within it."""
 
 from __future__ import annotations
 

@@ -150,7 +150,7 @@ class PathwayFilter:
 
 
 def _runs(inside: Array, owners: Array) -> tuple[Array, Array]:
-    """The first and the last point of each unbroken stay inside a region."""
+    """The first and the last point of each contiguous run of points inside a region."""
     points = np.flatnonzero(inside)
     breaks = (np.diff(points) > 1) | (np.diff(owners[points]) != 0)
     edge = np.ones(min(len(points), 1), dtype=bool)

@@ -18,7 +18,7 @@ _BEST_BVAL = {"qball": 3000.0, "tensor": 1000.0}
 _BEST_EX_VIVO_BVAL = 4500.0
 _LOWEST_BVAL = 450.0
 _REQUEST_TOLERANCE = 0.1
-# Motion correction turns the repeats of one direction by a few degrees.
+# Motion correction rotates the repeats of one direction by a few degrees.
 _SAME_DIRECTION_DEGREES = 4.0
 _RANK_TOLERANCE = 1e-9
 
@@ -79,7 +79,7 @@ def supported_order(directions: Array) -> int:
 
 
 def _linear_shells(gradients: GradientTable) -> list[TrackingShell]:
-    """Each shell at each echo time, since T2 decay would pass for anisotropy."""
+    """Each shell at each echo time, since T2 decay would be mistaken for anisotropy."""
     echo_s = np.nan_to_num(gradients.echo_time_s)
     for group in echo_time_groups(gradients):
         echo_s[group] = echo_s[group[:1]]

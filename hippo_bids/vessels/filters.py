@@ -36,7 +36,7 @@ def dilate(mask: Array, reach_mm: float, voxel_mm: Array) -> Array:
     return ndimage.maximum_filter(mask, odd_width(2 * reach_mm + 1e-2, voxel_mm))
 
 
-def thin_excess(values: Array, tissue: Array, voxel_mm: Array) -> Array:
+def white_top_hat(values: Array, tissue: Array, voxel_mm: Array) -> Array:
     """The white top-hat transform for structures thinner than 3 mm, less its median in tissue.
 
     Unlike a linear high-pass filter, a top-hat gives no response at the edge between two tissues.
@@ -69,7 +69,7 @@ def relative_to_tissue(magnitude: Array, tissue: Array, voxel_mm: Array) -> Arra
     return np.divide(whole, level, out=np.ones_like(whole), where=level > 0)
 
 
-def keep_islands(
+def keep_components(
     mask: Array, voxel_mm: Array, fewest_voxels: int = 1, shortest_mm: float = 0.0
 ) -> Array:
     """Keep the 26-connected components with at least the given voxel count and extent."""

@@ -12,10 +12,10 @@ from hippo_bids.imaging.resample import filled
 from hippo_bids.vessels.filters import (
     connected_to,
     dilate,
-    keep_islands,
+    keep_components,
     relative_to_tissue,
     smooth,
-    thin_excess,
+    white_top_hat,
 )
 from hippo_bids.vessels.frangi import vesselness
 
@@ -42,7 +42,7 @@ def _scaled_excess(values: Array, full: float, tissue: Array, voxel_mm: Array) -
     if not known.any():
         return np.full(values.shape, np.nan, np.float32)
     blurred = smooth(filled(values, known), _CALIBRE_SIGMA_MM, voxel_mm)
-    excess = thin_excess(blurred, known, voxel_mm)
+    excess = white_top_hat(blurred, known, voxel_mm)
     share = excess / max(full, _FULL_NOISE_SDS * robust_sd(excess[known]))
     return np.where(known, share, np.nan).astype(np.float32)
 
@@ -52,7 +52,7 @@ def _segment_tubes(share: Array, voxel_mm: Array) -> Array:
     dark = Image(-np.nan_to_num(share), np.diag([*voxel_mm, 1]))
     tubular = vesselness(dark, _TUBE_SCALES_MM, contrast=0.1).data > 0.5
     found = connected_to(share > 0.4, tubular & (share > 0.6))
-    return keep_islands(found, voxel_mm, 4, _SHORTEST_MM)
+    return keep_components(found, voxel_mm, 4, _SHORTEST_MM)
 
 
 def arterial_map(short: Array, long: Array, tissue: Array, voxel_mm: Array) -> Array:

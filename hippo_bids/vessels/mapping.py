@@ -245,7 +245,7 @@ def map_vessels(
         swi=combined,
         vesselness=tubes.vesselness,
         vessels=tubes.mask | large,
-        microvessels=segmentation.drop_islands(small, voxel_mm, paper_constants),
+        microvessels=segmentation.drop_small_components(small, voxel_mm, paper_constants),
         noise=tubes.noise,
         arteries=arteries,
         veins=veins,

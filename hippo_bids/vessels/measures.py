@@ -40,7 +40,7 @@ class SideVessels:
         return distance_to_vessels_mm(self.maps.vessels, self.maps.grid.voxel_size_mm)
 
     def image(self, values: Array) -> Image:
-        """NaN where the scans have no tissue, so that means leave those voxels out."""
+        """Make an image that is NaN outside the tissue, so that regional means exclude it."""
         return Image(np.where(self.maps.tissue, values, np.nan).astype(np.float32), self.affine)
 
     def on_box(self, labels: Image) -> Array:

@@ -14,10 +14,10 @@ from hippo_bids.vessels.filters import (
     WIDEST_VESSEL_MM,
     connected_to,
     dilate,
-    keep_islands,
+    keep_components,
     odd_width,
     smooth,
-    thin_excess,
+    white_top_hat,
 )
 from hippo_bids.vessels.frangi import effective_variance, hessian_norms, vesselness
 
@@ -60,10 +60,10 @@ def default_scales_mm(voxel_mm: Array) -> Array:
     )
 
 
-def drop_islands(mask: Array, voxel_mm: Array, paper_constants: bool = False) -> Array:
+def drop_small_components(mask: Array, voxel_mm: Array, paper_constants: bool = False) -> Array:
     if paper_constants:
-        return keep_islands(mask, voxel_mm, PAPER_FEWEST_VOXELS)
-    return keep_islands(mask, voxel_mm, _FEWEST_VOXELS, _SHORTEST_MM)
+        return keep_components(mask, voxel_mm, PAPER_FEWEST_VOXELS)
+    return keep_components(mask, voxel_mm, _FEWEST_VOXELS, _SHORTEST_MM)
 
 
 def _tube_depth(image: Array, tissue: Array, voxel_mm: Array) -> Array:
@@ -117,7 +117,7 @@ def find_dark_tubes(
     detail = blurred - smooth(blurred, max(_DETAIL_MM, voxel_mm.min()), voxel_mm)
     roughness = robust_sd(detail[tissue])
     deepest = ndimage.maximum_filter(depth, odd_width(1.0, voxel_mm, at_least=3))
-    strength = np.maximum(depth, thin_excess(blurred, tissue, voxel_mm))
+    strength = np.maximum(depth, white_top_hat(blurred, tissue, voxel_mm))
     if major is None:
         major = np.zeros(tissue.shape, bool)
     halo = np.float32(_HALO_DEPTH) * dilate(major, _HALO_REACH_MM, voxel_mm)
@@ -130,7 +130,7 @@ def find_dark_tubes(
         & dilate(seeds, _HYSTERESIS_REACH_MM, voxel_mm)
     )
     mask = connected_to(weak, seeds)
-    return DarkTubes(response, drop_islands(mask, voxel_mm), seeds, roughness)
+    return DarkTubes(response, drop_small_components(mask, voxel_mm), seeds, roughness)
 
 
 def find_dark_tubes_as_published(
@@ -142,6 +142,6 @@ def find_dark_tubes_as_published(
     # The paper's Hessian is multiplied by σ², ours by the kernel's true width.
     contrast = [PAPER_CONTRAST * effective_variance(s) / s**2 for s in PAPER_SCALES_VOXELS]
     response = vesselness(in_voxels, PAPER_SCALES_VOXELS, contrast, threads=threads).data * tissue
-    mask = drop_islands(response > threshold, swi.grid.voxel_size_mm, paper_constants=True)
+    mask = drop_small_components(response > threshold, swi.grid.voxel_size_mm, paper_constants=True)
     noise = robust_sd(swi.data[tissue]) / np.median(swi.data[tissue])
     return DarkTubes(response, mask, mask, float(noise))

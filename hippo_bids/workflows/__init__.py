@@ -1,1 +1,1 @@
-"""Nipype wiring: no science."""
+"""Planning and running the stages with Nipype. The algorithms are in other packages."""

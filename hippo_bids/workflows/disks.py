@@ -1,4 +1,4 @@
-"""Telling that a disk is behind an error, however a library words it, and which disk it is."""
+"""Recognising errors that a full or unwritable disk caused, and identifying the disk."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a stage is given, and how it hands back its results."""
+"""What a stage is given, and how it returns its results."""
 
 from __future__ import annotations
 
@@ -66,11 +66,11 @@ class Job:
         return self.upstream[product.name].load(product)
 
     def optional_product(self, product: Product[Result]) -> Result | None:
-        """None if its stage was skipped or failed."""
+        """The product, or None if its stage was skipped or failed."""
         return self.product(product) if product.name in self.upstream else None
 
     def baseline_product(self, product: Product[Result]) -> Result | None:
-        """The same for the participant's first visit; None in the first visit itself."""
+        """The product of the participant's first visit; None in the first visit itself."""
         return self.baseline[product.name].load(product) if product.name in self.baseline else None
 
     def baseline_notes(self, stage: str) -> list[Note]:

@@ -53,7 +53,7 @@ def log_path() -> Path | None:
 
 
 def explain(error: BaseException, folders: Sequence[Path] = ()) -> str:
-    """One message for the user; the traceback of an unforeseen error goes to the log.
+    """One message for the user; the traceback of an unexpected error goes to the log.
 
     ``folders`` are those that were being written to.
     """

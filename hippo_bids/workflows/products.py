@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 
 from hippo_bids.core.mapped_pickle import load_pickle, save_pickle
 
-if TYPE_CHECKING:  # planning must not load the science
+if TYPE_CHECKING:  # planning must not import the algorithms
     from hippo_bids.core.maps import RegionValue, ScalarMap
     from hippo_bids.core.products import Anatomy, DiffusionBox
     from hippo_bids.diffusion.head import HeadGeometry

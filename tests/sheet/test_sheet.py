@@ -9,7 +9,7 @@ from hippo_bids.core import Image
 from hippo_bids.core.regions import SUBFIELDS
 from hippo_bids.imaging.mesh import Mesh
 from hippo_bids.sheet import SheetError, fit_sheet, measure_sheet
-from hippo_bids.sheet.layers import tells_layers_apart
+from hippo_bids.sheet.layers import distinguishes_layers
 from hippo_bids.sheet.morphometry import mean_curvature, subfield_means
 from hippo_bids.sheet.template import load_sheet_template
 from hippo_bids.sheet.untangling import tangled_vertices, untangle
@@ -115,7 +115,7 @@ def test_half_a_hippocampus_is_flagged(labels, lost):
     ],
 )
 def test_which_protocols_tell_the_layers_apart(names, expected):
-    assert tells_layers_apart(dict(enumerate(names.split(), 1))) == expected
+    assert distinguishes_layers(dict(enumerate(names.split(), 1))) == expected
 
 
 def test_a_layer_that_is_named_but_has_no_voxel_is_an_error():

@@ -57,7 +57,7 @@ def _label(text: str, prefix: str) -> str:
 
 
 def _resolve(label: str, known: Collection[str], by_number: Mapping[str, list[str]]) -> str:
-    """A spreadsheet drops leading zeros: 7 means 007 where it can mean nothing else."""
+    """Restore leading zeros that a spreadsheet dropped, if only one label matches (7 to 007)."""
     candidates = by_number.get(label.lstrip("0"), []) if label.isdecimal() else []
     return candidates[0] if label not in known and len(candidates) == 1 else label
 
@@ -68,7 +68,7 @@ def read_labels(table: Table, cells: list[str], prefix: str, known: set[str]) ->
     for label in known:
         by_number[label.lstrip("0")].append(label)
     given = [_label(cell, prefix) for cell in cells]
-    # If the table also has the label in full, the short one is somebody else.
+    # If the table also has the label in full, the short one is another participant.
     for label in known.intersection(given):
         by_number.pop(label.lstrip("0"), None)
     labels = [_resolve(label, known, by_number) for label in given]
@@ -82,14 +82,14 @@ def _descriptions(sidecars: Sequence[Path]) -> dict[str, Mapping[str, Any]]:
     return {
         column_key(heading): description
         for path in sidecars
-        if is_there(path)
+        if exists_or_is_link(path)
         for heading, description in read_json(path).items()
         if isinstance(description, dict)
     }
 
 
-def is_there(path: Path) -> bool:
-    """A dangling link counts, so that its reader can say what is wrong."""
+def exists_or_is_link(path: Path) -> bool:
+    """Whether the path exists or is a broken link, which its reader will report."""
     return path.exists() or path.is_symlink()
 
 
@@ -187,15 +187,15 @@ class TableReader:
         """The sessions table of the one participant who has these visits, if there is one."""
         subject = visits[0].subject
         path = self.bids_dir / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
-        if not is_there(path):
+        if not exists_or_is_link(path):
             return None
         inherited = [*sidecars, self.bids_dir / "sessions.json"]
         return self.read(path, visits, inherited, subject)
 
     def read_scans(self, visit: VisitId) -> Rows | None:
-        """What all the scans of a visit agree on, and the earliest of their dates."""
+        """The values on which all scans of a visit agree, and their earliest date."""
         path = self.bids_dir / visit.folder / f"{visit}_scans.tsv"
-        if not is_there(path):
+        if not exists_or_is_link(path):
             return None
         table, seen = read_table(path, ["filename"]), defaultdict(list)
         for row in self._entries(table, [table.find("filename")], [self.bids_dir / "scans.json"]):

@@ -35,7 +35,7 @@ _SEXES = {
     **dict.fromkeys(["o", "other"], "O"),
 }
 _UNKNOWN = ("u", "unknown", "?", "-", ".")
-# The whole description must say so: "missing teeth" and "unknown cause" are categories.
+# The whole description must match: "missing teeth" and "unknown cause" are categories.
 _MEANS_MISSING = re.compile(
     r"(?i)(?:(?:data|value|score|answer|code for)s? (?:is |are )?)?"
     r"(?:missing|unknown|n/?a|no (?:data|answer|response)|refused|declined"
@@ -49,7 +49,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([,.'’\s])\d{3}(\1\d{3})*((?!\1)[.,
 
 @dataclass(frozen=True)
 class Cell:
-    """``remark`` says why ``value`` is None, or else what was assumed to reach it."""
+    """A parsed cell. ``remark`` says why ``value`` is None, or what was assumed in reading it."""
 
     value: float | str | None
     remark: str = ""
@@ -74,7 +74,7 @@ def age_unit(path: Path, column: str, description: Mapping[str, Any]) -> str:
 
 
 def read_age(text: str, unit: str) -> Cell:
-    """An age in years. A cap such as 89+ counts as 89, and a narrow range as its middle."""
+    """An age in years. A top-coded 89+ counts as 89, and a narrow range as its midpoint."""
     if is_missing(text):
         return _EMPTY
     remark, number = "", r"(\d+(?:[.,]\d+)?)"
@@ -131,7 +131,7 @@ def _read_number(text: str, has_decimal_commas: bool) -> Cell:
     if grouped := _THOUSANDS.fullmatch(text):
         if value is None:
             value = parse_number(text.replace(grouped[1], ""))
-        # 1,234 is clear only among decimal commas, and 1.234 only where there are none.
+        # 1,234 is unambiguous only in a column with decimal commas, and 1.234 only in one without.
         elif (grouped[1] == ",") != has_decimal_commas:
             return Cell(None, f"is '{text}', whose separator may mark either decimals or thousands")
     if value is None or math.isinf(value):
@@ -140,7 +140,7 @@ def _read_number(text: str, has_decimal_commas: bool) -> Cell:
 
 
 def is_numeric(texts: list[str]) -> bool:
-    """Most of the values are numbers, so that a typing error cannot make them categories."""
+    """Whether most values are numbers. One typing error must not make a column categorical."""
     given = [text for text in texts if not is_missing(text) and text not in _UNKNOWN]
     count = sum(parse_number(t) is not None or bool(_THOUSANDS.fullmatch(t)) for t in given)
     return count > 0.6 * len(given)
@@ -158,7 +158,7 @@ def read_numbers(texts: list[str]) -> list[Cell]:
 
 
 def read_categories(texts: list[str]) -> list[Cell]:
-    """Spellings that differ only in case, or in spaces and signs that look alike, become one."""
+    """Read categories, merging spellings that differ only in case, spaces or similar symbols."""
     first: dict[str, str] = {}
     cells = []
     blanks = _blanks(texts)
@@ -201,7 +201,7 @@ def level_name(text: str, names: Mapping[str | float, str]) -> str | None:
 def is_declared_missing(
     text: str, names: Mapping[str | float, str], codes: Collection[str] = ()
 ) -> bool:
-    """Whether the sidecar's Levels, or the user's ``codes``, say that this is no value."""
+    """Whether the sidecar's Levels, or the user's ``codes``, mark this value as missing."""
     code = _same_code(text)
     return code in map(_same_code, codes) or bool(_MEANS_MISSING.fullmatch(names.get(code, "")))
 

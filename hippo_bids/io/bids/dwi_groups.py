@@ -20,10 +20,10 @@ _SAME_SHELL_FRACTION = 0.08
 def group_series(scans: Sequence[DiffusionScan]) -> dict[str | None, tuple[DiffusionScan, ...]]:
     """The series to merge, under the ``acq`` label of their outputs (None if there is one group).
 
-    Runs, polarities, b-tensor shapes and shells belong together. Two ``acq`` labels stay apart
-    when their voxels differ or one repeats the other's shells, as a shortened protocol does, and
-    so do two ``rec`` labels. A series with hardly any weighting, such as a reverse b=0, serves
-    every group with its voxel size.
+    Runs, polarities, b-tensor shapes and shells belong together. Two ``acq`` labels are kept
+    separate if their voxel sizes differ or one repeats the other's shells, as a shortened protocol
+    does. So are two ``rec`` labels. A series with almost no diffusion weighting, such as a
+    reverse-polarity b=0, joins every group with its voxel size.
     """
     families: dict[str, list[DiffusionScan]] = {}
     is_repeated = len({scan.entities.get("rec") for scan in scans}) > 1

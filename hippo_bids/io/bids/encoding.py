@@ -35,7 +35,7 @@ TIMING_KEYS = (*_BIG_DELTA_KEYS, *_SMALL_DELTA_KEYS, "EchoTime")
 
 @dataclass(frozen=True, eq=False)
 class StoredEncoding:
-    """A series' encoding as its files give it, one row a volume."""
+    """A series' encoding as stored in its files, with one row per volume."""
 
     scan: Scan
     bvals: Array
@@ -134,7 +134,7 @@ def read_encoding(scan: Scan, files: Mapping[str, Path], notes: list[Note]) -> S
 
 
 def _find_b0(stored: StoredEncoding, visit_has_b0: bool) -> Array:
-    """Tell b=0 stored as about 60 from a true shell at b=50."""
+    """Distinguish a b=0 that is stored as about 60 from a true shell at b=50."""
     plain = stored.bvals <= _ALWAYS_B0_S_MM2
     low = ~plain & (stored.bvals <= _MAYBE_B0_S_MM2)
     vectors = stored.bvecs[low & stored.has_direction]

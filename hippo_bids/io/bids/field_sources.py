@@ -30,7 +30,7 @@ def field_only_series(reader: ScanReader, dwi_paths: Sequence[Path]) -> list[Pat
     series, found = quiet.plain("dwi", dwi_paths), []
     for scan in filter(is_magnitude, series):
         with quiet.findings.reading("dwi"):  # reported when the series themselves are read
-            if scan.volume_count > 1 and quiet.is_bare_b0(scan, series):
+            if scan.volume_count > 1 and quiet.is_b0_without_bvals(scan, series):
                 text = (
                     f"{scan.path.name} has no .bval: it is treated as b=0, and is used only to "
                     "estimate the distortion."
@@ -60,7 +60,7 @@ def read_field_sources(
     identifiers = {scan: _values(reader, scan.path, "B0FieldIdentifier") for scan in maps}
     if not any(identifiers.values()):
         return maps
-    # A field map may name itself as its source, which ties it to nothing.
+    # A field map may name itself as its source, which does not pair it with any image.
     targets = [path for path in images if path.parent.name != "fmap" and path not in references]
     sources = {path.name: _values(reader, path, "B0FieldSource") for path in targets}
     return tuple(

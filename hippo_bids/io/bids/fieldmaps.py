@@ -50,7 +50,7 @@ class FieldMap:
 
 
 class _Unusable(Exception):  # noqa: N818
-    """Why one field map cannot serve; another may."""
+    """Raised with the reason why one field map cannot be used. Another may still be usable."""
 
 
 def anchor_of(scans: Sequence[DiffusionScan]) -> int:
@@ -77,7 +77,7 @@ def check_polarities(scans: Sequence[DiffusionScan]) -> None:
 
 
 def _file_sets(fieldmaps: Sequence[Scan]) -> list[dict[str, Scan]]:
-    """The files of each field map by suffix; a magnitude alone is no field map."""
+    """The files of each field map by suffix; a magnitude image alone is not a field map."""
     by_name: dict[tuple[str, str], dict[str, Scan]] = {}
     for scan in fieldmaps:
         stem = scan.path.name.rpartition("_")[0]
@@ -192,7 +192,7 @@ def _note_missing(scans: Sequence[Scan], fieldmaps: Sequence[Scan], notes: list[
 
 
 def _note_mismatches(best: FieldMap, scans: Sequence[DiffusionScan], notes: list[Note]) -> None:
-    """One field serves every series, also one that was shimmed anew or asks for another."""
+    """Warn of series that have another shim than the field map, or that name another map."""
     anchor = scans[anchor_of(scans)]
     for scan in dict.fromkeys([*best.scans[:1], *scans]):
         if has_other_shim(scan, anchor):

@@ -12,7 +12,7 @@ from hippo_bids.core.notes import Code, Level, Note
 
 @dataclass
 class Findings:
-    """What becomes ``Visit.notes`` and ``Visit.problems``."""
+    """Collects the entries of ``Visit.notes`` and ``Visit.problems``."""
 
     notes: list[Note] = field(default_factory=list)
     problems: list[tuple[str, str]] = field(default_factory=list)
@@ -26,8 +26,8 @@ class Findings:
     def has_problem(self, *visit_fields: str) -> bool:
         return any(name in visit_fields for name, _ in self.problems)
 
-    def carry_on_without(self, visit_field: str, level: Level, consequence: str) -> None:
-        """Turn a field's problems into notes, so that they stop no stage."""
+    def downgrade_problems(self, visit_field: str, level: Level, consequence: str) -> None:
+        """Turn the problems of one input into notes, so that they do not stop any stage."""
         for name, message in self.problems:
             if name == visit_field:
                 self.note(level, f"{message} {consequence}", code="input-unusable")
@@ -35,7 +35,7 @@ class Findings:
 
     @contextmanager
     def reading(self, visit_field: str) -> Iterator[None]:
-        """Record an InputError of the block as a problem of this field, and go on."""
+        """Record an InputError of the block as a problem of this field, and continue."""
         try:
             yield
         except InputError as error:

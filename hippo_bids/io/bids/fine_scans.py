@@ -1,4 +1,4 @@
-"""Which structural scans are fine enough to show the layers of the hippocampus."""
+"""Which structural scans have enough resolution to show the layers of the hippocampus."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from hippo_bids.io.bids.visit import Scan
 
 _COARSEST_VOLUME_MM, _LARGEST_VOXEL_MM3 = 1.05, 0.75
 _COARSEST_IN_PLANE_MM, _THICKEST_SLICE_MM = 0.72, 3.1
-# The long axis points forwards and about 35° down. Slices within 50° of across it show the layers.
+# The long axis points anteriorly and about 35° down. Slices show the layers if their normal is
+# within 50° of it.
 _LONG_AXIS, _LEAST_COSINE = np.array([0, 0.87, -0.5]), 0.64
 
 
 def shows_layers(scan: Scan) -> bool:
-    """Voxels of 0.9 mm or less, or fine coronal slices of up to 3 mm."""
+    """Whether the voxels are about 0.9 mm or less, or are fine within coronal slices."""
     sizes_mm = scan.grid.voxel_size_mm
     if sizes_mm.max() <= _COARSEST_VOLUME_MM:
         return scan.grid.voxel_volume_mm3 <= _LARGEST_VOXEL_MM3

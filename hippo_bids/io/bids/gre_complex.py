@@ -46,7 +46,7 @@ def _computed_parts(parts: dict[str, Scan], notes: list[Note]) -> list[Scan]:
     ]
 
 
-def _is_as_named(scan: Scan, notes: list[Note]) -> bool:
+def _matches_image_type(scan: Scan, notes: list[Note]) -> bool:
     """False for an image that is named as a magnitude but has another ImageType."""
     stated = scan.sidecar.get("ImageType")
     words = {str(word).upper() for word in stated} if isinstance(stated, list) else set()
@@ -61,7 +61,7 @@ def _is_as_named(scan: Scan, notes: list[Note]) -> bool:
 
 def with_polar_parts(scans: Sequence[Scan], notes: list[Note]) -> tuple[Scan, ...]:
     """The scans, with real and imaginary parts in place of a missing magnitude or phase."""
-    scans = [scan for scan in scans if _is_as_named(scan, notes)]
+    scans = [scan for scan in scans if _matches_image_type(scan, notes)]
     images: dict[object, dict[str, Scan]] = defaultdict(dict)
     for scan in scans:
         shared = sorted(item for item in scan.entities.items() if item[0] != "part")

@@ -19,7 +19,7 @@ _LONGEST_ECHO_S = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Echo:
-    """``volume`` is its place in the files, which may hold several echoes."""
+    """One echo. ``volume`` is its index in the files, which may hold several echoes."""
 
     magnitude: Scan
     phase: Scan | None

@@ -79,7 +79,7 @@ def _with_contrast_marked(points: list[TimePoint]) -> list[TimePoint]:
 
 
 def _one_protocol(points: list[TimePoint], notes: list[Note]) -> list[TimePoint]:
-    """The protocol with contrast, then with phase, then with the smallest voxels."""
+    """Choose the protocol with contrast, then with phase, then with the smallest voxels."""
     protocols = defaultdict(list)
     for point in points:
         entities = point.first.entities
@@ -202,7 +202,7 @@ def _check_sequence(points: list[TimePoint], notes: list[Note]) -> list[TimePoin
 
 
 def _field_strength_t(point: TimePoint, notes: list[Note]) -> float | None:
-    """Only susceptibility needs it. The Larmor frequency is exact where the other is nominal."""
+    """The field strength for QSM, preferring the exact Larmor frequency to the nominal value."""
     low, high = _FIELD_STRENGTHS_T
     for key, per_tesla in (("ImagingFrequency", PROTON_MHZ_PER_T), ("MagneticFieldStrength", 1.0)):
         for scan in point.scans:

@@ -17,7 +17,7 @@ from hippo_bids.core.text import listing
 from hippo_bids.core.timeline import Timeline, Timing, place_visits
 from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.bids import covariates
-from hippo_bids.io.bids.covariate_tables import DATE, Entry, Rows, TableReader, is_there
+from hippo_bids.io.bids.covariate_tables import DATE, Entry, Rows, TableReader, exists_or_is_link
 from hippo_bids.io.bids.covariates import Cell
 from hippo_bids.io.bids.index import list_folder
 from hippo_bids.io.formats.tables import column_key, is_missing
@@ -39,7 +39,7 @@ class _Study:
     warnings: list[str] = field(default_factory=list)
 
     def try_reading(self, read: Callable[[], Rows | None]) -> list[Rows]:
-        """A table that nobody asked for must not stop the analysis."""
+        """Read an optional table. If that fails, warn and continue without it."""
         try:
             return list(filter(None, [read()]))
         except InputError as error:
@@ -47,7 +47,7 @@ class _Study:
             return []
 
 
-def _keep_instruments_apart(tables: Sequence[Rows]) -> None:
+def _prefix_clashing_columns(tables: Sequence[Rows]) -> None:
     """Two instruments may each have a ``total``. These become ``memory.total`` and so on."""
     texts = defaultdict(set)
     for rows in tables:
@@ -76,7 +76,7 @@ def _read_study(paths: Sequence[Path], reader: TableReader, visits: Sequence[Vis
         general = study.roster
     else:
         study.named = study.roster[::-1]
-        is_unread = is_there(main) and main not in paths
+        is_unread = exists_or_is_link(main) and main not in paths
         general = study.try_reading(partial(reader.read, main, known)) if is_unread else []
     by_subject = defaultdict(list)
     for visit in visits:
@@ -94,7 +94,7 @@ def _read_study(paths: Sequence[Path], reader: TableReader, visits: Sequence[Vis
     for path in sorted(root.glob("phenotype/*.tsv")):
         if path not in paths and not path.name.startswith("."):
             instruments += study.try_reading(partial(reader.read, path, known))
-    _keep_instruments_apart(instruments)
+    _prefix_clashing_columns(instruments)
     study.found += [*general, *scans, *instruments]
     return study
 
@@ -134,7 +134,7 @@ class _Join:
         return self.cells[visit].get(column, []) if visit in self.cells else []
 
     def choose(self, visit: VisitId, column: str, with_persons: bool = True) -> Entry | None:
-        """A named file wins, even with n/a; then the visit's own row, then the person's."""
+        """Prefer a user's file (even if n/a), then the visit's row, then the person's."""
         own = self._given(visit, column)
         general = self._given(VisitId(visit.subject), column) if with_persons else []
         if not (entries := own + general):
@@ -152,7 +152,7 @@ class _Join:
         return best
 
     def choose_ages(self, visits: Sequence[VisitId]) -> dict[VisitId, Entry]:
-        """A person's age is that at the first visit, so it replaces no session's own of several."""
+        """A participant-level age is the age at baseline, so it does not override session ages."""
         sessions = Counter(visit.subject for visit in {*visits, *self.cells} if visit.session)
         chosen = {
             visit: self.choose(visit, "age", with_persons=sessions[visit.subject] == 1)
@@ -195,7 +195,8 @@ def _interpret(name: str, entries: Sequence[Entry], missing_codes: Collection[st
         n for n, text in zip(names, texts, strict=True) if not is_missing(text) and text != "."
     ]
     explained = [name for name in given if name is not None]
-    # Levels that explain nearly every value make codes categories; others mark special values.
+    # If Levels define nearly every value, the codes are categories. Otherwise they mark special
+    # values.
     is_coded = len(explained) == len(given) or (
         len(set(explained)) > 1 and len(explained) >= _LEAST_CODED_SHARE * len(given)
     )
@@ -210,7 +211,7 @@ def _interpret(name: str, entries: Sequence[Entry], missing_codes: Collection[st
         column = _read_codes(texts, names)
     else:
         column = _Column(covariates.read_numbers(texts))
-        # A spreadsheet's error, such as #REF!, is no category.
+        # A spreadsheet's error, such as #REF!, is not a category.
         words = covariates.read_categories(["" if text[:1] == "#" else text for text in texts])
         if any(a.value is None and b.value for a, b in zip(column.cells, words, strict=True)):
             column.as_categories = words
@@ -242,7 +243,7 @@ def _age_cell(visit: VisitId, ages: Mapping[VisitId, Cell], timing: Timing) -> C
     cell = own or general or Cell(None, "is missing")
     age = timing.age
     if math.isnan(age) or (own and own.value is None and math.isnan(timing.years)):
-        # The age at another session is no stand-in for one that is marked as missing.
+        # The age at another session must not replace one that is marked as missing.
         return cell if cell.value is None else Cell(None, "is given for other sessions only")
     return replace(cell, value=age) if cell.value is not None else Cell(age)
 
@@ -257,11 +258,12 @@ def read_participants(
 ) -> Covariates:
     """The covariates of these visits, from the tables at ``path`` and from the dataset's.
 
-    Only people in the former take part, and the last of them wins a conflict. ``roles`` gives the
-    heading of age, sex, site, session, participant or acq_time, where it is an unusual one.
+    Only participants in the former are included, and the last of those tables has precedence.
+    ``roles`` gives the heading of age, sex, site, session, participant or acq_time, where it is an
+    unusual one.
     """
     paths = [path] if isinstance(path, Path) else list(path)
-    if absent := [path for path in paths if not is_there(path)]:
+    if absent := [path for path in paths if not exists_or_is_link(path)]:
         remedy = "Add a table with participant_id, age and sex, or name one with --participants"
         raise InputError(absent[0], "there is no such file", remedy)
     reader = TableReader(bids_dir, roles or {})

@@ -21,7 +21,7 @@ _SAME_SHIM_SHARE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """Axes are those of the stored image. None stands for what the sidecar does not say."""
+    """Axes are those of the stored image. None means that the sidecar has no value."""
 
     phase_axis: int | None
     phase_sign: int | None
@@ -82,7 +82,7 @@ def _readout_time(scan: Scan, phase_axis: int, notes: list[Note]) -> float | Non
 
 
 def _slice_axis(scan: Scan, phase_axis: int | None) -> int:
-    """From the sidecar or else the geometry, since reorienting a file moves its third axis."""
+    """The slice axis, from the sidecar or the geometry. Reorienting a file may have moved it."""
     if stated := _axis(scan, "SliceEncodingDirection"):
         return stated[0]
     shape, voxel_mm = scan.grid.shape, scan.grid.voxel_size_mm
@@ -110,7 +110,7 @@ def _positive(scan: Scan, key: str) -> float | None:
 
 
 def _slice_times(scan: Scan, slice_axis: int, notes: list[Note]) -> Array | None:
-    """In the order of the stored slices. With only a multiband factor, their order is a guess."""
+    """The times of the stored slices. With only a multiband factor, their order is assumed."""
     count, stated = scan.grid.shape[slice_axis], scan.sidecar.get("SliceTiming")
     if stated is not None:
         is_numbers = isinstance(stated, list) and all(type(t) in (int, float) for t in stated)
@@ -175,7 +175,7 @@ def read_readout(scan: Scan, notes: list[Note]) -> Readout:
 
 
 def has_other_shim(scan: Scan, other: Scan) -> bool:
-    """False unless both sidecars give as many numbers under ShimSetting."""
+    """Whether the shims differ. False unless both sidecars give equally many ShimSetting values."""
     try:
         ours, theirs = np.array([one.sidecar["ShimSetting"] for one in (scan, other)], float)
     except (KeyError, TypeError, ValueError):

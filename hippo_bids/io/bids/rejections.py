@@ -28,7 +28,7 @@ def _optional(table: Table, names: tuple[str, ...]) -> list[str]:
 
 
 def _check_other_columns(table: Table) -> None:
-    """With a misspelt hemi or a column of verdicts, more would go than the user means."""
+    """Refuse a misspelt hemi or a column of ratings, which would exclude more than intended."""
     places = [table.find(*names) for names in _COLUMNS]
     meaningful = [*_COLUMNS[1], *_COLUMNS[2], *_COLUMNS[3], *_NARROWING]
     for place, name in enumerate(table.header):

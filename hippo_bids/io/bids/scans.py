@@ -79,7 +79,7 @@ def _is_slab(scan: Scan) -> bool:
 
 
 def is_enhanced(scan: Scan) -> bool:
-    """By its ``ce-`` or, if it has none, by its sidecar."""
+    """Whether a contrast agent was given, according to ``ce-`` or else to the sidecar."""
     if "ce" in scan.entities:
         return is_after_contrast(scan)
     agent = str(scan.sidecar.get("ContrastBolusIngredient") or "")
@@ -87,7 +87,7 @@ def is_enhanced(scan: Scan) -> bool:
 
 
 def better_to_segment(scans: Sequence[Scan]) -> Scan:
-    """Of scans of different contrasts: a whole head, then the thinnest slices, then the first."""
+    """Choose among contrasts: prefer a whole head, then the thinnest slices, then the first."""
     return min(scans, key=lambda scan: (_is_slab(scan), round(2 * scan.grid.voxel_size_mm.max())))
 
 
@@ -210,7 +210,7 @@ class ScanReader:
             words.append(name.entities.get("acq", ""))
         return not DERIVED_MAPS.intersection(map(str.casefold, words))
 
-    def is_bare_b0(self, scan: Scan, series: Sequence[Scan]) -> bool:
+    def is_b0_without_bvals(self, scan: Scan, series: Sequence[Scan]) -> bool:
         """Whether this is a short reference scan, for which older converters write no .bval.
 
         It must be named b0, or have a polarity that the visit's other ``series`` lack.
@@ -233,7 +233,7 @@ class ScanReader:
     def diffusion(
         self, paths: Sequence[Path], defaults: Mapping[str, Any] | None = None
     ) -> tuple[DiffusionScan, ...]:
-        """The diffusion series; ``defaults`` stand in for keys that a sidecar lacks."""
+        """The diffusion series; ``defaults`` supply the keys that a sidecar lacks."""
         phases = {path: phase for path in paths if (phase := _phase_of(path)) in paths}
         paths = [path for path in paths if path not in phases.values()]
         paths = self._keep(paths, is_magnitude, "as it is not a magnitude image")
@@ -244,7 +244,7 @@ class ScanReader:
         for scan in series:
             scan = replace(scan, sidecar={**(defaults or {}), **scan.sidecar})
             with self.findings.reading("dwi"):
-                if scan.volume_count == 1 and self.is_bare_b0(scan, series):
+                if scan.volume_count == 1 and self.is_b0_without_bvals(scan, series):
                     text = f"{scan.path.name} has one volume and no .bval: it is treated as b=0."
                     self.findings.note("assumed", text)
                     encodings.append(as_unweighted(scan))

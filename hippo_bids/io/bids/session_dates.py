@@ -7,21 +7,21 @@ from pathlib import Path
 
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.visit_id import VisitId
-from hippo_bids.io.bids.covariate_tables import DATE, Rows, TableReader, is_there
+from hippo_bids.io.bids.covariate_tables import DATE, Rows, TableReader, exists_or_is_link
 from hippo_bids.io.bids.covariates import read_date
 from hippo_bids.io.formats.tables import is_missing
 
 
 def _tables(reader: TableReader, visits: Sequence[VisitId]) -> Iterator[Rows | None]:
-    """The most trusted first."""
+    """The tables that may hold session dates, in order of precedence."""
     yield reader.read_sessions(visits)
-    if is_there(path := reader.bids_dir / "sessions.tsv"):
+    if exists_or_is_link(path := reader.bids_dir / "sessions.tsv"):
         yield reader.read(path, visits)
     yield from map(reader.read_scans, visits)
 
 
 def read_session_dates(bids_dir: Path, visits: Sequence[VisitId]) -> dict[VisitId, float]:
-    """In years, from acq_time in the sessions tables or else in the scans tables."""
+    """The session dates in years, from acq_time in the sessions or else the scans tables."""
     dates: dict[VisitId, float] = {}
     for rows in filter(None, _tables(TableReader(bids_dir, {}), visits)):
         for visit in visits:

@@ -43,11 +43,11 @@ def segments_any_contrast(settings: Settings) -> bool:
     return settings.anatomy.segmenter != 1 and not is_imported
 
 
-def _forget_flair(sessions: dict[str | None, Session]) -> None:
-    """A FLAIR that cannot be segmented has no use, and must not make a visit of its session."""
+def _drop_unusable_flair(sessions: dict[str | None, Session]) -> None:
+    """Drop a FLAIR that cannot be segmented, so that it alone does not create a visit."""
     for session in sessions.values():
         session.images.pop("flair", None)
-        session.findings.carry_on_without("flair", "warning", "This run needs no FLAIR.")
+        session.findings.downgrade_problems("flair", "warning", "This run needs no FLAIR.")
 
 
 def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
@@ -95,7 +95,7 @@ def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
         text = f"{first} is not a BIDS name and was not used.{more}"
         sessions[label].findings.note("warning", text, code="file-not-bids")
     if not segments_any_contrast(settings):
-        _forget_flair(sessions)
+        _drop_unusable_flair(sessions)
     by_label = dict(sorted(sessions.items(), key=lambda item: session_key(item[0] or "")))
     return _by_date(root, subject, by_label) if options.session_order == "dates" else by_label
 
@@ -103,7 +103,7 @@ def sort_files(settings: Settings, subject: str) -> dict[str | None, Session]:
 def _by_date(
     root: Path, subject: str, sessions: dict[str | None, Session]
 ) -> dict[str | None, Session]:
-    """In the order of their dates if every session with an image has one; else as they are."""
+    """Sort the sessions by date if every session with an image has one."""
     visits = [VisitId(subject, label) for label, s in sessions.items() if label and s.has_inputs]
     if len(visits) < 2:
         return sessions

@@ -45,7 +45,8 @@ class DiffusionScan(Scan):
 class ImportedLabels:
     """Another tool's label images for this visit; ``tables`` has one for each, or is empty.
 
-    With ``drawn_on_t2w`` they are in the world of the visit's T2w, which is not its reference.
+    With ``drawn_on_t2w`` they are in the coordinates of the visit's T2w, which is not its
+    reference.
     """
 
     kind: str
@@ -82,7 +83,7 @@ class Visit:
     label. The reference is None only when ``problems`` says why. ``problems`` holds the messages of
     unusable inputs by the name of the field that they would have filled. With ``borrows_t1w`` the
     reference is another session's. ``flair`` is filled only if it is the reference, and
-    ``is_enhanced`` tells that the reference was acquired with a contrast agent.
+    ``is_enhanced`` says whether the reference was acquired with a contrast agent.
     """
 
     id: VisitId
@@ -112,7 +113,7 @@ class Visit:
 
     @property
     def has_head_reference(self) -> bool:
-        """Whether a brain is looked for. Under imported labels, a T2w is often only a slab."""
+        """Whether to localise a brain in it. With imported labels, a T2w is often only a slab."""
         return bool(self.t1w) or not self.labels
 
     @property

@@ -30,7 +30,7 @@ def read_dwi(
 
 
 def read_dwi_phase(scan: DiffusionScan, threads: int = 1) -> Image | None:
-    """In radians, for the volumes of :func:`read_dwi`."""
+    """The phase in radians, for the volumes of :func:`read_dwi`."""
     if scan.phase is None:
         return None
     image = read_image(scan.phase.path, None, scan.kept_volumes, threads, compact=True)

@@ -146,7 +146,7 @@ def _cells(table: Table) -> list[_Cell]:
 
 
 def _read_regions(path: Path, earlier: _Layout | None) -> tuple[_Layout, Array]:
-    """Values, coverage and statistics. Most tables have the checked rows of the one before."""
+    """Read values, coverage and statistics, reusing the previous table's layout if it matches."""
     columns = plain_columns(path) or {}
     keys = {name: columns.get(name) for name in ("metric", "region", "hemi", "acq", "unit")}
     if earlier and keys == earlier.keys and all(keys.values()):

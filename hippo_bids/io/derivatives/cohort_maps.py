@@ -80,7 +80,7 @@ def _commonest_labels(votes: Mapping[str, Array]) -> VertexLabels | None:
 
 
 def list_metrics(output_dir: Path, visits: Sequence[VisitId]) -> list[str]:
-    """Every metric that somebody has an unfolded map of."""
+    """Every metric of which any visit has an unfolded map."""
     found = (files for space in find_spaces(output_dir, visits).values() for _, files in space)
     return list(dict.fromkeys(m.metric for f in found for m in gifti.list_vertex_maps(f.maps)))
 

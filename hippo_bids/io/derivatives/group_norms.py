@@ -39,7 +39,7 @@ def read_model(path: Path) -> dict[str, Any]:
 
 
 def map_path(folder: Path, number: int) -> Path:
-    """Of the map in this place of the model's list; ``folder`` holds the model."""
+    """The file of the map at this index in the model's list; ``folder`` holds the model."""
     return folder / _MAPS_FOLDER / f"map-{number:04d}_model.npz"
 
 
@@ -58,7 +58,7 @@ def read_map(path: Path) -> dict[str, Array]:
 
 
 def copy_model(path: Path, folder: Path) -> None:
-    """The results keep the model that gave them, even if they replace the run that made it."""
+    """Copy a saved model beside the results, which may replace the run that fitted it."""
     folder.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(path, folder / MODEL_NAME)
     for source in (path.parent / _MAPS_FOLDER).glob("map-*_model.npz"):

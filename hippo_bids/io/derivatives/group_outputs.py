@@ -1,4 +1,4 @@
-"""The files of the group level, written aside and then put in place of the last run's."""
+"""The group level's files, which are written to a temporary folder and then moved into place."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from hippo_bids.io.formats.tsv import write_tsv
 
 @dataclass(frozen=True)
 class Analysis:
-    """Where a run's files lie in the output folder. Those of other names are left alone."""
+    """Where a run's files lie in the output folder. Other analyses are not touched."""
 
     name: str | None = None
 
@@ -68,7 +68,7 @@ def group_name(suffix: str, extension: str, **entities: str) -> Path:
 
 
 def chart_name(subject: str) -> Path:
-    """Within an analysis's folder. The person's z maps lie beside it."""
+    """The path of a participant's chart in the analysis's folder, beside their z maps."""
     return Path("centiles", f"sub-{subject}", f"sub-{subject}_desc-centiles_chart.svg")
 
 
@@ -115,7 +115,7 @@ class GroupOutputs:
     def figure(
         self, svg: str, section: str, title: str, suffix: str, dots: str = "", **facts: Any
     ) -> None:
-        """``title`` names the file. ``dots``, which say whom each dot stands for, go to the log."""
+        """``title`` names the file. ``dots``, which identify each plotted visit, go to the log."""
         taken = [figure["title"] for figure in self.figures if figure["suffix"] == suffix]
         label = unique_names(map(str.title, [*taken, title]), "")[-1]
         name = self.analysis.folder / "figures" / f"desc-{label}_{suffix}.svg"
@@ -141,7 +141,7 @@ class GroupOutputs:
 
 
 def _inside(folder: Path, names: Iterable[str]) -> list[Path]:
-    """A record is a file that anyone may have edited."""
+    """Check a path from a record, which may have been edited."""
     paths = map(Path, names)
     return [path for path in paths if folder in path.parents and ".." not in path.parts]
 
@@ -173,7 +173,7 @@ def _earlier_files(output_dir: Path, analysis: Analysis) -> Sequence[Path]:
 def replacing_group(output_dir: Path, analysis: Analysis) -> Iterator[Path]:
     """Yield an empty folder whose files, on success, replace those of the last run.
 
-    A run that fails leaves the earlier results whole, and the user's own files are never touched.
+    A run that fails leaves the earlier results intact, and the user's own files are never touched.
     """
     title = f"group+{analysis.name}+" if analysis.name else "group"
     prefix = f"{PARTIAL_PREFIX}{title}-"

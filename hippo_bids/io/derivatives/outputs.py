@@ -45,7 +45,7 @@ class Outputs:
             content["Sources"] = [self._uri(Path(source)) for source in content["Sources"]]
         if isinstance(content.get("SpatialReference"), Path):
             content["SpatialReference"] = self._uri(content["SpatialReference"])
-        # BIDS wants every space that is not a standard one pinned to an image.
+        # BIDS requires a reference image for every non-standard space.
         if self.reference and f"_space-{self.space}_" in path.name:
             content.setdefault("SpatialReference", self._uri(self.reference))
         write_json(sidecar_name(path), content)

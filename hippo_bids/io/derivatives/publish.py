@@ -1,6 +1,6 @@
 """Moving a visit's results from the work folder into the output folder.
 
-The regions table goes first and comes back last, so the group level never sees a visit whose
+The regions table is removed first and written last, so the group level never sees a visit whose
 files are from two runs.
 """
 
@@ -23,7 +23,7 @@ def _stale_path(output_dir: Path, visit: VisitId, name: Path) -> Path:
 
 
 def _retire(output_dir: Path, visit: VisitId, names: Iterable[Path]) -> None:
-    """Set files aside, not delete them: their inputs may be gone."""
+    """Move files aside instead of deleting them, because their inputs may no longer exist."""
     for name in names:
         # A record is a file that anyone may have edited.
         if name.is_relative_to(visit.folder) and ".." not in name.parts:

@@ -21,7 +21,7 @@ class FigureRecord:
     """``caption`` says what a good result looks like; ``path`` is relative to the output folder.
 
     ``frames`` name the equal parts, from the top down, of a figure to flicker. ``glance`` is the
-    part for a list of visits: left, top, width and height in pixels.
+    thumbnail for a list of visits: left, top, width and height in pixels.
     """
 
     title: str
@@ -52,7 +52,7 @@ class StageRecord:
         return any(note.level == "error" for note in self.notes)
 
     def absorb(self, part: StageRecord) -> None:
-        """Add what one of the stage's steps has to tell."""
+        """Merge the record of one of the stage's steps into this one."""
         self.notes[:] = dict.fromkeys([*self.notes, *part.notes])
         self.figures += part.figures
         self.methods = list(dict.fromkeys([*self.methods, *part.methods]))

@@ -1,4 +1,4 @@
-"""The versions of our output format, and bringing what an earlier one stored up to date."""
+"""The versions of our output format, and the migration of earlier ones."""
 
 from __future__ import annotations
 
@@ -49,8 +49,8 @@ def check_format(version: object, path: Path) -> None:
 def note_code(stored: Mapping[str, Any]) -> str | None:
     """The code of a stored note.
 
-    Format 1 has none. Its wording is frozen, and tells the codes on which results and verdicts
-    depend, and the commonest others.
+    Format 1 has none. Its wording is frozen, so the code is inferred from the text. That covers the
+    codes on which results and verdicts depend, and the most common others.
     """
     if "code" in stored:
         return stored["code"]

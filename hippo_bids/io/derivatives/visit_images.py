@@ -1,4 +1,4 @@
-"""A visit's images and surfaces, read back from the output folder to be looked at."""
+"""A visit's images and surfaces, read back from the output folder for display."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def visit_files(output_dir: Path, record: VisitRecord) -> Iterator[VisitFile]:
 
 
 def linked_reference(output_dir: Path, image: Path) -> Path | None:
-    """The input that an image's sidecar gives as its ``SpatialReference``, if it is in reach."""
+    """The input that an image's sidecar gives as its ``SpatialReference``, if it is accessible."""
     uri = str(read_json(sidecar_name(image)).get("SpatialReference", ""))
     dataset, _, name = uri.removeprefix("bids:").partition(":")
     description = output_dir / "dataset_description.json"
@@ -79,7 +79,7 @@ def read_surface(path: Path) -> tuple[Array, Array]:
 
 
 def read_near(path: Path, points_mm: Array, padding_mm: float, most_voxels: int) -> Image | None:
-    """The part of the first volume round some points, thinned to a number of voxels."""
+    """The part of the first volume around some points, subsampled to a number of voxels."""
     grid = load_header(path, [])[1]
     window = window_around(grid, points_mm, padding_mm)
     if not (voxels := math.prod(axis.stop - axis.start for axis in window)):

@@ -1,4 +1,4 @@
-"""What the module of every tool provides."""
+"""The interface that the importer of every tool implements."""
 
 from __future__ import annotations
 
@@ -83,7 +83,7 @@ class LabelImporter(Importer[tuple[ImportedLabels, str | None]]):
     def remarks(self, imported: ImportedLabels) -> list[Note]:
         return []
 
-    def judge_unnamed(
+    def check_unnamed_labels(
         self, imported: ImportedLabels, position: int, numbers: Sequence[int]
     ) -> list[Note]:
         """Refuse numbers of an image that have no meaning, or say that they are left out."""

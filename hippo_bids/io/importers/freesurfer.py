@@ -137,7 +137,7 @@ class FreeSurfer(LabelImporter):
         )
         return [Note("assumed", text)]
 
-    def judge_unnamed(
+    def check_unnamed_labels(
         self, imported: ImportedLabels, position: int, numbers: Sequence[int]
     ) -> list[Note]:
         """An aseg has the rest of the brain too, and a side's image has the amygdala."""

@@ -26,7 +26,7 @@ MEASURES = {
     "curvature": _Measure("1/mm", (-10.0, 10.0), 0.1),
     "gyrification": _Measure("1", (0.0, 100.0), 1.0),
 }
-# Version 2 stores 5·tanh(x/5), which float32 cannot tell from 5 once x is over about 40.
+# Version 2 stores 5·tanh(x/5), which float32 cannot distinguish from 5 once x is over about 40.
 _SOFT_LIMIT = 5.0
 _SATURATED = 1 - 1e-7
 _FENCE_SPREADS = 10.0
@@ -35,7 +35,7 @@ _MANY_SHARE = 0.01
 
 
 def _is_compressed(stored: Mapping[str, Array]) -> bool:
-    """Early builds of version 2 stored the plain values, some of which pass the limit."""
+    """Whether the values are compressed. Early builds of version 2 stored plain values."""
     return not any((np.abs(values) > 1.0001 * _SOFT_LIMIT).any() for values in stored.values())
 
 

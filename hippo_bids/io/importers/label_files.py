@@ -44,7 +44,7 @@ def native_segmentations(folder: Path) -> list[BidsName]:
 
 
 def identifiers(visit: VisitId) -> tuple[str, str]:
-    """What a tool that knows nothing of BIDS may have been told to call a visit."""
+    """The identifiers that a visit may have in a tool that does not use BIDS."""
     return str(visit), visit.subject + (f"_{visit.session}" if visit.session else "")
 
 

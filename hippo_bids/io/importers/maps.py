@@ -1,4 +1,4 @@
-"""Any tool's 3D maps in the reference's world: perfusion, PET, relaxometry and the like."""
+"""Any tool's 3D maps in the reference's coordinates: perfusion, PET, relaxometry and the like."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from hippo_bids.io.importers.label_files import side_in_name
 _METRIC_ENTITIES = ("model", "param", "trc", "desc")
 _LABEL = re.compile("[A-Za-z0-9+]+")
 _NOT_QUANTITIES = ("mask", "dseg")
-# What tools call the world of the structural scan that they were given.
+# Tools' names for the space of the structural scan that they were given.
 _STRUCTURAL_SPACES = ("anat", "native", "orig", "individual", "fsnative", "scanner")
 _PADDING_MM = 6.0
 
@@ -92,7 +92,7 @@ def _one_of_each(maps: list[ImportedMap], search: Search) -> tuple[ImportedMap, 
     """If several files give one metric, keep the one that names the reference's space, or none."""
     rivals: dict[tuple[str, str | None, str], list[ImportedMap]] = defaultdict(list)
     for item in maps:
-        # File names in a template's space drop the underscores, and some disks the case.
+        # File names in a template's space drop the underscores, and some file systems ignore case.
         name = re.sub("[_+]", "", item.metric).casefold()
         for hemi in item.sides:
             rivals[name, item.acq, hemi].append(item)
@@ -168,7 +168,7 @@ def read_map(
     path, image = item.scan.path, read_image(item.scan.path, keep_gaps=True)
     values = image.data
     values[np.isinf(values)] = np.nan
-    # In a probability or a yes-or-no map, zero is a value like any other.
+    # In a probability or a binary map, zero is a value like any other.
     has_true_zeros = (
         item.scan.suffix == "probseg" or np.isin(values[~np.isnan(values)], (0, 1)).all()
     )

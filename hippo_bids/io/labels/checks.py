@@ -37,7 +37,7 @@ def _coarse(reference: Image) -> Image:
 
 
 def _level(coarse: Image, fraction: float) -> float:
-    """An intensity this far from the background to the bright end."""
+    """The intensity at this fraction of the range from the background to the brightest tissue."""
     low = min(0.0, float(np.percentile(coarse.data, 1)))
     above = coarse.data[coarse.data > low]
     return low + fraction * (float(np.percentile(above, 98)) - low) if above.size else low
@@ -67,7 +67,7 @@ def check_overlap(path: Path, hemi: str, mask: Image, reference: Image) -> list[
 
 
 def _midline_mm(reference: Image, centre_mm: Array) -> float | None:
-    """The middle of the head at this point's level; None unless the image shows a whole width."""
+    """The head's midline at this point's level; None unless the image spans the head's width."""
     coarse = _coarse(reference)
     indices = np.argwhere(coarse.data > _level(coarse, _TISSUE_FRACTION))
     points = coarse.grid.to_world(indices)

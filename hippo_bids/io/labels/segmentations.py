@@ -40,7 +40,7 @@ def _meanings_by_side(
     meanings, file_hemi = tool.meanings(imported, position, [])
     present = [int(index) for index in np.unique(image.data[image.data > 0])]
     if unnamed := [index for index in present if index not in meanings]:
-        notes += tool.judge_unnamed(imported, position, unnamed)
+        notes += tool.check_unnamed_labels(imported, position, unnamed)
 
     sides: dict[str, dict[int, Meaning]] = {}
     sideless = []
@@ -71,7 +71,8 @@ def _segmentation(
         )
         raise InputError(path, cause, "Keep those of the hippocampus and its neighbours")
     labels = _crop(image, np.isin(image.data, list(meanings)))
-    # Beside a label called hippocampus, unknown names are other structures; else its parts.
+    # If one label is called hippocampus, unknown names are other structures. Otherwise they are its
+    # parts.
     has_whole = any(meaning.region == WHOLE for meaning in meanings.values())
     inside = [
         i for i, m in meanings.items() if m.in_whole or (m.in_whole is None and not has_whole)

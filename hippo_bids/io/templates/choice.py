@@ -69,7 +69,8 @@ def _candidates(root: Path, text: str, reading: Reading) -> list[Template]:
     if not any(word in species.lower() for word in ("human", "homo")):
         cause = f"this is a template of another species ({species})"
         raise InputError(source, cause, "Choose a human template")
-    # Reversed, the brain alone comes before the head: it matches stripped and whole scans alike.
+    # In reverse order, the skull-stripped image comes first. It suits both stripped and whole-head
+    # scans.
     names = sorted(map(Path, reading.t1w_names), reverse=True)
     candidates = [found for name in names if (found := _as_template(root, name))]
     # fsaverage has a volume too, but fsaverage5 and a density can only mean its surface.

@@ -1,1 +1,1 @@
-"""The diffusion models, one a module or folder."""
+"""The diffusion models, each in its own module or folder."""

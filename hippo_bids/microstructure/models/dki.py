@@ -38,7 +38,7 @@ BVAL_LIMIT = 3450.0
 _LEAST_HIGH_BVAL = 1400.0
 _UNKNOWNS = 22
 _CONSTRAINT_DIRECTIONS = 300
-# DIPY's range: the least kurtosis of water in spherical pores, and a cap where D(g) is near zero.
+# DIPY's range: the minimum kurtosis of water in spherical pores, and a cap where D(g) is near zero.
 _KURTOSIS_RANGE = (-3 / 7, 10.0)
 _LOG_STEP = 0.75
 _LAPLACE_NODES = np.exp(np.arange(-8.0, 18.0, _LOG_STEP))
@@ -95,7 +95,7 @@ def _design(gradients: GradientTable) -> CumulantDesign:
     return CumulantDesign(replace(gradients, bdeltas=np.ones(len(gradients))), 2)
 
 
-def _suffices(gradients: GradientTable) -> bool:
+def _determines_model(gradients: GradientTable) -> bool:
     return (
         len(shells.strong_shells(gradients)) >= 2
         and len(gradients.shells()) + bool(gradients.is_b0.any()) >= 3
@@ -144,7 +144,7 @@ class Dki(Model):
 
     def select(self, gradients: GradientTable) -> Selection:
         limit = shells.bval_limit(BVAL_LIMIT, self.ex_vivo)
-        volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, _suffices)
+        volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, _determines_model)
         if volumes is None:
             raise UnsupportedAcquisitionError(
                 f"DKI needs b=0 and two linear shells above b = {shells.WEAK_BVAL:.0f}, one of "
@@ -188,7 +188,7 @@ class Dki(Model):
 
                 coefficients = project_onto_cone(coefficients, normal, constraints)
             solved = np.isfinite(coefficients).all(axis=1, keepdims=True)
-            # Zeros do not decay, so these voxels end as NaN without upsetting the eigensolver.
+            # Zeros do not decay, so these voxels end as NaN without making the eigensolver fail.
             fit = design.evaluate(signals, np.where(solved, coefficients, 0.0))
             eigenvalues, eigenvectors = eigensystem(fit.tensor)
             kurtosis = kurtosis_metrics(fit.covariance, eigenvalues, eigenvectors)

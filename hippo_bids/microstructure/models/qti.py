@@ -69,7 +69,7 @@ def _shells_by_shape(gradients: GradientTable) -> dict[float, list[Shell]]:
     return by_shape
 
 
-def _suffices(gradients: GradientTable) -> bool:
+def _determines_model(gradients: GradientTable) -> bool:
     strong = shells.strong_shells(gradients)
     bvals = [shell.bval for shell in gradients.shells()]
     axes = np.vstack([np.eye(3), 1 - np.eye(3)])
@@ -161,7 +161,9 @@ class Qti(Model):
                 "spherical, -0.5 planar), a BDelta sidecar key, or acq-LTE, acq-STE and acq-PTE",
             )
         limit = shells.bval_limit(_BVAL_LIMIT, self.ex_vivo)
-        volumes = shells.lowest_shells(gradients, np.ones(len(gradients), bool), limit, _suffices)
+        volumes = shells.lowest_shells(
+            gradients, np.ones(len(gradients), bool), limit, _determines_model
+        )
         if volumes is None:
             raise UnsupportedAcquisitionError(
                 f"QTI needs two b-tensor shapes above b = {shells.WEAK_BVAL:.0f}, three b-values "

@@ -63,7 +63,7 @@ def determines_tensor(gradients: GradientTable) -> bool:
     return bvalue_count >= 2 and CumulantDesign(gradients, 1).rank == _UNKNOWNS
 
 
-def _suffices(gradients: GradientTable) -> bool:
+def _determines_model(gradients: GradientTable) -> bool:
     strong = shells.without_weak_shells(gradients)
     return bool(shells.strong_shells(strong)) and determines_tensor(strong)
 
@@ -101,7 +101,7 @@ class Tensor(Model):
 
     def select(self, gradients: GradientTable) -> Selection:
         limit = shells.bval_limit(_BVAL_LIMIT, self.ex_vivo)
-        volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, _suffices)
+        volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, _determines_model)
         is_weak = volumes is None
         if is_weak:
             volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, determines_tensor)

@@ -1,7 +1,8 @@
 """A vector figure at its printed size, written straight as SVG.
 
 A cohort has hundreds of plots, on which Matplotlib would spend most of the group stage. Lengths
-are in points from the top left. The file has them as whole tenths, which are short and quick.
+are in points from the top left. The file has them as whole tenths, which are compact and fast to
+write.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ _MOST_NAMED_DOTS = 250
 
 
 def text_width(text: str, size: float = TEXT) -> float:
-    """About, in Arial."""
+    """The approximate width of the text in Arial."""
     return size * sum(0.3 if c in " .,:;ijlt1()" else 0.7 if c.isupper() else 0.55 for c in text)
 
 
@@ -36,7 +37,7 @@ def fitted(text: str, width: float, size: float = TEXT) -> str:
 
 
 def round_ticks(low: float, high: float, most: int = 5) -> tuple[list[tuple[float, str]], str]:
-    """Round values with their labels, and the power of ten that these leave out."""
+    """Round tick values, their labels, and the power of ten that the labels omit."""
     decade = 10.0 ** math.floor(math.log10((high - low) / most))
     step = next(decade * m for m in (1, 2, 5, 10) if (high - low) / (decade * m) <= most)
     counts = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
@@ -123,7 +124,7 @@ class Drawing:
             self.add(f'<path fill="{colour}"{_attributes(style)} d="{path}"/>')
 
     def boxes(self, boxes: Iterable[Sequence[float]], colour: str, **style: object) -> None:
-        """Each is left, top, width and height."""
+        """Draw rectangles, each given as left, top, width and height."""
         corners = [_tenths([x, y, x + width, y + height]) for x, y, width, height in boxes]
         self.fill("".join(f"M{a} {b}H{c}V{d}H{a}z" for a, b, c, d in corners), colour, **style)
 
@@ -137,7 +138,7 @@ class Drawing:
         visits: Array | None = None,
         names: Sequence[str] = (),
     ) -> None:
-        """``visits`` are places in ``names``. Dots must not be drawn inside a moved group."""
+        """Draw points, outside any translated group. ``visits`` are indices into ``names``."""
         known = np.isfinite(x) & np.isfinite(y)
         points = np.column_stack([x[known], y[known]])
         if visits is not None:

@@ -1,4 +1,4 @@
-"""Which of a term's tests lead the report, and what they say in words."""
+"""Choosing the main findings of a term, and describing them in words."""
 
 from __future__ import annotations
 
@@ -19,13 +19,13 @@ _IN_YEARS = {"age": "year of age", "years": "year", "age_baseline": "year of age
 
 
 def is_leading(rows: pd.DataFrame, keys: Sequence[str] = MEASURE) -> pd.Series:
-    """The mean of both sides wherever it is among the rows; otherwise the sides themselves."""
+    """Mark the rows for the mean of both sides or, where there is none, for each side."""
     is_mean = rows.hemi == "mean"
     return is_mean | ~is_mean.groupby([rows[key] for key in keys]).transform("any")
 
 
 def shown_tests(rows: pd.DataFrame) -> pd.DataFrame:
-    """The leading ones, and a side too where it has a finding that the mean of both lacks."""
+    """The main tests, and any side that is significant where the mean of both is not."""
     found = rows.p_fdr < ALPHA
     in_mean = (found & (rows.hemi == "mean")).groupby([rows[k] for k in MEASURE]).transform("any")
     return rows[is_leading(rows) | (found & ~in_mean)]
@@ -48,7 +48,7 @@ def headlines(tests: pd.DataFrame) -> pd.DataFrame:
 
 
 def _per(part: Mapping[str, Any]) -> str:
-    """What one step of a column of the model is."""
+    """Describe what an increase of one in a design column means."""
     name = part["column"]
     if part.get("level") is not None:
         than = f" than with {part['reference']}" if part["reference"] is not None else ""
@@ -74,7 +74,7 @@ def effect_title(parts: Sequence[Mapping[str, Any]]) -> str:
 
 
 def estimate_text(row: Any, is_signed: bool = True) -> tuple[str, str]:
-    """The estimate with its unit, and its interval; unless ``is_signed``, as sizes."""
+    """The estimate with its unit, and its interval; as absolute values unless ``is_signed``."""
     values = [row.estimate, row.ci_low, row.ci_high]
     if not is_signed and row.estimate < 0:
         values = [-row.estimate, -row.ci_high, -row.ci_low]
@@ -95,7 +95,7 @@ def _subject(row: Any) -> str:
 
 @dataclass(frozen=True)
 class Effect:
-    """``parts`` are the factors whose product it is; ``held`` says where its partners are held."""
+    """An effect: the product of the factors ``parts``, with interacting ones fixed at ``held``."""
 
     term: str
     parts: Sequence[Mapping[str, Any]]
@@ -132,7 +132,7 @@ class Effect:
 
 
 def statistics_text(row: Any) -> str:
-    """The standard size with its interval, the p-values and the number of people."""
+    """The standardised effect size with its interval, the p-values and the number of people."""
     if hasattr(row, "f"):
         explained = row.f * row.df_term / (row.f * row.df_term + row.df)
         size = f"Partial η² = {decimal(explained, 2)}"
@@ -147,7 +147,7 @@ def statistics_text(row: Any) -> str:
 
 
 def brief_text(row: Any) -> str:
-    """For a side or a contrast beneath a finding."""
+    """A short description of a side or a contrast, shown beneath a finding."""
     corrected = p_value(row.p_fdr, "FDR p")
     if hasattr(row, "f"):
         return f"F = {decimal(row.f, 1)}, {corrected}"

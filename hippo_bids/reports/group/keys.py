@@ -25,7 +25,7 @@ def draw_bar(
     """``box`` is its left, top and width. A logarithmic scale's ends are powers of ten."""
     left, top, width = box
     for place, colour in enumerate(band_colours(scale, bands)):
-        # Each reaches to the end and is covered by the next, so that no seam shows.
+        # Each band extends to the end of the bar and is covered by the next, so that no seam shows.
         drawing.boxes([(left + width * place / bands, top, width * (1 - place / bands), 5)], colour)
     ticks, power = [(scale.low, f"{scale.low:.3g}")], ""
     if is_logarithmic:

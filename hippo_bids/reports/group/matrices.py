@@ -25,7 +25,7 @@ def _draw_matrix(
     marked: Array | None = None,
     is_logarithmic: bool = False,
 ) -> Drawing:
-    """At the width of a column if it fits there. With ``marked`` cells, they need not be square."""
+    """Draw a matrix, one column wide if it fits. With ``marked``, cells need not be square."""
     down, across = ([fitted(str(name), _LONGEST_LABEL) for name in axis] for axis in cells.axes)
     left = max(30, max(map(text_width, down)) + 6)
     width = COLUMN if left + 9 * len(across) + 4 <= COLUMN else PAGE
@@ -58,7 +58,7 @@ def _draw_matrix(
 
 
 def effect_heat_map(title: str, rows: pd.DataFrame) -> Drawing:
-    """Metrics by regions, from one term's rows of the regression table, one row a cell.
+    """Metrics by regions, from one term's rows of the regression table, one row per cell.
 
     Beside regions with several metrics, those with one (connectome nodes) would be empty columns.
     """
@@ -80,7 +80,7 @@ def correlation_matrix(title: str, labels: Sequence[str], r: Array) -> Drawing:
 
 
 def connectivity_matrix(title: str, names: Sequence[str], percent: Array) -> Drawing:
-    """On a logarithmic scale; pairs without streamlines are grey."""
+    """The connectivity matrix on a logarithmic scale; pairs without streamlines are grey."""
     powers = np.log10(np.where(percent > 0, percent, np.nan))
     top = float(np.ceil(np.fmax.reduce(powers, axis=None, initial=0)))
     cells, scale = pd.DataFrame(powers, names, names), Scale(top - 4, top)

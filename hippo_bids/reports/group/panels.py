@@ -32,8 +32,8 @@ _NEUTRAL = "#30506e"
 class Mark:
     """Dots, or a line through the points that is broken wherever one is NaN.
 
-    A ``band`` is the area within such a line. ``colour`` is a place in the figure's legend, and
-    ``visits`` are the dots' places among its names.
+    A ``band`` is the area within such a line. ``colour`` is an index into the figure's legend, and
+    ``visits`` are the dots' indices into its names.
     """
 
     style: Literal["band", "joins", "dots", "dashed", "thin", "line", "mean", "hits"]

@@ -21,8 +21,8 @@ ALPHA = 0.05
 class Covariate:
     """The x axis of the scatter plots: each visit's ``x``, and the ``grid`` of the fitted curves.
 
-    Categories lie at 0, 1, …. ``groups`` is each visit's place in the ``legend``, if there is one.
-    ``people`` numbers each visit's person, and ``visits`` is its place among the figure's names.
+    Categories lie at 0, 1, …. ``groups`` is each visit's index in the ``legend``, if there is one.
+    ``people`` numbers each visit's person, and ``visits`` is its index in the figure's names.
     """
 
     axis: tuple[str, str]
@@ -35,7 +35,7 @@ class Covariate:
     visits: Array
 
     def shift(self, group: Array | int) -> Array:
-        """How far a group lies from the middle of its category."""
+        """The horizontal offset of a group from the centre of its category."""
         return 0.8 * ((np.asarray(group) + 0.5) / max(len(self.legend), 1) - 0.5)
 
     @property
@@ -44,14 +44,14 @@ class Covariate:
 
     @property
     def drawn_x(self) -> Array:
-        """Within a category people are spread out, each to the same place at every visit."""
+        """The x positions, jittered within a category by a fixed amount per participant."""
         if not self.categories:
             return self.x
         spread = np.random.default_rng(0).uniform(-0.75, 0.75, self.people.max() + 1)
         return self.x + self.shift(self.groups) + self.half_width * spread[self.people]
 
 
-def _joins(x: Array, y: Array, people: Array, colours: Array) -> Iterator[Mark]:
+def _lines_between_visits(x: Array, y: Array, people: Array, colours: Array) -> Iterator[Mark]:
     """A line from each visit to the person's next, in the colour of the first."""
     order = np.argsort(people, kind="stable")
     pairs = np.column_stack([order[:-1], order[1:], order[1:]])[np.diff(people[order]) == 0]
@@ -115,7 +115,7 @@ def scatter_panel(
         subtitle=f"{_size(row)}, {p_value(row.p_fdr, 'FDR p')}, n = {row.n}",
         x_axis=covariate.axis,
         y_axis=(metric_title(row.metric, row.acq), unit_label(row.unit)),
-        marks=[*_joins(x, y, covariate.people[known], colours), *dots, *fits],
+        marks=[*_lines_between_visits(x, y, covariate.people[known], colours), *dots, *fits],
         categories=covariate.categories,
     )
 
@@ -166,7 +166,7 @@ _ALONG = ("Position along the long axis, anterior to posterior", "%")
 def profile_panel(
     y_axis: tuple[str, str], u: Array, spreads: Sequence[tuple[Array, Array]]
 ) -> Panel:
-    """The mean and SD along the long axis, of everybody or of each group."""
+    """The mean and SD along the long axis, of the whole cohort or of each group."""
     colours = [None] if len(spreads) == 1 else range(len(spreads))
     groups = list(zip(spreads, colours, strict=True))
     marks = [band(100 * u, mean - sd, mean + sd, colour) for (mean, sd), colour in groups]

@@ -42,7 +42,7 @@ class SurfaceView:
         self.width, self.height = width, float(size * (high[1] - low[1]))
         self._points = (points - [low[0], high[1], 0]) * [size, -size, size]
         self._triangles, self._step = triangles, width / columns
-        # A margin of a sample all round lets the maps reach the outline.
+        # A margin of one sample on every side lets the maps reach the outline.
         self._x = (np.arange(columns + 2) - 0.5) * self._step
         self._y = (np.arange(int(np.ceil(self.height / self._step)) + 2) - 0.5) * self._step
         seen = self._nearest_triangles()
@@ -110,6 +110,6 @@ class SurfaceView:
         return segments(ends[self._is_seen(ends.mean(axis=1))][..., :2])
 
     def names(self, labels: VertexLabels) -> dict[str, Array]:
-        """Where each label that shows enough of itself can be named."""
+        """The positions for the names of the labels that are sufficiently visible."""
         seen = self._is_seen(self._points)
         return label_places(self._points[seen, :2], VertexLabels(labels.values[seen], labels.names))

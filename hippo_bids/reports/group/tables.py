@@ -35,7 +35,7 @@ def _short(value: float) -> float | None:
 
 
 def _column(name: str, cells: pd.Series) -> dict[str, Any] | None:
-    """Each text is stored once. None if nobody has a value."""
+    """Encode a column, storing each distinct text once. None if it has no values."""
     column: dict[str, Any] = {"name": name, "about": COLUMNS.get(name, "")}
     if pd.api.types.is_numeric_dtype(cells):
         # Rounding must not carry a p-value over the threshold that the page filters by.

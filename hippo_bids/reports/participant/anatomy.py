@@ -11,7 +11,7 @@ from hippo_bids.core.regions import WHOLE, Segmentation
 from hippo_bids.reports.colours import region_colour
 from hippo_bids.reports.picture import Picture, arrange, flicker
 from hippo_bids.reports.slices import PLANES, Slice
-from hippo_bids.reports.tiles import Cut, cuts_through, in_turn
+from hippo_bids.reports.tiles import Cut, cuts_through, flicker_frames
 
 _CORONAL_QUANTILES = (0.85, 0.6, 0.35, 0.1)
 _LEGEND_ENTRIES = 12
@@ -68,8 +68,8 @@ def labels_figure(reference: Image, segmentation: Segmentation) -> Picture:
 def alignment_figure(
     reference: Image, other: Image, name: str, segmentations: Mapping[str, Segmentation]
 ) -> Picture:
-    """The reference and another scan in turn, with the same outlines on both."""
+    """A flicker between the reference and another scan, with the same outlines on both."""
     masks = {hemi: side.mask for hemi, side in segmentations.items()}
     return flicker(
-        in_turn(cuts_through(masks, PLANES[:2], 276, 14), {"T1w": reference, name: other})
+        flicker_frames(cuts_through(masks, PLANES[:2], 276, 14), {"T1w": reference, name: other})
     )

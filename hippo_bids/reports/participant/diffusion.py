@@ -1,4 +1,4 @@
-"""Figures of the diffusion corrections. All images are in the reference's world."""
+"""Figures of the diffusion corrections. All images are in the reference's coordinates."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from hippo_bids.core.products import Anatomy, DiffusionBox
 from hippo_bids.reports.colours import Scale
 from hippo_bids.reports.picture import Picture, arrange, colour_bar, flicker
 from hippo_bids.reports.slices import Slice
-from hippo_bids.reports.tiles import Cut, in_turn
+from hippo_bids.reports.tiles import Cut, flicker_frames
 
 _TILE_PIXELS = 276
 
@@ -45,8 +45,10 @@ def head_cuts(b0: Image, anatomy: Anatomy) -> list[Cut]:
 def coregistration_figure(
     before: Image, after: Image, reference: Image, cuts: Sequence[Cut]
 ) -> Picture:
-    """The b=0 image where its header puts it, where registration does, and the reference."""
-    return flicker(in_turn(cuts, {"before": before, "after": after, "reference": reference}), 2, 1)
+    """The b=0 image before and after registration, and the reference."""
+    return flicker(
+        flicker_frames(cuts, {"before": before, "after": after, "reference": reference}), 2, 1
+    )
 
 
 def distortion_figure(

@@ -18,13 +18,13 @@ _UNSEEN_COLOUR = "#5a2a2a"
 
 
 def layer_scale(scan: Image, points_mm: Array) -> Scale:
-    """A grey scale about the hippocampus' own intensities, in which its layers stand out."""
+    """A grey scale windowed to the hippocampus' intensities, so that its layers stand out."""
     low, high = display_range(sample(scan, points_mm), 3)
     return Scale(low - 0.5 * (high - low), high + 0.5 * (high - low), "gray")
 
 
 def cross_sections(scan: Image, points_mm: Array) -> list[Cut]:
-    """One along the points' long axis and four across it, shaded where the scan does not reach."""
+    """One section along the long axis and four across it, shaded outside the scan's coverage."""
     along = np.linalg.eigh(np.cov(points_mm[:, 1:].T))[1][:, -1]
     y, z = along * np.sign(along[0] or 1)
     axes = np.array([[1, 0, 0], [0, y, z], [0, -z, y]])

@@ -62,7 +62,7 @@ def map_figure(
 def overlay_figure(
     reference: Image, segmentations: Mapping[str, Segmentation], sides: Sequence[ScalarMap]
 ) -> Picture:
-    """The reference and the map in turn, in two planes of each side and on one scale."""
+    """A flicker between the reference and the map, in two planes of each side and on one scale."""
     shown = [
         (cut, side.image)
         for side in sides

@@ -74,7 +74,7 @@ def _main_numbers(rows: _Rows) -> list[dict[str, Any]]:
 
 
 def _merged(notes: Sequence[tuple[StageRecord, Note]]) -> list[dict[str, Any]]:
-    """A note that both sides have is told once."""
+    """Merge the notes that are the same for both sides."""
     merged: dict[tuple[str, str], dict[str, Any]] = {}
     for stage, note in notes:
         entry = {"stage": stage, "note": note, "advice": advice(note.level, note.code), "sides": []}
@@ -83,7 +83,7 @@ def _merged(notes: Sequence[tuple[StageRecord, Note]]) -> list[dict[str, Any]]:
 
 
 class _Sources:
-    """Where the page finds each figure: within itself while there is room, or else beside it."""
+    """The source of each figure: embedded in the page up to a size limit, and then linked."""
 
     def __init__(self, output_dir: Path) -> None:
         self._output_dir, self._room = output_dir, _MOST_EMBEDDED_BYTES
@@ -98,7 +98,7 @@ class _Sources:
 
 
 def _viewer(output_dir: Path, record: VisitRecord) -> dict[str, str]:
-    """Its two scripts, or why it is lacking. The rest of the page is worth having without it."""
+    """The viewer's two scripts, or the reason why there is none. The page works without it."""
     from hippo_bids.reports.participant.niivue import write_niivue
     from hippo_bids.reports.participant.viewer import write_viewer_data
 

@@ -61,7 +61,7 @@ def _draw_boundary(axes: Axes, drawing: ModelDrawing, view: Array) -> None:
 
 
 def model_figure(drawings: Mapping[str, ModelDrawing]) -> Figure:
-    """A row a side: two views of the boundary, and the medial surface with its long axis."""
+    """One row per side: two views of the boundary, and the medial surface with its long axis."""
     figure = Figure(figsize=(12, 2.8 * len(drawings)))
     panels = figure.subplots(len(drawings), 3, squeeze=False)
     figure.subplots_adjust(0.02, 0.02, 0.98, 1 - 0.1 / len(drawings), wspace=0.08, hspace=0.15)

@@ -25,7 +25,7 @@ def _cut(points: Array, triangles: Array) -> Array:
 
 
 def sheet_figure(sides: Mapping[str, tuple[Image, Sequence[Array], Array]]) -> Picture:
-    """A row a side, from its scan, its inner, middle and outer points, and its triangles."""
+    """One row per side, from its scan, the vertices of its three surfaces, and its triangles."""
     rows = []
     for hemi, (scan, surfaces, triangles) in sides.items():
         cuts, scale = cross_sections(scan, surfaces[1]), layer_scale(scan, np.vstack(surfaces))

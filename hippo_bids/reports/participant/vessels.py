@@ -112,7 +112,7 @@ def draw_projections(content: Projections) -> Figure:
 def draw_maps(
     segmentation: Segmentation, reference: Image, short_echo: Image, maps: Mapping[str, Image]
 ) -> Picture:
-    """The reference and the gradient echo in turn, beside the quantitative maps.
+    """A flicker between the reference and the gradient echo, beside the quantitative maps.
 
     A map's title ends with its unit in brackets.
     """

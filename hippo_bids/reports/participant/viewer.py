@@ -37,7 +37,7 @@ from hippo_bids.reports.words import metric_name, metric_title, unit_label
 
 _REFERENCE_PADDING_MM, _MAP_PADDING_MM = 14.0, 3.0
 _MOST_VOXELS, _MOST_MAP_VOXELS = 1_500_000, 500_000
-# Few levels compress well, and the eye tells no more apart.
+# Few levels compress well, and the eye cannot distinguish more.
 _GREY_LEVELS, _MAP_LEVELS = 127, 63
 _DIVISIONS = {"subfields": "Subfields", "parts": "Head, body and tail"}
 _MAP_TITLES = {
@@ -100,7 +100,7 @@ def _label_layers(files: Sequence[VisitFile], masks: Mapping[str, Image]) -> Ite
 
 
 def _map_title(file: VisitFile) -> str | None:
-    """None for what is no scalar map, or only the uncertainty of one."""
+    """The title of a scalar map; None for other images and for uncertainty maps."""
     entities, acq = file.entities, file.entities.get("acq")
     if file.suffix == "dwimap" and "desc" not in entities:
         metric = f"{entities.get('model')}_{entities.get('param')}"
@@ -116,7 +116,7 @@ def _map_title(file: VisitFile) -> str | None:
 
 
 class _Maps:
-    """Cuts each map down to the labels and a margin."""
+    """Crops each map to the labels and a margin."""
 
     def __init__(self, masks: Mapping[str, Image]) -> None:
         self._points_mm = {hemi: voxel_centres_mm(mask) for hemi, mask in masks.items()}
@@ -171,7 +171,7 @@ def _map_layers(files: Sequence[VisitFile], masks: Mapping[str, Image]) -> list[
 
 
 def _mesh(path: Path, labels: VertexLabels | None) -> dict[str, Any]:
-    """Points are steps from the one before in hundredths of a millimetre, which pack well."""
+    """Encode a mesh, with its points delta-coded in hundredths of a millimetre."""
     points_mm, triangles = read_surface(path)
     is_placed = np.isfinite(points_mm.sum(axis=1))
     triangles = triangles[is_placed[triangles].all(axis=1)]

@@ -57,7 +57,7 @@ def _radial_offsets(side: Image, points_mm: Array) -> Array:
 def shrink_hippocampi(
     head: TissueMaps, segmentations: Mapping[str, Segmentation], volume_share: float
 ) -> TissueMaps:
-    """Narrow both hippocampi round their centre lines to this share of their volume."""
+    """Narrow both hippocampi around their centre lines to this fraction of their volume."""
     images = [
         image.with_data(image.data.copy(order="K")) for image in (head.t1w, head.grey, head.white)
     ]
@@ -111,7 +111,7 @@ def _grey_signal(gradients: GradientTable, diffusivity_scale: float) -> Array:
 
 
 def _fibres(points_mm: Array) -> Array:
-    """Unit vectors that arch round the thalami and fan out to the sides."""
+    """Unit vectors that arch around the thalami and fan out to the sides."""
     x, y, z = np.moveaxis(points_mm - [0, -18, 8], -1, 0)
     fibres = np.stack([0.02 * x * y + 0.1, -z, y], axis=-1)
     return (fibres / np.linalg.norm(fibres, axis=-1, keepdims=True)).astype(np.float32)
@@ -126,7 +126,7 @@ def _white_signal(bval: float, cosines: Array) -> Array:
 def scan_dwi(
     head: TissueMaps, gradients: GradientTable, diffusivity_scale: float, rng: np.random.Generator
 ) -> Image:
-    """A 2 mm slab, a little moved, with the hippocampi's extracellular diffusivity scaled."""
+    """A slightly displaced 2 mm slab, with the hippocampi's extracellular diffusivity scaled."""
     grid_to_head = random_pose(rng, degrees=1.0, shift_mm=1.0)
     points_mm = transform_points(grid_to_head, _DWI_GRID.points_mm())
     corners_mm = transform_points(grid_to_head, _DWI_GRID.corners_mm())

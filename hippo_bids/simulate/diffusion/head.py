@@ -13,7 +13,7 @@ from hippo_bids.imaging.template import read_bundled_template
 
 HIPPOCAMPUS_CENTRES_MM = {"L": np.array([-27.0, -22, -14]), "R": np.array([27.0, -22, -14])}
 _LONG_AXIS = np.array([0.0, 0.85, -0.527])
-# The b=0 signal of white matter, grey matter and fluid.
+# The b=0 signal of white matter, grey matter and CSF.
 _BRIGHTNESS = (700.0, 1000.0, 2200.0)
 _COSINES = (np.arange(32) + 0.5) / 32
 
@@ -66,7 +66,7 @@ def _zeppelin(bval: float, bdelta: float, cosines: Array, along: float, across: 
 
 @dataclass(frozen=True, eq=False)
 class Brain:
-    """Fractions (3, n) of white matter, grey matter and fluid, and fibres (n, 3), in ``inside``."""
+    """Fractions (3, n) of white matter, grey matter and CSF, and fibres (n, 3), in ``inside``."""
 
     grid: Grid
     inside: Array

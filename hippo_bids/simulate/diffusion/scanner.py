@@ -24,7 +24,7 @@ _CAVITIES = (((0, 22, -42), 20, 170), ((-46, -24, -48), 15, 150), ((46, -24, -48
 
 
 def scanner_grid(shape: tuple[int, int, int], voxel_mm: float, tilt_degrees: float = 0.0) -> Grid:
-    """An LAS grid round the brain's centre, tilted about the left–right axis."""
+    """An LAS grid around the brain's centre, tilted about the left–right axis."""
     tilt = Rotation.from_euler("x", tilt_degrees, degrees=True).as_matrix()
     return Grid.centred(shape, tilt * [-voxel_mm, voxel_mm, voxel_mm], _CENTRE_MM)
 

@@ -38,7 +38,7 @@ def axial_tensors(axial: Array | float, radial: Array | float, directions: Array
 
 
 def tensor_mixtures(count: int, generator: np.random.Generator) -> Array:
-    """Four equally weighted micro-tensors a voxel, like grey matter's: (count, 4, 3, 3)."""
+    """Four equally weighted micro-tensors per voxel, like grey matter's: (count, 4, 3, 3)."""
     radial = generator.uniform(0.3e-3, 1.2e-3, (count, 4))
     directions = random_directions(4 * count, generator).reshape(count, 4, 3)
     return axial_tensors(radial + generator.uniform(0.3e-3, 1.2e-3, (count, 4)), radial, directions)
@@ -64,7 +64,7 @@ def mixture_moments(mixtures: Array) -> dict[str, Array]:
 
 
 def noddi_voxels(count: int, generator: np.random.Generator) -> dict[str, Array]:
-    """Uniform over what brain tissue shows, from coherent white matter to cortex beside fluid."""
+    """Uniform over what brain tissue shows, from coherent white matter to cortex beside CSF."""
     return {
         "icvf": generator.uniform(0.15, 0.85, count),
         "isovf": generator.uniform(0.0, 0.5, count),
@@ -86,7 +86,7 @@ def dipy_maps(
 ) -> dict[str, Array]:
     """DIPY's weighted least-squares maps of ``tensor``, ``dki`` or ``qti``, under our names.
 
-    DIPY's closed forms of MK and RK take eigenvalues within 2.5% for equal. ``by_quadrature``
+    DIPY's closed forms of MK and RK treat eigenvalues within 2.5% as equal. ``by_quadrature``
     averages its directional kurtosis instead.
     """
     from dipy.core.gradients import gradient_table

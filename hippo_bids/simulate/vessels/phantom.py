@@ -61,7 +61,7 @@ class SimulatedScan:
 
 
 def centred_grid(size_mm: Sequence[float], voxel_mm: Sequence[float], tilt_deg: float = 0) -> Grid:
-    """A slab round the origin, tilted about the left–right axis."""
+    """A slab around the origin, tilted about the left–right axis."""
     shape = np.rint(np.divide(size_mm, voxel_mm)).astype(int)
     tilt = Rotation.from_euler("x", tilt_deg, degrees=True).as_matrix()
     return Grid.centred(shape, tilt * voxel_mm, np.zeros(3))
@@ -93,7 +93,7 @@ def random_vessels(
 
 
 def blood_fraction(vessels: Sequence[Vessel], grid: Grid) -> Array:
-    """The share of each voxel of a fine grid that the vessels fill."""
+    """The fraction of each voxel of a fine grid that the vessels fill."""
     fraction = np.zeros(grid.shape, np.float32)
     edge_mm = grid.voxel_size_mm.max()
     for vessel in vessels:
@@ -176,7 +176,7 @@ def simulate_time_points(
 ) -> list[SimulatedScan]:
     """Dual-echo scans at 3 T with coil bias, a phase offset, a background field and noise.
 
-    ``snr`` is the tissue's at the first echo. After the first scan the head shifts and turns by
+    ``snr`` is the tissue's at the first echo. After the first scan the head shifts and rotates by
     about ``motion`` millimetres and degrees along each axis, and the receiver's gain changes.
     """
     scans = []

@@ -40,7 +40,7 @@ def _slab_around(points_mm: Array) -> Grid:
 def _plant_venules(
     labels: Array, densities: Mapping[int, float], rng: np.random.Generator
 ) -> Array:
-    """Short lines that do not touch, added until each label has its share of voxels."""
+    """Short lines that do not touch, added until each label has its fraction of voxels."""
     wanted = np.zeros(labels.max() + 1)
     for label, density in densities.items():
         if label < len(wanted):
@@ -85,9 +85,9 @@ def simulate_slab(
     densities: Mapping[int, float],
     rng: np.random.Generator,
 ) -> SimulatedScan:
-    """A dual-echo scan without contrast that covers the ``labels``, one image a side.
+    """A dual-echo scan without contrast that covers the ``labels``, one image per side.
 
-    ``densities`` is the share of each label's voxels that hold a venule, up to about 0.06. An
+    ``densities`` is the fraction of each label's voxels that hold a venule, up to about 0.06. An
     artery runs below each hippocampus and a vein above it. Unlike the physical phantom, a venule
     is given its voxel's R2* and susceptibility outright.
     """

@@ -1,4 +1,4 @@
-"""Known answers for vessel mapping, and scores against them."""
+"""The ground truth for vessel mapping, and scores against it."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def as_gradient_echo(scan: SimulatedScan) -> GradientEcho:
 
 
 def recall_and_precision(mask: Image, vessels: Sequence[Vessel]) -> tuple[float, float]:
-    """The shares of the true and of the found centrelines that lie within 1 mm of the other."""
+    """The fractions of the true and the detected centrelines that lie within 1 mm of the other."""
     lines = trace_centrelines(mask.data.astype(bool), mask.grid.voxel_size_mm)
     if not len(lines.ends):
         return 0.0, 0.0

@@ -156,7 +156,7 @@ def _rebuild_pages(settings: Settings) -> None:
 def _sample_or_review(
     settings: Settings, cohort: Cohort, rejections: Sequence[Rejection]
 ) -> Sample:
-    """A cohort that has no model yet can still be looked at. An earlier page is left alone."""
+    """Prepare the sample. If that fails, still write qc.html, unless it already exists."""
     try:
         return read_sample(settings, cohort, rejections)
     except InputError:

@@ -92,7 +92,7 @@ class CentileFiles:
             yield {"subject": person, "measure": measure, "z": z[visit, place]}
 
     def write_regions(self, outputs: GroupOutputs) -> dict[str, Any]:
-        """Returns what the report says of them."""
+        """Write the regional centiles, and return their summary for the report."""
         found = score_regions(self._sample, self.reference)
         description = f"Each visit's z and centile against the reference {self.reference.name}."
         outputs.table(found.table(self._sample), "stats", "centiles", description, _Z_COLUMN)

@@ -15,7 +15,7 @@ from hippo_bids.reports.group.matrices import connectivity_matrix
 from hippo_bids.reports.words import metric_label
 from hippo_bids.settings import Settings
 from hippo_bids.stats.cells import NONE
-from hippo_bids.stats.connectivity import mean_shares
+from hippo_bids.stats.connectivity import mean_percentages
 from hippo_bids.stats.sample import Sample
 from hippo_bids.stats.screening import MapScreen
 from hippo_bids.workflows.group.figures import save
@@ -36,7 +36,7 @@ def write_connectivity(outputs: GroupOutputs, sample: Sample, settings: Settings
                 found[acq, hemi].append((visit.id.subject, read_matrix(path)))
     for (acq, hemi), items in sorted(found.items()):
         people, matrices = zip(*items, strict=True)
-        names, percent = mean_shares(matrices, np.array(people))
+        names, percent = mean_percentages(matrices, np.array(people))
         table = pd.DataFrame(percent, columns=names)
         table.insert(0, "region", names, allow_duplicates=True)
         entities = {"hemi": hemi} if acq == NONE else {"acq": acq, "hemi": hemi}

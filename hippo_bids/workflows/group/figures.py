@@ -1,4 +1,4 @@
-"""Putting a drawing among the group's files."""
+"""Saving a drawing among the group's files."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from hippo_bids.stats.sample import Sample
 def save(
     outputs: GroupOutputs, drawing: Drawing, section: str, name: str, suffix: str, **facts: Any
 ) -> None:
-    """``name`` makes the file's; the page's menus show the drawing's title."""
+    """Save a drawing under ``name``. The page's menus show the drawing's title."""
     dots = drawing.named_dots
     outputs.figure(drawing.svg, section, name, suffix, dots, caption=drawing.title, **facts)
 
 
 def visit_names(sample: Sample) -> list[str]:
-    """A dot is known by its place in this list."""
+    """The names of the visits. A plotted point is identified by its index in this list."""
     return [str(visit.id) for visit in sample.cohort.visits]

@@ -33,7 +33,7 @@ def _read_covariates(settings: Settings, visits: list[VisitId], by_dates: bool) 
 
 
 def _mapped_metrics(settings: Settings, cohort: Cohort) -> list[str]:
-    """Looking into every map's file takes time, so only for a name that no table has."""
+    """The metrics that have maps. This is slow, so it is done only for a name in no table."""
     names = cohort.cells.metric.unique()
     if all(any(is_chosen(name, [wanted]) for name in names) for wanted in settings.group.metrics):
         return []

@@ -57,7 +57,7 @@ class MapResult:
 
     @property
     def name(self) -> str:
-        """For its figures' files."""
+        """The name for its figures' files."""
         return place_title(self.label, self.hemi)
 
     @property
@@ -73,7 +73,7 @@ class MapResult:
         return any((columns[p] < ALPHA).any() for p in ("p_fdr", "p_fwe", "p_tfce") if p in columns)
 
     def in_single_precision(self) -> MapResult:
-        """As the files will have it; every map of a space waits in memory for them."""
+        """Convert to float32, as in the files, because all maps of a space are held in memory."""
         terms = {
             term: {k: v.astype(np.float32) for k, v in columns.items() if k in _MAPPED_STATISTICS}
             for term, columns in self.analysis.terms.items()

@@ -14,7 +14,7 @@ from hippo_bids.core.visit_id import VisitId
 from hippo_bids.io.derivatives.group_outputs import Analysis
 from hippo_bids.reports.review import write_review_page
 from hippo_bids.settings import Settings
-from hippo_bids.stats.doubts import rank_visits, worth_telling
+from hippo_bids.stats.doubts import notable_doubts, rank_visits
 from hippo_bids.stats.sample import Sample
 from hippo_bids.stats.screening import REJECTABLE_STAGES
 
@@ -45,6 +45,6 @@ def write_review(settings: Settings, cohort: Cohort, facts: Mapping[str, Any]) -
         for item in facts.get("rejections", ())
     ]
     path = settings.output_dir / Analysis(settings.group.analysis).review
-    told = {visit: worth_telling(doubts) for visit, doubts in ranked.items()}
+    told = {visit: notable_doubts(doubts) for visit, doubts in ranked.items()}
     write_review_page(path, told, results, rejections, REJECTABLE_STAGES)
     logger.info("Quality control, the most doubtful first: %s", path)

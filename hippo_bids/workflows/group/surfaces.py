@@ -77,7 +77,7 @@ class MapAnalyses:
             logger.info("Fitting the vertices of space %s", space)
             screen = self._screen(space)
             maps = cohort_maps.read_space(found, len(ids), screen.is_usable)
-            sound = [files for row, files in found if screen.is_sound(row, files.hemi)]
+            sound = [files for row, files in found if screen.is_surface_usable(row, files.hemi)]
             self._write_space(
                 space, maps, screen, folded_points(space, sound, len(maps.flat.points))
             )

@@ -1,4 +1,4 @@
-"""The tables with one row a visit: the wide tables and the quality table."""
+"""The tables with one row per visit: the wide tables and the quality table."""
 
 from __future__ import annotations
 

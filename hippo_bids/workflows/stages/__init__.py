@@ -1,1 +1,1 @@
-"""One module a stage, each with ``plan`` and ``run``."""
+"""One module per stage, each with ``plan`` and ``run``."""

@@ -46,7 +46,7 @@ _DISPERSION_NODES = 1025
 _STARTS = np.array([[0.9, 0.1, 0.0, 0.4, 0.3, 0.0, 0.0], [0.6, 0.1, 0.3, 0.1, 0.1, 0.0, 0.0]])
 
 
-def _suffices(gradients: GradientTable) -> bool:
+def _determines_model(gradients: GradientTable) -> bool:
     strong = shells.strong_shells(gradients)
     return (
         bool(gradients.is_b0.any())
@@ -114,7 +114,7 @@ class Noddi(Model):
 
     def select(self, gradients: GradientTable) -> Selection:
         limit = shells.bval_limit(dki.BVAL_LIMIT, self.ex_vivo)
-        volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, _suffices)
+        volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, _determines_model)
         if volumes is None:
             raise UnsupportedAcquisitionError(
                 f"NODDI needs b=0 and two linear shells above b = {shells.WEAK_BVAL:.0f}, one of "

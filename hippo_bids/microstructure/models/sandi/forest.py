@@ -43,7 +43,7 @@ class Forest:
     leaves: Array
 
     def predict(self, means: Array) -> Array:
-        """The parameters (voxels, 6) of shell means (voxels, shells) over that at b=0."""
+        """The parameters (voxels, 6) of shell means (voxels, shells), normalised to b=0."""
         inputs = means[:, 1:].astype(np.float32)
         places = np.tile(self.roots, len(inputs))
         moving = np.flatnonzero(places >= 0)
@@ -114,7 +114,7 @@ def _train(
 
 
 def _load(path: Path) -> Forest | None:
-    """None for a file that is missing or damaged; the archive's checksums tell."""
+    """Load a cached forest; None if the file is missing or fails its checksums."""
     try:
         with path.open("rb") as stream:
             forest = Forest(**np.load(stream, allow_pickle=False))

@@ -27,7 +27,7 @@ _LEAST_ERROR = 7e-4
 # Keeps the quadratic regular where somas and extracellular water decay alike.
 _RIDGE = 1e-3
 _PLASTIC_NUMBER = 1.324717957244746
-# A node stands for a cell, so no posterior is narrower than that.
+# A node represents a cell of parameter space, so no posterior is narrower than that.
 _JITTER = (np.arange(_DRAWS) * np.sqrt(2) % 1 - 0.5) / np.cbrt(_NODES)
 
 
@@ -130,7 +130,7 @@ def _sample(
 
 @njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 def _minimise(forms: Array, minima: Array) -> int:
-    """Each node's least χ² on the triangle, with its fsoma and fneurite; returns the best node."""
+    """Each node's minimum χ² on the triangle, and its fractions; returns the best node."""
     winner = 0
     for node in range(_NODES):
         ss, sn, nn = forms[0, node], forms[1, node], forms[2, node]

@@ -1,4 +1,4 @@
-"""Correcting, writing and drawing the box round each hippocampus."""
+"""Correcting, writing and drawing the box around each hippocampus."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def _write(job: Job, recipe: Recipe, head: HeadGeometry, box: DiffusionBox) -> N
         if np.isfinite(values).all()
     }
     entities = {"hemi": box.hemi, "acq": box.acq}
-    # Scaled integers halve the file, but cannot say that a voxel was not measured.
+    # Scaled integers halve the file, but cannot represent unmeasured voxels as NaN.
     dtype = np.float32 if np.isnan(box.image.data[..., 0]).any() else np.int16
     path = job.outputs.image(box.image, "dwi", "dwi", metadata, dtype, desc="preproc", **entities)
     write_gradients(sidecar_name(path).with_suffix(".bval"), box.gradients, box.image.affine)

@@ -79,18 +79,18 @@ class Recipe:
 
     @property
     def distortion_method(self) -> str:
-        """As planned."""
+        """The method of distortion correction that was planned."""
         if "distortion" not in self.active:
             return "none"
         return self.field_map.kind if self.field_map else "registration to the anatomy"
 
     def method_used(self, found: str | None) -> str:
-        """From what the field came in the end, with the kind of a measured map."""
+        """The source of the field that was actually used, with the kind of a measured map."""
         measured = self.field_map and (self.field_map.spare or self.field_map)
         return measured.kind if measured and found == "field map" else found or "none"
 
     def number_of(self, scan: Scan) -> int | None:
-        """Its place among the series, if it is one of them."""
+        """Its index among the series, if it is one of them."""
         return next((n for n, own in enumerate(self.scans) if own.path == scan.path), None)
 
     def titled(self, text: str) -> str:
@@ -275,8 +275,8 @@ def _note_limits(recipe: Recipe, notes: list[Note]) -> None:
             notes.append(Note("info", text))
 
 
-def _without_idle_steps(recipe: Recipe) -> Recipe:
-    """Those that lack their data, or the step that they refine."""
+def _without_inapplicable_steps(recipe: Recipe) -> Recipe:
+    """Remove the steps that lack their data, or that refine a step which does not run."""
     idle = {step for step, needed in _NEEDED_STEPS.items() if not needed <= recipe.active}
     if not any(scan.phase for scan in recipe.scans):
         idle.add("complex")
@@ -305,7 +305,7 @@ def make_recipes(visit: Visit, settings: Settings, notes: list[Note]) -> list[Re
         if "super-resolution" in active:
             recipe = _plan_upsampling(visit, recipe, notes)
         _note_limits(recipe, notes)
-        recipes.append(_without_idle_steps(recipe))
+        recipes.append(_without_inapplicable_steps(recipe))
     is_uncorrected = "distortion" not in active or isinstance(visit.reference, DiffusionScan)
     if is_uncorrected and visit.fieldmaps:
         names = listing([scan.path.name for scan in visit.fieldmaps])

@@ -19,7 +19,7 @@ from hippo_bids.workflows.products import (
 from hippo_bids.workflows.stages.microstructure.choice import Choice, prefix
 from hippo_bids.workflows.stages.microstructure.results import Results
 
-# Coarse, so that a scanner's jitter does not pass for another protocol.
+# Coarse, so that a scanner's jitter is not mistaken for another protocol.
 _NOMINAL_BVAL_STEP = 250
 
 

@@ -64,7 +64,7 @@ class Results:
         self.job.add_notes(
             replace(n, hemi=hemi) for n in counts.judge(prefix(self.acq) + self.title)
         )
-        quality = {"unfitted": counts.unfitted_share, "residual": counts.median_residual}
+        quality = {"unfitted": counts.unfitted_fraction, "residual": counts.median_residual}
         for measure, value in quality.items():
             if value is not None:
                 self.job.record.quality[

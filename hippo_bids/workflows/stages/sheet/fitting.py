@@ -10,7 +10,7 @@ from hippo_bids.io.derivatives.names import derivative_name
 from hippo_bids.io.formats.gifti import write_surface
 from hippo_bids.reports.participant.sheet import sheet_figure
 from hippo_bids.sheet import Sheet, SheetError, fit_sheet
-from hippo_bids.sheet.layers import tells_layers_apart
+from hippo_bids.sheet.layers import distinguishes_layers
 from hippo_bids.sheet.morphometry import subfield_means
 from hippo_bids.sheet.template import DENSITY
 from hippo_bids.workflows.job import Job
@@ -55,7 +55,7 @@ def fit_sides(job: Job) -> dict[str, Sheet]:
 
     def fit(hemi: str) -> Sheet | Note:
         side = anatomy.segmentations[hemi]
-        if not tells_layers_apart(side.names):
+        if not distinguishes_layers(side.names):
             text = (
                 "No sheet was fitted: the labels do not distinguish the pyramidal layer from the "
                 "SRLM."

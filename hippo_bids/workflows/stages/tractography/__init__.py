@@ -28,7 +28,7 @@ from hippo_bids.workflows.stages.tractography.choices import (
     skip_note,
 )
 
-# The layers and subfields that streamlines should tell apart are about this thick.
+# The layers and subfields that streamlines should distinguish are about this thick.
 _COARSEST_MEANINGFUL_VOXEL_MM = 1.0
 _BOX_MM3 = 150_000
 _TRACKING_BYTES_PER_VOXEL = {"probabilistic": 1900, "deterministic": 3400}
@@ -60,7 +60,7 @@ def plan(visit: Visit, settings: Settings) -> Plan:
     if not visit.dwi:
         return Plan(runs=False, notes=(Note("skipped", "There is no diffusion series."),))
     options = settings.tractography
-    # Both refuse what is faulty, here before any heavy work.
+    # Both calls raise on invalid options, before any heavy work.
     read_pathways(options.pathways)
     rules_for(settings, visit.dwi[0].grid.voxel_size_mm.min())
 

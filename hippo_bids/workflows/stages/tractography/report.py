@@ -19,7 +19,7 @@ from hippo_bids.workflows.job import Job
 from hippo_bids.workflows.stages.tractography.choices import of_series
 
 _LINES_TO_DRAW = 300
-# Shells jitter from person to person, and that should not stop their being pooled.
+# b-values vary slightly between participants, which should not prevent pooling.
 _NOMINAL_BVAL_STEP = 50
 
 
