@@ -146,7 +146,7 @@ def test_dates_order_a_participants_sessions(tmp_path, kind):
     assert labels == ["m12", "m24", "v0"] and "ses-m12 has no date" in said
     write_dates(tmp_path, rows, np.array([365, 730, 0]), kind)
     labels, said = order()
-    assert labels == ["v0", "m12", "m24"] and "run v0, m12, m24" in said
+    assert labels == ["v0", "m12", "m24"] and "by date: v0, m12, m24" in said
     assert order("--session-order", "labels") == (["m12", "m24", "v0"], "")
     times = [f"1900-01-01T{hour}:00:00" for hour in (15, 12, 10)]
     write(rows[["session_id"]].assign(acq_time=times), tmp_path / "sub-01/sub-01_sessions.tsv")
