@@ -63,7 +63,7 @@ def _all_participants(settings: Settings) -> list[str]:
     root, subjects = settings.bids_dir, []
     for name in sorted(list_folder(root), key=natural_key):
         if re.match(r"(?i)sub[-_\d]", name) and (root / name).is_dir():
-            if name == "sub-emptyroom":  # MEG's recordings of no one
+            if name == "sub-emptyroom":  # MEG's empty-room recordings
                 continue
             if name.startswith("sub-") and LABEL.fullmatch(name[4:]):
                 subjects.append(name[4:])
@@ -110,7 +110,7 @@ def _other_contrast(
     """What is segmented in a visit without a T1w."""
     if segmenter == 1:
         cause, remedy = "there is no T1w image to segment", "Add anat/*_T1w.nii.gz"
-        remedy += " (a T2w or FLAIR will do only without --segmenter 1)"
+        remedy += " (--segmenter 1 cannot use a T2w or FLAIR)"
     elif findings.has_problem("t2w", "flair"):
         findings.problems += [
             ("reference", m) for f, m in findings.problems if f in ("t2w", "flair")
@@ -127,7 +127,7 @@ def _other_contrast(
         cause = "there is no T1w, T2w or FLAIR image to segment"
         remedy = "Add anat/*_T1w.nii.gz"
     remedy += (
-        ", see that no filter leaves it out, or give a segmentation with --derivatives labels=PATH"
+        ", check that no filter excludes it, or give a segmentation with --derivatives labels=PATH"
     )
     findings.refuse("reference", InputError(folder, cause, remedy))
     return None
@@ -142,7 +142,7 @@ def _choose_reference(
 ) -> Scan | None:
     if scans["t1w"]:
         return scans["t1w"][0]
-    # A damaged or misnamed image must not hand its role to another one.
+    # A damaged or misnamed image must not be silently replaced by another one.
     if findings.has_problem("t1w", "labels"):
         return None
     if imports.labels is None:
@@ -156,7 +156,7 @@ def _choose_reference(
             return None
         if usable:
             chosen = min(usable, key=is_after_contrast)
-            text = f"There is no T1w: the labels are taken to be aligned with {chosen.path.name}."
+            text = f"There is no T1w: the labels are assumed to be aligned with {chosen.path.name}."
             findings.note("assumed", text)
             return chosen
     error = InputError(folder, "there is no image to measure", "Add the labelled image")
@@ -167,7 +167,7 @@ def _choose_reference(
 def _placed(
     labels: ImportedLabels, imports: Imports, scans: dict[str, tuple[Scan, ...]], findings: Findings
 ) -> ImportedLabels:
-    """Tell on which image the labels of a visit with a T1w were drawn."""
+    """Determine on which image the labels of a visit with a T1w were drawn."""
     t1w, t2w = (
         max((grid_agreement(scan, imports.grids) for scan in scans[field]), default=0)
         for field in ("t1w", "t2w")
@@ -208,7 +208,9 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
     stands_in = segments_any_contrast(settings) and not lender["t1w"]
     uses_layers = not (imports.labels or "layers" in settings.steps.skip)
     fine: list[Scan] | None = [] if uses_layers and settings.anatomy.segmenter == 2 else None
-    if imports.session != visit.session and not stands_in:  # the same subfields as the lender's
+    if (
+        imports.session != visit.session and not stands_in
+    ):  # the subfields of the session that provides the T1w
         replace(reader, findings=Findings()).structural("t2w", lender["t2w"], fine=fine)
     t2w_paths = (lender if stands_in else images)["t2w"]
     scans = {
@@ -243,11 +245,11 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
     )
     labels = imports.labels
     if scans["t1w"]:
-        findings.carry_on_without("t2w", "error", "The other images were processed without it.")
-        findings.carry_on_without("flair", "warning", "Beside a T1w, no FLAIR is needed.")
+        findings.downgrade_problems("t2w", "error", "The other images were processed without it.")
+        findings.downgrade_problems("flair", "warning", "No FLAIR is needed when there is a T1w.")
         labels = labels and _placed(labels, imports, scans, findings)
     if qsiprep or settings.steps.ex_vivo or "distortion" in settings.steps.skip:
-        findings.carry_on_without("fieldmaps", "warning", "This run needs no field map.")
+        findings.downgrade_problems("fieldmaps", "warning", "This run needs no field map.")
     maps: tuple[ImportedMap, ...] = ()
     if reference and (folder := options.derivative("maps")):
         from hippo_bids.io.importers.maps import Maps  # loads SciPy's image filters
@@ -263,7 +265,7 @@ def _read_visit(settings: Settings, visit: VisitId, sessions: dict[str | None, S
         flair=scans["flair"] if reference in scans["flair"] else (),
         fine_scans=tuple(fine or ()),
         is_enhanced=reference is not None and is_enhanced(reference),
-        dwi=() if findings.has_problem("dwi") else dwi,  # nothing is planned on half a protocol
+        dwi=() if findings.has_problem("dwi") else dwi,  # do not process an incomplete protocol
         dwi_is_preprocessed=bool(qsiprep),
         dwi_reference=dwi_reference,
         fieldmaps=fieldmaps,

@@ -22,17 +22,18 @@ def judge_echo_times(gradients: GradientTable, has_t2: bool) -> list[Note]:
     times = ", ".join(f"{gradients.echo_time_s[group].mean() * 1e3:.1f}" for group in groups)
     text = f"The diffusion series have different echo times ({times} ms)"
     if has_t2:
-        return [Note("info", f"{text}; the T2 map brings them to the shortest.")]
+        return [Note("info", f"{text}; the T2 map is used to rescale them to the shortest.")]
     if each_echo_time_has_b0(gradients):
         if sum(not gradients.is_b0[group].all() for group in groups) < 2:
             return [Note("info", f"{text}, but all diffusion-weighted volumes share one.")]
         bias = (
-            "Each is scaled by its own b=0 images, but compartments of long T2 weigh more in the "
-            "later ones, so kurtosis, µFA and the NODDI and SANDI fractions are biased"
+            "Each is scaled by its own b=0 images, but compartments with a long T2 contribute "
+            "more at longer echo times, so kurtosis, µFA and the NODDI and SANDI fractions are "
+            "biased"
         )
     else:
         bias = (
-            "Some have no b=0 image of their own, so T2 decay is taken for diffusion: "
+            "Some have no b=0 image of their own, so T2 decay is mistaken for diffusion: "
             "diffusivities, kurtosis, µFA and the NODDI and SANDI fractions are biased"
         )
     remedy = "Add anat/*_MESE.nii.gz for a T2 map"
@@ -132,17 +133,17 @@ class FitCounts:
         return cls(int(counted.sum()), unfitted, metrics, median)
 
     @property
-    def unfitted_share(self) -> float | None:
-        """In the worst of the metrics."""
+    def unfitted_fraction(self) -> float | None:
+        """The fraction of voxels that were not fitted, in the worst of the metrics."""
         return (
             max(map(self.unfitted.__getitem__, self.metrics)) / self.total if self.total else None
         )
 
     def judge(self, title: str) -> list[Note]:
-        if self.unfitted_share is None:
+        if self.unfitted_fraction is None:
             text = f"{title}: no labelled voxel is in the field of view."
             return [Note("warning", text, code="outside-field-of-view")]
-        if not self.unfitted_share:
+        if not self.unfitted_fraction:
             return []
         unfitted = {name: self.unfitted[name] for name in self.metrics}
         counts = ", ".join(f"{count} in {name}" for name, count in unfitted.items() if count)
@@ -155,5 +156,5 @@ class FitCounts:
         if min(unfitted.values()) > _FLAG_UNFITTED_SHARE * self.total:
             text += " Check that the labels lie on the images' signal."
             return [Note("flag", text, code="unfitted-voxels")]
-        is_many = self.unfitted_share > _WARN_UNFITTED_SHARE
+        is_many = self.unfitted_fraction > _WARN_UNFITTED_SHARE
         return [Note("warning" if is_many else "info", text, code="unfitted-voxels")]

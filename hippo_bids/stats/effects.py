@@ -14,9 +14,9 @@ from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array
 from hippo_bids.stats import hypotheses
 from hippo_bids.stats.cells import CELL, NONE
+from hippo_bids.stats.fit import Fit
 from hippo_bids.stats.hypotheses import Contrast
 from hippo_bids.stats.model import Model
-from hippo_bids.stats.regression import Fit
 
 
 def coefficient_columns(model: Model, fit: Fit, row: int) -> dict[str, Array]:
@@ -40,7 +40,7 @@ def coefficient_columns(model: Model, fit: Fit, row: int) -> dict[str, Array]:
 
 
 def size_columns(fit: Fit, row: int, is_difference: bool) -> dict[str, Array]:
-    """The intervals of partial r, by Fisher's z, and of Cohen's d, as emmeans' eff_size has it.
+    """The intervals of partial r, by Fisher's z, and of Cohen's d, as in emmeans' eff_size.
 
     With robust errors, both widen or narrow as the estimate's own interval does.
     """
@@ -66,7 +66,9 @@ def why_no_estimate(fit: Fit, row: int, values: Array, term: str) -> Array:
         NONE: np.isfinite(fit.se[row]),
         "too few people": fit.n_people <= fit.rank,
         "the measure is the same for everyone": constant,
-        "no robust error: it rests on one person or group": np.isfinite(fit.estimate[row]),
+        "no robust standard error: the estimate depends on a single person or group": np.isfinite(
+            fit.estimate[row]
+        ),
         "the mixed model did not converge": np.isnan(fit.estimate).all(axis=0)
         & np.isfinite(fit.sd),
     }

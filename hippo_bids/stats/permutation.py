@@ -9,15 +9,16 @@ import tfce
 from scipy import special
 
 from hippo_bids.core.image import Array
+from hippo_bids.stats.centring import centre_known
 from hippo_bids.stats.mixed import membership
-from hippo_bids.stats.regression import centre_known, fit_model, number_people
+from hippo_bids.stats.regression import fit_model, number_people
 
 _CELLS_AT_ONCE = 2_000_000
 _SHUFFLES_AT_ONCE = 1000
 
 
 class _Shuffling:
-    """One design column's shuffles, and the measures in which it can be tested."""
+    """One design column's permutations, and the measures in which it can be tested."""
 
     def __init__(
         self,
@@ -118,7 +119,7 @@ def familywise_p(
             for df in np.unique(model.df):
                 p = _p_value(explained[:, model.df == df].max(axis=1), df)
                 smallest[batch] = np.minimum(smallest[batch], p)
-    # A shuffle that repeats the observed order must count, whatever the rounding.
+    # A permutation that repeats the observed order must count, whatever the rounding.
     as_extreme = np.searchsorted(np.sort(smallest), corrected[testable] * (1 + 1e-7), side="right")
     corrected[testable] = (1 + as_extreme) / (1 + permutations)
     return corrected

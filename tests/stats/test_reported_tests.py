@@ -124,7 +124,7 @@ def test_sides_are_compared_within_people(tmp_path):
     assert sides.estimate["mean"] == pytest.approx(np.mean(left - right))
     (compared,) = study.table("slopes").itertuples()
     assert compared.p / peer.pvalues.iloc[1] == pytest.approx(1) and compared.z < -5
-    assert "L less R, dx[T.patient]</b>: 1 of 1" in study.findings
+    assert "L minus R, dx[T.patient]</b>: 1 of 1" in study.findings
     assert study.run("1").table("sides").t.item() == pytest.approx(stats.ttest_rel(left, right)[0])
 
 
@@ -314,7 +314,7 @@ def test_a_list_of_exclusions_is_never_guessed_at(tmp_path, row, message):
 def test_sites_and_families_that_the_model_ignores_are_named(tmp_path):
     table = people(40, dx=TWO, site=list("ABABABABBA"), family_id=np.arange(40) // 2)
     study = Study(tmp_path / "a", table, noise(40)).run("dx")
-    assert "dx[T.patient] differs between the values of 'site'" in study.warnings
+    assert "dx[T.patient] differs between the levels of 'site'" in study.warnings
     assert "Add (1 | family_id)" in study.warnings
     assert not study.run("dx + site + (1 | family_id)").warnings
     apart = people(40, dx=TWO, site=list("AABB"), family_id=range(40))

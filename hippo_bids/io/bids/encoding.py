@@ -35,7 +35,7 @@ TIMING_KEYS = (*_BIG_DELTA_KEYS, *_SMALL_DELTA_KEYS, "EchoTime")
 
 @dataclass(frozen=True, eq=False)
 class StoredEncoding:
-    """A series' encoding as its files give it, one row a volume."""
+    """A series' encoding as stored in its files, with one row per volume."""
 
     scan: Scan
     bvals: Array
@@ -134,7 +134,7 @@ def read_encoding(scan: Scan, files: Mapping[str, Path], notes: list[Note]) -> S
 
 
 def _find_b0(stored: StoredEncoding, visit_has_b0: bool) -> Array:
-    """Tell b=0 stored as about 60 from a true shell at b=50."""
+    """Distinguish a b=0 that is stored as about 60 from a true shell at b=50."""
     plain = stored.bvals <= _ALWAYS_B0_S_MM2
     low = ~plain & (stored.bvals <= _MAYBE_B0_S_MM2)
     vectors = stored.bvecs[low & stored.has_direction]
@@ -168,7 +168,10 @@ def _note_lengths(stored: StoredEncoding, directed: Array, notes: list[Note]) ->
     lengths = np.linalg.norm(stored.bvecs[directed], axis=1)
     if (np.abs(lengths - 1) <= 0.01).all():
         return
-    text = f"The vectors of {stored.scan.path.name} were scaled to unit length, its b-values kept."
+    text = (
+        f"The vectors of {stored.scan.path.name} were scaled to unit length, and its b-values "
+        "were kept."
+    )
     if np.ptp(lengths) > 0.1 * lengths.max() and np.ptp(stored.bvals[directed]) < 50:
         text += " If their lengths encode shells, multiply each b-value by the squared length."
         notes.append(Note("warning", text, code="bvec-lengths"))
@@ -197,7 +200,10 @@ def diffusion_scan(
                 f"{is_trace.sum()} of its diffusion-weighted volumes have no direction",
                 "Correct the .bvec; for spherical encoding, add a .bdelta file or acq-STE",
             )
-        text = f"Volume {numbers} of {name} has b>0 but no direction: dropped as a trace image."
+        text = (
+            f"Volume {numbers} of {name} has b>0 but no direction, and was dropped as a trace "
+            "image."
+        )
         notes.append(Note("assumed", text))
     _note_lengths(stored, ~is_b0 & ~is_trace & ~stored.is_spherical, notes)
 

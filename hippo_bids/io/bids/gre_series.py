@@ -79,7 +79,7 @@ def _with_contrast_marked(points: list[TimePoint]) -> list[TimePoint]:
 
 
 def _one_protocol(points: list[TimePoint], notes: list[Note]) -> list[TimePoint]:
-    """The protocol with contrast, then with phase, then with the smallest voxels."""
+    """Choose the protocol with contrast, then with phase, then with the smallest voxels."""
     protocols = defaultdict(list)
     for point in points:
         entities = point.first.entities
@@ -193,14 +193,16 @@ def _check_sequence(points: list[TimePoint], notes: list[Note]) -> list[TimePoin
         if point.has_phase != first.has_phase:
             lacking = first if point.has_phase else point
             cause = "other time points have part-phase images and this one has none"
-            consequence = "its magnitude stands in for its SWI and its blooming goes undetected"
+            consequence = (
+                "its magnitude is used in place of its SWI, and its blooming cannot be detected"
+            )
             warn(notes, lacking.first, cause, consequence, "Add its phase")
         checked.append(point)
     return checked
 
 
 def _field_strength_t(point: TimePoint, notes: list[Note]) -> float | None:
-    """Only susceptibility needs it. The Larmor frequency is exact where the other is nominal."""
+    """The field strength for QSM, preferring the exact Larmor frequency to the nominal value."""
     low, high = _FIELD_STRENGTHS_T
     for key, per_tesla in (("ImagingFrequency", PROTON_MHZ_PER_T), ("MagneticFieldStrength", 1.0)):
         for scan in point.scans:

@@ -28,7 +28,7 @@ def _optional(table: Table, names: tuple[str, ...]) -> list[str]:
 
 
 def _check_other_columns(table: Table) -> None:
-    """With a misspelt hemi or a column of verdicts, more would go than the user means."""
+    """Refuse a misspelt hemi or a column of ratings, which would exclude more than intended."""
     places = [table.find(*names) for names in _COLUMNS]
     meaningful = [*_COLUMNS[1], *_COLUMNS[2], *_COLUMNS[3], *_NARROWING]
     for place, name in enumerate(table.header):
@@ -54,7 +54,7 @@ def read_rejections(
         table.lines, subjects, sessions, sides, named_stages, reasons, strict=True
     ):
         if is_missing(subject):
-            raise InputError(path, f"line {line} names nobody", "Give its participant_id")
+            raise InputError(path, f"line {line} names no participant", "Give its participant_id")
         if side and side.casefold() not in _SIDES:
             raise InputError(path, f"hemi on line {line} is '{side:.30}'", "Give L, R or n/a")
         if stage and stage.casefold() not in stages:

@@ -30,7 +30,7 @@ def read_dwi(
 
 
 def read_dwi_phase(scan: DiffusionScan, threads: int = 1) -> Image | None:
-    """In radians, for the volumes of :func:`read_dwi`."""
+    """The phase in radians, for the volumes of :func:`read_dwi`."""
     if scan.phase is None:
         return None
     image = read_image(scan.phase.path, None, scan.kept_volumes, threads, compact=True)
@@ -80,7 +80,7 @@ def read_acquisition(
     for scan in scans:
         one = read_series(scan, notes, threads)
         if not one.image.data[..., one.gradients.bvals.argmin()].max() > 0:
-            cause = "its least weighted volume holds no signal"
+            cause = "its volume with the lowest b-value holds no signal"
             raise InputError(scan.path, cause, "Convert it again from the scanner's files")
         # With only the axis known, the sign merely keeps different polarities apart.
         sign = one.phase_sign or (-1) ** labels.index(polarity_label(scan))

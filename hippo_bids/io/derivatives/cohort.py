@@ -113,7 +113,7 @@ def _read_facts(visit: VisitId, path: Path) -> VisitFacts:
             content.get("BorrowsT1w") is True,
         )
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(path, f"it is not a sidecar of ours ({error!r})", _RERUN) from error
+        raise InputError(path, f"it is not a hippo-bids sidecar ({error!r})", _RERUN) from error
 
 
 def _texts(table: Table, name: str, required: bool = True) -> list[str]:
@@ -146,7 +146,7 @@ def _cells(table: Table) -> list[_Cell]:
 
 
 def _read_regions(path: Path, earlier: _Layout | None) -> tuple[_Layout, Array]:
-    """Values, coverage and statistics. Most tables have the checked rows of the one before."""
+    """Read values, coverage and statistics, reusing the previous table's layout if it matches."""
     columns = plain_columns(path) or {}
     keys = {name: columns.get(name) for name in ("metric", "region", "hemi", "acq", "unit")}
     if earlier and keys == earlier.keys and all(keys.values()):

@@ -133,11 +133,11 @@ class FreeSurfer(LabelImporter):
         state = "are not used" if len(_results(path.parent)) > 1 else "were not found"
         text = (
             f"FreeSurfer's subfields {state}, so {path.name} gives the whole hippocampus alone. "
-            "Do not pool its volumes with those of the subfields."
+            "Do not pool its volumes with those derived from the subfields."
         )
         return [Note("assumed", text)]
 
-    def judge_unnamed(
+    def check_unnamed_labels(
         self, imported: ImportedLabels, position: int, numbers: Sequence[int]
     ) -> list[Note]:
         """An aseg has the rest of the brain too, and a side's image has the amygdala."""

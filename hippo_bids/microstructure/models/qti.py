@@ -69,7 +69,7 @@ def _shells_by_shape(gradients: GradientTable) -> dict[float, list[Shell]]:
     return by_shape
 
 
-def _suffices(gradients: GradientTable) -> bool:
+def _determines_model(gradients: GradientTable) -> bool:
     strong = shells.strong_shells(gradients)
     bvals = [shell.bval for shell in gradients.shells()]
     axes = np.vstack([np.eye(3), 1 - np.eye(3)])
@@ -100,7 +100,7 @@ def _powder_maps(voxels: Voxels, s0: Array) -> dict[str, ParameterMap]:
         shape = shells.shape_name(bdelta)
         unusual = f"{'prolate' if bdelta > 0 else 'oblate'}{abs(bdelta) * 100:.0f}"
         label = shape if shape.isalpha() else unusual
-        description = f"Powder average of {shape} encoding over S0, one volume a b-value"
+        description = f"Powder average of {shape} encoding, divided by S0; one volume per b-value"
         maps[f"powder_{label}"] = powder_map(averages(members), description, members)
         pairs = [
             (linear, other)
@@ -112,7 +112,8 @@ def _powder_maps(voxels: Voxels, s0: Array) -> dict[str, ParameterMap]:
             linear_shells, others = (list(side) for side in zip(*pairs, strict=True))
             maps[f"powderdiff_{label}"] = powder_map(
                 averages(linear_shells) - averages(others),
-                f"Powder average of linear minus {shape} encoding over S0, one volume a b-value",
+                f"Powder average of linear minus {shape} encoding, divided by S0; one volume per "
+                "b-value",
                 linear_shells,
             )
     return maps
@@ -160,7 +161,9 @@ class Qti(Model):
                 "spherical, -0.5 planar), a BDelta sidecar key, or acq-LTE, acq-STE and acq-PTE",
             )
         limit = shells.bval_limit(_BVAL_LIMIT, self.ex_vivo)
-        volumes = shells.lowest_shells(gradients, np.ones(len(gradients), bool), limit, _suffices)
+        volumes = shells.lowest_shells(
+            gradients, np.ones(len(gradients), bool), limit, _determines_model
+        )
         if volumes is None:
             raise UnsupportedAcquisitionError(
                 f"QTI needs two b-tensor shapes above b = {shells.WEAK_BVAL:.0f}, three b-values "

@@ -61,7 +61,7 @@ def _draw_boundary(axes: Axes, drawing: ModelDrawing, view: Array) -> None:
 
 
 def model_figure(drawings: Mapping[str, ModelDrawing]) -> Figure:
-    """A row a side: two views of the boundary, and the medial surface with its long axis."""
+    """One row per side: two views of the boundary, and the medial surface with its long axis."""
     figure = Figure(figsize=(12, 2.8 * len(drawings)))
     panels = figure.subplots(len(drawings), 3, squeeze=False)
     figure.subplots_adjust(0.02, 0.02, 0.98, 1 - 0.1 / len(drawings), wspace=0.08, hspace=0.15)
@@ -115,6 +115,7 @@ def unfolded_figure(panels: Mapping[str, Sequence[tuple[VertexMap, UnfoldedView]
 
 
 UNFOLDED_CAPTION = (
-    "Both sides are drawn the same way round and on one colour scale; white lines are subfield "
-    "borders, named where they change, and grey has no data. The two sides should look alike."
+    "Both sides are drawn in the same orientation and on one colour scale. White lines are "
+    "subfield borders, labelled only where they differ from the previous map's, and grey areas "
+    "have no data. The two sides should look alike."
 )

@@ -31,7 +31,7 @@ from hippo_bids.stats.reference import Scorer
 from hippo_bids.stats.sample import Sample
 
 _MAP_FOLDS = 5
-_Z_COLUMN = {"z": {"Description": "The normal score of the value against the reference."}}
+_Z_COLUMN = {"z": {"Description": "The z-score of the value relative to the reference group."}}
 
 
 @contextmanager
@@ -39,7 +39,7 @@ def _reading(path: Path) -> Iterator[None]:
     try:
         yield
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
-        cause = f"it is no usable normative model ({error!r:.80})"
+        cause = f"it is not a usable normative model ({error!r:.80})"
         raise InputError(path, cause, group_norms.REMEDY) from error
 
 
@@ -92,7 +92,7 @@ class CentileFiles:
             yield {"subject": person, "measure": measure, "z": z[visit, place]}
 
     def write_regions(self, outputs: GroupOutputs) -> dict[str, Any]:
-        """Returns what the report says of them."""
+        """Write the regional centiles, and return their summary for the report."""
         found = score_regions(self._sample, self.reference)
         description = f"Each visit's z and centile against the reference {self.reference.name}."
         outputs.table(found.table(self._sample), "stats", "centiles", description, _Z_COLUMN)

@@ -57,7 +57,7 @@ class MapResult:
 
     @property
     def name(self) -> str:
-        """For its figures' files."""
+        """The name for its figures' files."""
         return place_title(self.label, self.hemi)
 
     @property
@@ -73,7 +73,7 @@ class MapResult:
         return any((columns[p] < ALPHA).any() for p in ("p_fdr", "p_fwe", "p_tfce") if p in columns)
 
     def in_single_precision(self) -> MapResult:
-        """As the files will have it; every map of a space waits in memory for them."""
+        """Convert to float32, as in the files, because all maps of a space are held in memory."""
         terms = {
             term: {k: v.astype(np.float32) for k, v in columns.items() if k in _MAPPED_STATISTICS}
             for term, columns in self.analysis.terms.items()
@@ -98,7 +98,7 @@ def write_statistics(
         ]
         path = outputs.path("maps", ".shape.gii", **place, **entities, stat=name.replace("_", ""))
         gifti.write_vertex_maps(path, structure, items)
-        description = f"{name} at each vertex, an array for each metric."
+        description = f"{name} at each vertex, with one array per metric."
         outputs.sidecar(path, description, Term=about, Arrays=unfolded.describe_maps(items))
 
     for name in ("mean", "sd", "n"):
@@ -114,7 +114,7 @@ def write_statistics(
     if maps.labels is not None:
         path = outputs.path("dseg", ".label.gii", **place)
         gifti.write_vertex_labels(path, structure, maps.labels)
-        outputs.sidecar(path, "The subfield that most people have at each vertex.")
+        outputs.sidecar(path, "The most frequent subfield label at each vertex.")
 
 
 def write_correlations(

@@ -77,7 +77,7 @@ class MapAnalyses:
             logger.info("Fitting the vertices of space %s", space)
             screen = self._screen(space)
             maps = cohort_maps.read_space(found, len(ids), screen.is_usable)
-            sound = [files for row, files in found if screen.is_sound(row, files.hemi)]
+            sound = [files for row, files in found if screen.is_surface_usable(row, files.hemi)]
             self._write_space(
                 space, maps, screen, folded_points(space, sound, len(maps.flat.points))
             )
@@ -86,7 +86,7 @@ class MapAnalyses:
             logger.info("Fitting the lamellae")
             self._write_lamellae(profiles, screen)
         summary = pd.DataFrame(self._summary) if self._summary else None
-        description = "For each map by vertex or lamella: how much is significant, and its peak."
+        description = "The number of significant vertices or lamellae in each map, and its peak."
         self._outputs.table(summary, "stats", "peaks", description)
 
     def _screen(self, space: str) -> MapScreen:

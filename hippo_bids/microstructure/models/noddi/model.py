@@ -46,7 +46,7 @@ _DISPERSION_NODES = 1025
 _STARTS = np.array([[0.9, 0.1, 0.0, 0.4, 0.3, 0.0, 0.0], [0.6, 0.1, 0.3, 0.1, 0.1, 0.0, 0.0]])
 
 
-def _suffices(gradients: GradientTable) -> bool:
+def _determines_model(gradients: GradientTable) -> bool:
     strong = shells.strong_shells(gradients)
     return (
         bool(gradients.is_b0.any())
@@ -114,7 +114,7 @@ class Noddi(Model):
 
     def select(self, gradients: GradientTable) -> Selection:
         limit = shells.bval_limit(dki.BVAL_LIMIT, self.ex_vivo)
-        volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, _suffices)
+        volumes = shells.lowest_shells(gradients, gradients.is_linear, limit, _determines_model)
         if volumes is None:
             raise UnsupportedAcquisitionError(
                 f"NODDI needs b=0 and two linear shells above b = {shells.WEAK_BVAL:.0f}, one of "
@@ -124,8 +124,9 @@ class Noddi(Model):
             )
         if self.ex_vivo and len(gradients.select(volumes).shells()) < 3:
             text = (
-                "Two shells can hardly tell NODDI's stationary compartment from its neurites and "
-                "free water: icvf, isovf and statvf are uncertain. Three shells are advisable."
+                "With two shells, NODDI's stationary compartment is poorly separated from its "
+                "neurites and free water: icvf, isovf and statvf are uncertain. Three shells are "
+                "advisable."
             )
             return Selection(volumes, (Note("warning", text, code="model-underdetermined"),))
         return Selection(volumes)

@@ -27,7 +27,7 @@ _STEP_NAMES = {
     "motion": "Correction of motion and eddy currents",
     "super-resolution": "Super-resolution",
     "complex": "Denoising with the phase",
-    "partial-fourier": "Unringing under partial Fourier",
+    "partial-fourier": "Removal of partial Fourier ringing",
     "drift": "Correction of signal drift",
     "outliers": "Repair of outlier volumes and slices",
     "slice-motion": "Correction of motion between slices",
@@ -79,18 +79,18 @@ class Recipe:
 
     @property
     def distortion_method(self) -> str:
-        """As planned."""
+        """The method of distortion correction that was planned."""
         if "distortion" not in self.active:
             return "none"
         return self.field_map.kind if self.field_map else "registration to the anatomy"
 
     def method_used(self, found: str | None) -> str:
-        """From what the field came in the end, with the kind of a measured map."""
+        """The source of the field that was actually used, with the kind of a measured map."""
         measured = self.field_map and (self.field_map.spare or self.field_map)
         return measured.kind if measured and found == "field map" else found or "none"
 
     def number_of(self, scan: Scan) -> int | None:
-        """Its place among the series, if it is one of them."""
+        """Its index among the series, if it is one of them."""
         return next((n for n, own in enumerate(self.scans) if own.path == scan.path), None)
 
     def titled(self, text: str) -> str:
@@ -183,7 +183,10 @@ def _coil(visit: Visit, settings: Settings, notes: list[Note]) -> CoilCoefficien
     if visit.dwi_is_preprocessed:
         reason = "QSIPrep's series no longer lie in the scanner's coordinates"
     elif done:
-        reason = f"NonlinearGradientCorrection of {done[0].path.name} says that the scanner did it"
+        reason = (
+            f"NonlinearGradientCorrection of {done[0].path.name} says that the scanner has "
+            "already corrected it"
+        )
     else:
         text = "The scan is assumed to be head first and supine, with the isocentre at the origin."
         notes.append(Note("assumed", text))
@@ -228,8 +231,8 @@ def _plan_distortion(visit: Visit, recipe: Recipe, notes: list[Note]) -> Recipe:
         return replace(recipe, active=recipe.active - {"distortion"})
     if field_map is None:
         text = (
-            f"There is no usable field map, so the distortion is estimated by registration to the "
-            f"{visit.space} along the phase-encoding axis, which is less exact."
+            "There is no usable field map, so the distortion is estimated by registration to the "
+            f"{visit.space} along the phase-encoding axis, which is less accurate."
         )
         notes.append(Note("info", recipe.titled(text)))
         return recipe
@@ -266,14 +269,14 @@ def _note_limits(recipe: Recipe, notes: list[Note]) -> None:
         is_unknown = uses_partial_fourier(scan) and readout.partial_fourier == 1
         if "unring" in recipe.active and is_unknown:
             text = (
-                f"{scan.path.name} was acquired with partial Fourier, but nothing says that the "
-                "rest of k-space was filled with zeros, so only the usual ringing is removed."
+                f"{scan.path.name} was acquired with partial Fourier, but the rest of k-space is "
+                "not known to be zero-filled, so only ordinary Gibbs ringing is removed."
             )
             notes.append(Note("info", text))
 
 
-def _without_idle_steps(recipe: Recipe) -> Recipe:
-    """Those that lack their data, or the step that they refine."""
+def _without_inapplicable_steps(recipe: Recipe) -> Recipe:
+    """Remove the steps that lack their data, or that refine a step which does not run."""
     idle = {step for step, needed in _NEEDED_STEPS.items() if not needed <= recipe.active}
     if not any(scan.phase for scan in recipe.scans):
         idle.add("complex")
@@ -302,7 +305,7 @@ def make_recipes(visit: Visit, settings: Settings, notes: list[Note]) -> list[Re
         if "super-resolution" in active:
             recipe = _plan_upsampling(visit, recipe, notes)
         _note_limits(recipe, notes)
-        recipes.append(_without_idle_steps(recipe))
+        recipes.append(_without_inapplicable_steps(recipe))
     is_uncorrected = "distortion" not in active or isinstance(visit.reference, DiffusionScan)
     if is_uncorrected and visit.fieldmaps:
         names = listing([scan.path.name for scan in visit.fieldmaps])
