@@ -127,7 +127,11 @@ class Grid:
 
     def points_mm(self) -> Array:
         """World coordinates of every voxel centre, shape (*shape, 3)."""
-        return self.to_world(np.moveaxis(np.indices(self.shape), 0, -1))
+        x, y, z = (np.outer(np.arange(n), self.affine[:3, a]) for a, n in enumerate(self.shape))
+        # Whole rows are added at once, since NumPy is slow along a last axis of three.
+        rows = np.tile((x + self.affine[:3, 3])[:, None] + y, len(z))
+        rows += z.ravel()
+        return rows.reshape(*self.shape, 3)
 
     def corners_mm(self) -> Array:
         """World coordinates of the eight outer corners, shape (8, 3)."""
@@ -278,4 +282,6 @@ def centroid_mm(mask: Image) -> Array:
     Array
         The mean world coordinates (3,) of its non-zero voxels, in mm.
     """
-    return mask.grid.to_world(np.argwhere(mask.data).mean(axis=0))
+    inside = mask.data != 0
+    counts = [inside.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+    return mask.grid.to_world(np.array([c @ np.arange(len(c)) / c.sum() for c in counts]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hippo_bids.core.image import Array, Grid, Image
-from hippo_bids.imaging.filters import along_axes
+from hippo_bids.imaging.banded import SeparableMap
 from hippo_bids.imaging.resample import filled
 
 _FEWEST_VOXELS = 16
@@ -39,6 +39,7 @@ class Reducer:
             weights[weights < 1e-6] = 0
             matrix = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
             self._matrices.append(matrix if step > 1 else None)
+        self._forward, self._reversed = map(SeparableMap, (self._matrices, self._matrices[::-1]))
 
     def __call__(self, volume: Array) -> Array:
         if all(matrix is None for matrix in self._matrices):
@@ -46,8 +47,8 @@ class Reducer:
         if abs(volume.strides[0]) < abs(volume.strides[2]):
             # It is cheaper to reorder the small result than the large input.
             stored = np.ascontiguousarray(volume.T, dtype=np.float32)
-            return np.ascontiguousarray(along_axes(self._matrices[::-1], stored).T)
-        return along_axes(self._matrices, np.ascontiguousarray(volume, dtype=np.float32))
+            return np.ascontiguousarray(self._reversed(stored).T)
+        return self._forward(np.ascontiguousarray(volume, dtype=np.float32))
 
 
 def reduced(image: Image, voxel_size_mm: float) -> Image:

@@ -30,7 +30,7 @@ def along_axes(matrices: Sequence[Array | None], volume: Array) -> Array:
 
 
 @lru_cache(maxsize=128)
-def _gaussian_matrix(size: int, sigma_voxels: float, mode: str, truncate: float) -> Array:
+def gaussian_matrix(size: int, sigma_voxels: float, mode: str, truncate: float) -> Array:
     identity = np.eye(size, dtype=np.float32)
     if sigma_voxels < 1e-15:
         return identity
@@ -43,7 +43,7 @@ def gaussian(
     """SciPy's Gaussian filter of a finite 3D array, as float32, by quicker matrix products."""
     sigmas = np.broadcast_to(sigma_voxels, 3).tolist()
     matrices = [
-        _gaussian_matrix(size, sigma, mode, truncate)
+        gaussian_matrix(size, sigma, mode, truncate)
         for size, sigma in zip(volume.shape, sigmas, strict=True)
     ]
     return along_axes(matrices, np.ascontiguousarray(volume, dtype=np.float32))

@@ -1,4 +1,4 @@
-"""The compiled loops of :mod:`hippo_bids.imaging.regrid`. Volumes are C-contiguous."""
+"""The compiled loops of ``regrid`` and ``banded``. Arrays are C-contiguous."""
 
 from __future__ import annotations
 
@@ -54,13 +54,14 @@ def nearest_on_grid(mask: Array, to_voxel: Array, values: Array) -> None:
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"contract"})
-def filter_rows(rows: Array, weights: Array, sources: Array, filtered: Array) -> None:
-    """Row i of ``filtered`` is the weighted sum of the rows ``sources[i : i + len(weights)]``."""
-    for i in range(len(filtered)):
-        total = filtered[i]
-        for k in range(len(total)):
-            total[k] = 0
-        for tap in range(len(weights)):
-            row, weight = rows[sources[i + tap]], weights[tap]
+def banded_product(weights: Array, firsts: Array, stacks: Array, products: Array) -> None:
+    """Row i of each product is the weighted sum of a stack's rows from ``firsts[i]`` on."""
+    for index in range(len(stacks)):
+        for i in range(len(weights)):
+            total = products[index, i]
             for k in range(len(total)):
-                total[k] += weight * row[k]
+                total[k] = 0
+            for tap in range(weights.shape[1]):
+                row, weight = stacks[index, firsts[i] + tap], weights[i, tap]
+                for k in range(len(total)):
+                    total[k] += weight * row[k]

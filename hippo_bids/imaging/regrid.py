@@ -8,7 +8,9 @@ from nibabel.affines import from_matvec
 from hippo_bids.core.box import window_around
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.imaging import grid_kernels
+from hippo_bids.imaging.banded import Band
 from hippo_bids.imaging.downsample import SIGMA_PER_VOXEL
+from hippo_bids.imaging.filters import gaussian_matrix
 
 _SLICES_AT_ONCE = 8
 # NIfTI stores the last axis slowest, so masks are computed with their axes reversed.
@@ -20,28 +22,16 @@ def _contiguous(values: Array, dtype: type) -> Array:
     return np.require(values, dtype, ["C", "W"])
 
 
-def _gaussian_taps(size: int, sigma_voxels: float, truncate: float) -> tuple[Array, Array]:
-    """The weights, and the voxel at each place of an axis that is padded by reflection."""
-    radius = int(truncate * sigma_voxels + 0.5)
-    bell = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma_voxels, 1e-15)) ** 2)
-    return (bell / bell.sum()).astype(np.float32), np.pad(np.arange(size), radius, "symmetric")
-
-
 def smoothed(volume: Array, sigma_voxels: float | Array, truncate: float = 4.0) -> Array:
     """``scipy.ndimage.gaussian_filter`` of a 3D array, as float32, with its edges reflected."""
     first, second, third = (
-        _gaussian_taps(size, sigma, truncate)
+        Band(gaussian_matrix(size, float(sigma), "reflect", truncate))
         for size, sigma in zip(volume.shape, np.broadcast_to(sigma_voxels, 3), strict=True)
     )
-    filtered = np.empty(volume.shape, np.float32)
-    planes = _contiguous(volume, np.float32).reshape(len(volume), -1)
-    grid_kernels.filter_rows(planes, *first, filtered.reshape(planes.shape))
+    filtered = first(volume.reshape(1, len(volume), -1)).reshape(volume.shape)
     # Each plane stays in the cache for the other two axes.
-    upright, turned = np.empty_like(filtered[0]), np.empty(volume.shape[:0:-1], np.float32)
     for plane in filtered:
-        grid_kernels.filter_rows(plane, *second, upright)
-        grid_kernels.filter_rows(np.ascontiguousarray(upright.T), *third, turned)
-        plane[...] = turned.T
+        plane[...] = third(second(plane[None]).swapaxes(1, 2))[0].T
     return filtered
 
 

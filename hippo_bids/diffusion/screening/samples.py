@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hippo_bids.core.image import Array, Image
-from hippo_bids.core.scratch import read_floats
+from hippo_bids.core.scratch import release_pages
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.diffusion.series import Series
 from hippo_bids.imaging.masks import signal_mask
@@ -41,9 +41,10 @@ class RawSamples:
             data = series.image.data[..., volume].transpose(order)
             own = data[:, ::rows, ::columns].astype(np.float32)
             for beside in (data[:, 1::rows, ::columns], data[:, ::rows, 1::columns]):
-                steps = read_floats(beside, order="K")
+                steps = beside.astype(np.float32)
                 steps -= own[:, : beside.shape[1], : beside.shape[2]]
                 roughness[volume] += np.einsum("ijk,ijk->i", steps, steps) / own[0].size
+            release_pages(data)
             values[volume], levels[volume] = own, max(np.abs(own).mean(), 1e-20)
 
         list(ordered_map(read, range(len(series)), threads))
