@@ -57,3 +57,26 @@ def test_mapped_arrays_survive_a_change_and_a_new_save(tmp_path, monkeypatch):
     mapped_pickle.save_pickle(path, np.ones(20))
     np.testing.assert_equal(kept, arrays)
     assert not changed[1].any() and len(list(tmp_path.iterdir())) == 3
+
+
+@pytest.mark.parametrize("change", [None, "input", "volumes", "truncated"])
+def test_the_next_step_takes_over_an_unpacked_series_only_if_it_is_the_same(
+    tmp_path, every_stack_is_large, monkeypatch, change
+):
+    data = np.random.default_rng(0).integers(-900, 900, (5, 6, 7, 8)).astype(np.int16)
+    write_nifti(path := tmp_path / "dwi.nii.gz", Image(data, np.eye(4)))
+    (first := tmp_path / "first").mkdir()
+    with scratch_folder(first):
+        read_image(path, [], [0, 2, 3], compact=True, read_again=True)
+    (left,) = first.iterdir()
+    volumes = [0, 2, 4] if change == "volumes" else [0, 2, 3]
+    if change == "input":
+        write_nifti(path, Image(data := data // 7, np.eye(4)))
+    elif change == "truncated":
+        left.write_bytes(left.read_bytes()[:-2])
+    elif change is None:
+        monkeypatch.setattr("hippo_bids.io.formats.images.open_image", None)
+    with scratch_folder(tmp_path, [first]):
+        again = read_image(path, None, volumes, compact=True)
+    np.testing.assert_array_equal(again.data, data[..., volumes])
+    assert left.exists() == (change in ("input", "volumes"))

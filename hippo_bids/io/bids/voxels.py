@@ -23,10 +23,14 @@ from hippo_bids.io.formats.images import read_image
 
 
 def read_dwi(
-    scan: DiffusionScan, notes: list[Note] | None = None, threads: int = 1, compact: bool = False
+    scan: DiffusionScan,
+    notes: list[Note] | None = None,
+    threads: int = 1,
+    compact: bool = False,
+    read_again: bool = False,
 ) -> Image:
     """The kept volumes, always 4D: one for each row of ``scan.gradients``."""
-    return read_image(scan.path, notes, scan.kept_volumes, threads, compact)
+    return read_image(scan.path, notes, scan.kept_volumes, threads, compact, read_again=read_again)
 
 
 def read_dwi_phase(scan: DiffusionScan, threads: int = 1) -> Image | None:
@@ -54,10 +58,12 @@ def read_reference(scan: Scan, notes: list[Note] | None = None) -> Image:
     return image.with_data(image.data[..., 0])
 
 
-def read_series(scan: Scan, notes: list[Note], threads: int = 1) -> DwiSeries:
+def read_series(
+    scan: Scan, notes: list[Note], threads: int = 1, read_again: bool = False
+) -> DwiSeries:
     """An echo-planar scan with its readout. Without a .bval, its b-values are NaN."""
     if isinstance(scan, DiffusionScan):
-        image, gradients = read_dwi(scan, notes, threads, compact=True), scan.gradients
+        image, gradients = read_dwi(scan, notes, threads, True, read_again), scan.gradients
     else:
         image = read_image(scan.path, notes, range(scan.volume_count))
         times_s = seconds(scan.sidecar, "EchoTime", scan.path, scan.volume_count, [])
@@ -76,9 +82,10 @@ def read_series(scan: Scan, notes: list[Note], threads: int = 1) -> DwiSeries:
 def read_acquisition(
     scans: Sequence[DiffusionScan], notes: list[Note], threads: int = 1
 ) -> list[DwiSeries]:
+    """The series of one acquisition, which the correction of the boxes will read again."""
     series, labels = [], list(dict.fromkeys(map(polarity_label, scans)))
     for scan in scans:
-        one = read_series(scan, notes, threads)
+        one = read_series(scan, notes, threads, read_again=True)
         if not one.image.data[..., one.gradients.bvals.argmin()].max() > 0:
             cause = "its volume with the lowest b-value holds no signal"
             raise InputError(scan.path, cause, "Convert it again from the scanner's files")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ from isal import igzip
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Array, Grid, Image
 from hippo_bids.core.notes import Note
-from hippo_bids.core.scratch import VolumeStack
+from hippo_bids.core.scratch import VolumeStack, take_stack
 from hippo_bids.core.threads import ordered_map
 from hippo_bids.io.formats.atomic import atomic_path
 from hippo_bids.io.formats.headers import CHUNK_BYTES, load_header, naming_damage, open_image
@@ -90,6 +91,12 @@ def _note_gaps(path: Path, count: int, notes: list[Note] | None) -> None:
         notes.append(Note("assumed", text))
 
 
+def _stack_name(path: Path, volumes: Sequence[int], keep_gaps: bool) -> str:
+    status = path.stat()
+    key = (path, status.st_size, status.st_mtime_ns, list(map(int, volumes)), keep_gaps)
+    return hashlib.sha256(ascii(key).encode()).hexdigest()[:16]
+
+
 def read_image(
     path: Path,
     notes: list[Note] | None = None,
@@ -97,19 +104,25 @@ def read_image(
     threads: int = 1,
     compact: bool = False,
     keep_gaps: bool = False,
+    read_again: bool = False,
 ) -> Image:
     """Finite float32 voxels in the stored orientation: 3D if the file has one volume, else 4D.
 
     With ``volumes``, only those are read and the result is 4D. A repair is added to ``notes``.
     With ``keep_gaps``, values that are not finite are kept. ``compact`` saves memory: unscaled
     16-bit integers stay as they are, and a large series may come as a read-only scratch file.
+    With ``read_again``, that file is left for the next step, which then need not unpack it.
     """
     stored, grid, volume_count = load_header(path, [])
     wanted = list(range(volume_count) if volumes is None else volumes)
     blocks = enumerate(_blocks(path, stored, [_slices_of(i, grid) for i in wanted]))
     is_kept = compact and stored.dtype in (np.int16, np.uint16) and not _is_scaled(stored)
     dtype = stored.dtype if is_kept else np.float32
-    stack = VolumeStack((*grid.shape, len(wanted)), dtype, may_use_disk=compact)
+    shape, name = (*grid.shape, len(wanted)), _stack_name(path, wanted, keep_gaps)
+    # Repairs are counted only while unpacking.
+    if compact and notes is None and (data := take_stack(name, shape, dtype)) is not None:
+        return Image(data, grid.affine)
+    stack = VolumeStack(shape, dtype, compact, name if read_again else "")
 
     def store(item: tuple[int, Array]) -> int:
         index, block = item

@@ -56,7 +56,8 @@ class RunTask(SimpleInterface):
             # A step's threads go to volumes, patches and sides, not to the libraries' own pools.
             limit_threads(1)
             sys.setswitchinterval(_THREAD_TURN_S)
-            with holding_cpu(self._threads), scratch_folder(Path(runtime.cwd)), reusing_memory():
+            scratch = scratch_folder(Path(runtime.cwd), [f.path for f in before.values()])
+            with holding_cpu(self._threads), scratch, reusing_memory():
                 self._task(before, StageFolder(Path(runtime.cwd)))
         except Exception as error:
             # Nipype hands back only a traceback's text; the mark lets the message be found in it.

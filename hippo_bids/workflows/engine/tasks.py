@@ -16,6 +16,7 @@ from pathlib import Path
 
 from hippo_bids.core.errors import HippoBidsError
 from hippo_bids.core.maps import RegionValue
+from hippo_bids.core.scratch import discard_stacks
 from hippo_bids.io.derivatives.dataset import linked_roots
 from hippo_bids.io.derivatives.names import derivative_name
 from hippo_bids.io.derivatives.outputs import Outputs
@@ -99,6 +100,7 @@ class RunStage:
             if not isinstance(error, HippoBidsError) and describe_disk_fault(error, [folder.path]):
                 raise
             job.note("error", explain(error))
+            discard_stacks(folder.path)
             job.values.clear()
             job.record.methods, job.record.references, job.record.citations = [], [], {}
             # Figures help to find the cause; results of a half-run stage could mislead.

@@ -76,6 +76,5 @@ def _estimate(job: Job, recipe: Recipe) -> HeadGeometry:
 
 def run(job: Job) -> None:
     recipes = make_recipes(job.visit, job.settings, [])
-    # Reading the series again costs less than a second copy of them in the work folder.
     heads = {recipe.acq: _estimate(job, recipe).without_voxels() for recipe in recipes}
     job.hand_on(DIFFUSION_GEOMETRY, heads)
