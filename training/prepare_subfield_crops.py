@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from hippo_bids.anatomy.layer_box import LAYER_TO_BOX
-from hippo_bids.anatomy.layers import FineScan, look_at_layers
+from hippo_bids.anatomy.layers import FineScan, predict_layer_view
 from hippo_bids.core.image import Grid, Image
 from hippo_bids.imaging.masks import largest_piece
 
@@ -21,7 +21,7 @@ SRLM = 7
 def label_crop(image: np.ndarray) -> np.ndarray:
     """HippUnfold's numbers in the layers' box. At 1 mm a cyst counts as SRLM."""
     grid = Grid.centred(image.shape, np.eye(3), np.zeros(3))
-    view = look_at_layers(FineScan(Image(image, grid.affine), is_t2w=False), LAYER_TO_BOX)
+    view = predict_layer_view(FineScan(Image(image, grid.affine), is_t2w=False), LAYER_TO_BOX)
     layers = view.layers.argmax(axis=0)
     fields = 1 + view.subfields.argmax(axis=0).repeat(2, 0).repeat(2, 1).repeat(2, 2)
     labels = np.where(layers == 1, fields, np.array([0, 0, 6, SRLM, SRLM])[layers])

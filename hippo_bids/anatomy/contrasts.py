@@ -64,6 +64,6 @@ def average_runs(reference: Image, runs: Sequence[Image], brain_mask: Image | No
 def intensity_ratio(t1w: Image, t2w: Image, grid: Grid) -> Image:
     """T1w / T2w (Glasser and Van Essen 2011) in the scanner's units; NaN where it is not known."""
     numerator, denominator = (resample(image, grid).data for image in (t1w, t2w))
-    lit = denominator[denominator > 0]
-    known = denominator > (_DARKEST_T2W * np.median(lit) if lit.size else np.inf)
+    foreground = denominator[denominator > 0]
+    known = denominator > (_DARKEST_T2W * np.median(foreground) if foreground.size else np.inf)
     return Image(numerator / np.where(known, denominator, np.nan), grid.affine)

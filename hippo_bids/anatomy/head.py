@@ -16,7 +16,7 @@ from hippo_bids.anatomy.head_box import (
     INTRACRANIAL_CHANNEL,
     WHITE_CHANNEL,
 )
-from hippo_bids.anatomy.head_pose import HeadView, look, settle, starting_poses
+from hippo_bids.anatomy.head_pose import HeadView, converge, predict_pose, starting_poses
 from hippo_bids.anatomy.localise import BrainPose, check_could_be_a_head
 from hippo_bids.anatomy.template import load_template
 from hippo_bids.anatomy.tissue_levels import TissueLevels
@@ -82,10 +82,10 @@ def coarse_template() -> tuple[Image, Array]:
 
 
 def _tissue_levels(view: HeadView) -> TissueLevels:
-    inside = ndimage.binary_erosion(view.answer[INTRACRANIAL_CHANNEL] > 0, iterations=2)
+    inside = ndimage.binary_erosion(view.prediction[INTRACRANIAL_CHANNEL] > 0, iterations=2)
     inside &= ndimage.binary_erosion(view.box.data > 0)
-    shares = (view.probability(channel).data for channel in (FLUID_CHANNEL, WHITE_CHANNEL))
-    return TissueLevels.fitted(view.box, inside, *shares)
+    fractions = (view.probability(channel).data for channel in (FLUID_CHANNEL, WHITE_CHANNEL))
+    return TissueLevels.fitted(view.box, inside, *fractions)
 
 
 def _template_match(head: Image, view: HeadView) -> float:
@@ -95,7 +95,7 @@ def _template_match(head: Image, view: HeadView) -> float:
     to_voxel = np.linalg.solve(head.affine, mni_to_world @ template.affine)
     aligned = transformed(head.data, to_voxel, deep.shape)
     region = deep & ndimage.binary_erosion(aligned > 0, iterations=2)
-    expected = local_contrast(_tissue_levels(view).repaint(template))
+    expected = local_contrast(_tissue_levels(view).in_this_contrast(template))
     if region.sum() < _LEAST_MATCHED_VOXELS or not expected.data[region].any():
         return 0.0
     matcher = AffineMatcher(expected, region, stiffness=0.3)
@@ -107,7 +107,7 @@ def _search(head: Image) -> tuple[float, HeadView | None]:
     """Try each starting pose until one matches the template clearly."""
     best_match, best = 0.0, None
     for start in starting_poses(head):
-        view = settle(head, start)
+        view = converge(head, start)
         if view and view.step_mm < _MOST_STEP_MM:
             match = _template_match(head, view)
             if match > best_match:
@@ -132,8 +132,10 @@ def _fraction_in_view(scan: Image, soft: Image, view: HeadView, tissue_level: fl
     voxels = scan.grid.to_voxel(soft.grid.points_mm())
     in_field = ((voxels > -0.5) & (voxels < np.array(scan.grid.shape) - 0.5)).all(axis=-1)
     deep = ndimage.binary_erosion(soft.data > 0.5, iterations=2)
-    is_lit = view.box.data[deep] > _BLANK_LEVEL * tissue_level
-    return float(min(np.average(in_field, weights=soft.data), is_lit.mean() if deep.any() else 0))
+    has_signal = view.box.data[deep] > _BLANK_LEVEL * tissue_level
+    return float(
+        min(np.average(in_field, weights=soft.data), has_signal.mean() if deep.any() else 0)
+    )
 
 
 def _has_skull(soft: Image, view: HeadView, tissue_level: float) -> bool:
@@ -149,16 +151,18 @@ def find_head(scan: Image, source: str = "scan", threads: int = 1) -> FoundHead:
     """Locate the head in a scan from ``clean_intensities``; ``source`` names it in an error."""
     check_could_be_a_head(scan, source)
     head = coarsen(scan, scan.grid.corners_mm(), _WORKING_VOXEL_MM)
-    match, settled = _search(head)
+    match, converged = _search(head)
     views = (
-        ordered_map(partial(look, head, settled.pose), _AUGMENTATIONS, threads) if settled else []
+        ordered_map(partial(predict_pose, head, converged.pose), _AUGMENTATIONS, threads)
+        if converged
+        else []
     )
     seen = [view for view in views if view]
     if match < _LEAST_MATCH or len(seen) < len(_AUGMENTATIONS):
         evidence = (
             f"the best candidate correlates with the template by {match:.2f}, and a brain should "
             f"exceed {_LEAST_MATCH}"
-            if settled and match < _LEAST_MATCH
+            if converged and match < _LEAST_MATCH
             else "the whole-head network detected none"
         )
         raise InputError(

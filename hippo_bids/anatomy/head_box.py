@@ -22,6 +22,6 @@ def normalise_head(box: Array) -> Array:
     """Put the middle of the box near 0, and compress what is far brighter, such as fat."""
     box = np.maximum(box, 0)
     middle = box[tuple(slice(size // 4, -size // 4) for size in box.shape)]
-    lit = middle[middle > 0.05 * box.max()]
-    level = np.median(lit) if lit.size else max(box.max(), 1e-12)
+    foreground = middle[middle > 0.05 * box.max()]
+    level = np.median(foreground) if foreground.size else max(box.max(), 1e-12)
     return (4 * box / (box + level) - 2).astype(np.float32)

@@ -57,13 +57,13 @@ class HeadView:
     """
 
     box: Image
-    answer: Array
+    prediction: Array
     pose: Array
     scatter_mm: float
     step_mm: float
 
     def probability(self, channel: int) -> Image:
-        return self.box.with_data(special.expit(self.answer[channel]))
+        return self.box.with_data(special.expit(self.prediction[channel]))
 
 
 def _fit_affine(places_mm: Array, offsets_mm: Array, is_rigid: bool) -> Array:
@@ -90,40 +90,40 @@ def _rms(vectors: Array) -> float:
     return float(np.sqrt((vectors**2).sum(axis=-1).mean()))
 
 
-def look(head: Image, pose: Array, nudge: Array | None = None) -> HeadView | None:
+def predict_pose(head: Image, pose: Array, augmentation: Array | None = None) -> HeadView | None:
     """Run the network at one pose; None if it finds no brain of a plausible size.
 
-    ``nudge`` shifts or mirrors the box, for test-time augmentation.
+    ``augmentation`` shifts or mirrors the box, for test-time augmentation.
     """
-    nudge = np.eye(4) if nudge is None else nudge
-    affine = pose @ nudge @ _BOX.affine
+    augmentation = np.eye(4) if augmentation is None else augmentation
+    affine = pose @ augmentation @ _BOX.affine
     to_voxel = np.linalg.solve(head.affine, affine)
     box = transformed(head.data, to_voxel, HEAD_SHAPE)
-    answer = run_network(HEAD_WEIGHTS, normalise_head(box))
-    seen = (answer[INTRACRANIAL_CHANNEL] > 0) & (box > 0)
+    prediction = run_network(HEAD_WEIGHTS, normalise_head(box))
+    seen = (prediction[INTRACRANIAL_CHANNEL] > 0) & (box > 0)
     if seen.sum() * _BOX.voxel_volume_mm3 < _LEAST_SEEN_MM3:
         return None
     offsets_mm = _OFFSETS_MM[seen]
-    places_mm = COORDINATE_UNIT_MM * answer[COORDINATE_CHANNELS][:, seen].T.astype(float)
+    places_mm = COORDINATE_UNIT_MM * prediction[COORDINATE_CHANNELS][:, seen].T.astype(float)
     to_places = _fit_affine(places_mm, offsets_mm, _is_slab(head))
     fitted_mm = transform_points(to_places, offsets_mm)
     # A mirrored box shows a mirrored head, which the network takes for an ordinary one.
-    mirror = np.diag([np.sign(np.linalg.det(nudge)), 1, 1, 1])
+    mirror = np.diag([np.sign(np.linalg.det(augmentation)), 1, 1, 1])
     if np.linalg.det(to_places) < 1e-3:
         return None
-    better = pose @ nudge @ np.linalg.inv(to_places) @ mirror
+    better = pose @ augmentation @ np.linalg.inv(to_places) @ mirror
     scales = np.linalg.svd(better[:3, :3], compute_uv=False)
     if scales.min() < _SCALE_RANGE[0] or scales.max() > _SCALE_RANGE[1]:
         return None
     scatter_mm, step_mm = _rms(fitted_mm - places_mm), _rms(fitted_mm - offsets_mm)
-    return HeadView(Image(box, affine), answer, better, scatter_mm, step_mm)
+    return HeadView(Image(box, affine), prediction, better, scatter_mm, step_mm)
 
 
-def settle(head: Image, start: Array) -> HeadView | None:
+def converge(head: Image, start: Array) -> HeadView | None:
     """Update the pose from the network's prediction, beginning at ``start``, until it converges."""
     view, pose = None, start
     for _ in range(_MOST_ITERATIONS):
-        view = look(head, pose)
+        view = predict_pose(head, pose)
         if view is None or view.step_mm < _CONVERGED_MM:
             break
         pose = view.pose

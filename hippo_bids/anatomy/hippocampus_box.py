@@ -9,7 +9,7 @@ from hippo_bids.core.image import Array, Grid, nearest_rotation
 
 BOX_SHAPE = (40, 56, 40)
 WHOLE_CHANNEL, SUBFIELD_CHANNELS, PART_CHANNELS = 0, range(2, 9), range(9, 12)
-# Only segmenter-2 has this one. Its mean in the window is the logit of a scan ruined by motion.
+# Only segmenter-2 has this one. Its mean in the window is the logit of severe motion artefacts.
 MOTION_CHANNEL, MOTION_WINDOW = 1, (slice(6, -6),) * 3
 VOXEL_TO_BOX = from_matvec(np.eye(3), (1 - np.array(BOX_SHAPE)) / 2)
 # The training crops' mean axes (mean_pose.json of training/prepare_crops.py), scaled so that a

@@ -21,7 +21,7 @@ _LEAST_AFFINE_MATCH = 0.62
 _MOST_SIGNAL_OUTSIDE = 0.3
 
 
-def share_in_view(brain: BrainPose, brain_mask: Image) -> float:
+def fraction_in_view(brain: BrainPose, brain_mask: Image) -> float:
     """How much of the brain was scanned; ``brain_mask`` is on the scan's grid."""
     if isinstance(brain, FoundHead):
         return brain.in_view
@@ -44,7 +44,7 @@ def _doubts_of_network(head: FoundHead) -> dict[str, bool]:
         f"only {head.in_view:.0%} of it was scanned": head.in_view < _TRUSTED_IN_VIEW,
         f"the brain's correlation with the template is only {head.match:.2f}": head.match
         < _LEAST_MATCH,
-        f"the network's views differ by {spread:.0%}": spread > _MOST_VIEW_SPREAD,
+        f"the test-time augmentations differ by {spread:.0%}": spread > _MOST_VIEW_SPREAD,
         f"it is {fill:.2f} times the volume of the registered template's brain": not (
             _FILL_RANGE[0] < fill < _FILL_RANGE[1]
         ),
@@ -63,5 +63,5 @@ def judge_intracranial_volume(brain: BrainPose) -> list[Note]:
         low <= volume_mm3 <= high
     )
     reasons = "; ".join(reason for reason, holds in doubts.items() if holds)
-    text = f"The intracranial volume is not trustworthy: {reasons}. Look at its overlay."
+    text = f"The intracranial volume is unreliable: {reasons}. Look at its overlay."
     return [Note("flag", text, code="icv-doubtful")] if reasons else []

@@ -1,4 +1,4 @@
-"""The box that the layers network is shown, and the channels in which it answers."""
+"""The input grid and the output channels of the layers network."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from hippo_bids.core.image import Array, Grid
 
 LAYER_VOXEL_MM = 0.5
 LAYER_SHAPE = (80, 120, 64)
-# The network answers with these at 0.5 mm, and divides the pyramidal layer into subfields at 1 mm.
+# The network predicts these at 0.5 mm, and divides the pyramidal layer into subfields at 1 mm.
 LAYERS = ("background", "pyramidal", "DG", "SRLM", "cyst")
 PYRAMIDAL_SUBFIELDS = ("Sub", "CA1", "CA2", "CA3", "CA4")
 # From the layers' box, whose second axis is the long axis of the hippocampus, to the box

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from hippo_bids.anatomy.layers import SRLM, LayerAnswer
+from hippo_bids.anatomy.layers import SRLM, LayerPrediction
 from hippo_bids.core.image import Image, voxel_centres_mm
 from hippo_bids.core.regions import dice
 from hippo_bids.imaging.resample import sample
@@ -51,7 +51,7 @@ class LayerQuality:
 
     @property
     def shows_band(self) -> bool:
-        """If not, the scan still gives the outline, but the SRLM is the network's guess."""
+        """If not, the scan still gives the outline, but the SRLM follows the anatomical prior."""
         return self.band_contrast >= _LEAST_BAND_CONTRAST and self.certainty >= _CLEAR_CERTAINTY
 
     @property
@@ -69,17 +69,17 @@ class LayerQuality:
         return None
 
 
-def assess_layers(answer: LayerAnswer, mask: Image) -> LayerQuality:
+def assess_layers(prediction: LayerPrediction, mask: Image) -> LayerQuality:
     """``mask`` is the whole hippocampus, as found in the reference."""
     near = mask.with_data(ndimage.binary_dilation(mask.data, iterations=3))
     points_mm, inside = voxel_centres_mm(near), mask.data[near.data]
-    probabilities, reach = answer.at(points_mm)
+    probabilities, reach = prediction.at(points_mm)
     is_seen = reach > 0.5
     if not (is_seen & inside).any():
         return LayerQuality(0.0)
     labels, band = probabilities.argmax(axis=0)[is_seen], probabilities[SRLM, is_seen]
     points_mm = points_mm[is_seen]
-    values, contrast = sample(answer.scan.image, points_mm, fill=0), 0.0
+    values, contrast = sample(prediction.scan.image, points_mm, fill=0), 0.0
     is_near = KDTree(points_mm[labels == SRLM]).query(points_mm)[0] < _NEIGHBOURS_MM
     if (neighbours := values[is_near & np.isin(labels, _BESIDE_THE_BAND)]).size:
         low, median, high = np.percentile(neighbours, [25, 50, 75])
@@ -88,5 +88,5 @@ def assess_layers(answer: LayerAnswer, mask: Image) -> LayerQuality:
         float(is_seen[inside].mean()),
         dice(labels > 0, inside[is_seen]),
         float(band @ band / max(band.sum(), 1e-12)),
-        float(-contrast if answer.scan.is_t2w else contrast),
+        float(-contrast if prediction.scan.is_t2w else contrast),
     )

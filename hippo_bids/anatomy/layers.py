@@ -62,7 +62,7 @@ class FineScan:
 
 @dataclass(frozen=True, eq=False)
 class LayerView:
-    """One answer of the network: logits of ``LAYERS`` on ``grid``, and of the subfields at 1 mm.
+    """One prediction: logits of ``LAYERS`` on ``grid``, and of the subfields at 1 mm.
 
     ``reach`` falls from 1 to 0 at the edge of the scan.
     """
@@ -74,13 +74,13 @@ class LayerView:
 
     @cached_property
     def found_voxels(self) -> Array:
-        """Those of the largest piece that is not background."""
+        """Those of the largest component that is not background."""
         is_found = (self.layers[1:].max(axis=0) > self.layers[0]) & (self.reach > 0)
         return np.argwhere(largest_piece(is_found))
 
 
 def _smoothed_for_box(scan: FineScan, layer_to_world: Array) -> FineScan:
-    """The part round the box, blurred where its voxels are finer than the network's."""
+    """The part around the box, blurred where its voxels are finer than the network's."""
     window = window_around(scan.image.grid, layer_grid(layer_to_world).corners_mm(), 12.0)
     image = scan.image.crop(window)
     if not image.data.size:
@@ -112,7 +112,7 @@ def _as_voxels(coarse: Array) -> Array:
     return parts.reshape(-1, 2 * x, 2 * y, 2 * z)
 
 
-def look_at_layers(scan: FineScan, layer_to_world: Array) -> LayerView | None:
+def predict_layer_view(scan: FineScan, layer_to_world: Array) -> LayerView | None:
     """None if the scan hardly reaches into the box."""
     grid = layer_grid(layer_to_world)
     points_mm = transform_points(layer_to_world, _offsets_mm())
@@ -125,17 +125,17 @@ def look_at_layers(scan: FineScan, layer_to_world: Array) -> LayerView | None:
     if measured.mean() < _LEAST_MEASURED:
         return None
     image, places = network_inputs(np.nan_to_num(box), measured, scan.is_t2w, _offsets_mm())
-    answer = run_network(LAYERS_WEIGHTS, np.concatenate([_as_channels(image), places]))
+    prediction = run_network(LAYERS_WEIGHTS, np.concatenate([_as_channels(image), places]))
     width = 2 * round(_FADE_MM / LAYER_VOXEL_MM) + 1
     reach = (2 * ndimage.uniform_filter(measured.astype(np.float32), width) - 1).clip(0) * measured
     count = 8 * len(LAYERS)
-    return LayerView(grid, _as_voxels(answer[:count]), answer[count:], reach)
+    return LayerView(grid, _as_voxels(prediction[:count]), prediction[count:], reach)
 
 
 def _centre_on_layers(scan: FineScan, layer_to_world: Array) -> Array:
-    """Move the box onto the network's own answer, unless the scan cuts that off."""
+    """Move the box onto the network's own prediction, unless the scan cuts that off."""
     for _ in range(_MOST_CENTRINGS):
-        view = look_at_layers(scan, layer_to_world)
+        view = predict_layer_view(scan, layer_to_world)
         if view is None or not (found := view.found_voxels).size:
             break
         if np.mean(view.reach[tuple(found.T)] < 0.9) > 0.01:
@@ -168,8 +168,8 @@ def _read_views(views: Sequence[LayerView], points_mm: Array) -> tuple[Array, Ar
 
 
 @dataclass(frozen=True, eq=False)
-class LayerAnswer:
-    """What the layers network sees of one hippocampus in one scan."""
+class LayerPrediction:
+    """The views of the layers network for one hippocampus in one scan."""
 
     scan: FineScan
     views: Sequence[LayerView]
@@ -183,12 +183,12 @@ class LayerAnswer:
         return _read_views(self.views, points_mm)
 
 
-def find_layers_in(scan: FineScan, layer_to_world: Array) -> LayerAnswer:
-    """Centre the box on a first answer, then predict four views. It has none outside the scan."""
+def find_layers_in(scan: FineScan, layer_to_world: Array) -> LayerPrediction:
+    """Centre the box on a first prediction, then predict four views, if the scan reaches it."""
     scan = _smoothed_for_box(scan, layer_to_world)
     layer_to_world, views = _centre_on_layers(scan, layer_to_world), []
     for signs in _VIEW_SIGNS:
         turn = Rotation.from_rotvec(_VIEW_TURN_DEGREES * signs, degrees=True).as_matrix()
         pose = layer_to_world @ from_matvec(turn, _VIEW_SHIFT_MM * np.roll(signs, 1))
-        views.append(look_at_layers(scan, pose))
-    return LayerAnswer(scan, [view for view in views if view is not None])
+        views.append(predict_layer_view(scan, pose))
+    return LayerPrediction(scan, [view for view in views if view is not None])

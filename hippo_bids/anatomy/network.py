@@ -36,7 +36,7 @@ _VIEW_SHIFT_MM = 0.75
 _BLANK_LEVEL = 1e-3
 # More zeros than this, in the box or in its middle, are the padding of a slab, and would upset
 # the intensity scale.
-_PADDED_SHARE, _PADDED_MIDDLE_SHARE = 0.15, 0.25
+_PADDED_FRACTION, _PADDED_MIDDLE_FRACTION = 0.15, 0.25
 _MOST_CENTRINGS = 3
 _CENTRED_MM = 2.5
 
@@ -66,7 +66,7 @@ class View:
 
     @property
     def motion(self) -> float:
-        """In a view of segmenter-2: the probability that motion has ruined the scan."""
+        """In a view of segmenter-2: the probability of severe motion artefacts."""
         return float(special.expit(self.logits[MOTION_CHANNEL][MOTION_WINDOW].mean()))
 
     @property
@@ -92,7 +92,7 @@ def _predict_t1w(t1w: Image, box_to_world: Array, hippocampus: float | None = No
     grid = box_grid(box_to_world)
     box = sample(t1w, grid.points_mm(), order=3)
     measured = np.isfinite(box)
-    if (blank := np.abs(box) < _BLANK_LEVEL).mean() > _PADDED_SHARE:
+    if (blank := np.abs(box) < _BLANK_LEVEL).mean() > _PADDED_FRACTION:
         measured &= ~blank
     box = normalise_t1w(box, measured, hippocampus) if measured.any() else np.zeros_like(box)
     return View(run_network(HIPPOCAMPUS_WEIGHTS[1], box), grid)
@@ -108,14 +108,14 @@ def views_of_segmenter_1(t1w: Image, box_to_world: Array) -> list[View]:
     return [_predict_t1w(t1w, pose, level) for pose in _view_poses(box_to_world)]
 
 
-def look_once(
+def predict_view(
     scan: Image, box_to_world: Array, has_bright_fluid: bool, weights: Path = HIPPOCAMPUS_WEIGHTS[2]
 ) -> View:
     """One view of segmenter-2."""
     grid = box_grid(box_to_world)
     box = sample_cubic(scan, grid.points_mm())
     measured = np.isfinite(box)
-    if (blank := np.abs(box) < _BLANK_LEVEL)[MIDDLE].mean() > _PADDED_MIDDLE_SHARE:
+    if (blank := np.abs(box) < _BLANK_LEVEL)[MIDDLE].mean() > _PADDED_MIDDLE_FRACTION:
         measured &= ~blank
     if measured.any():
         box = normalise_any_contrast(box, measured, has_bright_fluid)
@@ -125,7 +125,7 @@ def look_once(
 def centre_box(scan: Image, box_to_world: Array, has_bright_fluid: bool) -> Array:
     """Centre segmenter-2's box on its prediction, repeating until the box hardly moves."""
     for _ in range(_MOST_CENTRINGS):
-        found_voxels = look_once(scan, box_to_world, has_bright_fluid).found_voxels
+        found_voxels = predict_view(scan, box_to_world, has_bright_fluid).found_voxels
         if not found_voxels.size:
             break
         step = _centring(found_voxels)
@@ -136,10 +136,10 @@ def centre_box(scan: Image, box_to_world: Array, has_bright_fluid: bool) -> Arra
 
 
 def views_of_segmenter_2(scan: Image, centred: Array, has_bright_fluid: bool) -> list[View]:
-    return [look_once(scan, pose, has_bright_fluid) for pose in _view_poses(centred)]
+    return [predict_view(scan, pose, has_bright_fluid) for pose in _view_poses(centred)]
 
 
 def views_of_subfields(scan: Image, centred: Array, has_bright_fluid: bool) -> list[View]:
     """Two opposite views, whose channels are the background and the seven subfields."""
     first, *_, last = _view_poses(centred)
-    return [look_once(scan, pose, has_bright_fluid, SUBFIELD_WEIGHTS) for pose in (first, last)]
+    return [predict_view(scan, pose, has_bright_fluid, SUBFIELD_WEIGHTS) for pose in (first, last)]

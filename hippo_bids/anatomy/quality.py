@@ -65,23 +65,24 @@ def judge_hippocampus(hemi: str, quality: Quality, volume_mm3: float) -> list[No
     """A flag that gives every reason to distrust this side, if there is any."""
     low, high = _VOLUME_RANGE_MM3
     checks = {
-        f"the scan seems ruined by motion (probability {quality.motion:.2f})": (
+        f"the scan has severe motion artefacts (probability {quality.motion:.2f})": (
             quality.motion <= MOST_MOTION
         ),
         f"only about {quality.coverage:.0%} of it was scanned": quality.coverage >= _LEAST_COVERAGE,
         f"the surrounding anatomy correlates with the template by only {quality.match:.2f}": (
             quality.match >= _LEAST_MATCH
         ),
-        f"the network's views agree by a Dice of only {quality.agreement:.2f}": (
+        f"the test-time augmentations agree by a Dice of only {quality.agreement:.2f}": (
             quality.agreement >= _LEAST_AGREEMENT
         ),
-        f"{quality.detached:.0%} of it lay in separate pieces": quality.detached <= _MOST_DETACHED,
+        f"{quality.detached:.0%} of it lay in disconnected components": quality.detached
+        <= _MOST_DETACHED,
         f"its intensity is close to that of CSF ({quality.brightness:.2f} relative to nearby "
         "tissue)": (quality.brightness >= _LEAST_BRIGHTNESS),
         f"its volume of {volume_mm3:.0f} mm³ is outside {low} to {high}": low <= volume_mm3 <= high,
     }
     reasons = "; ".join(reason for reason, passed in checks.items() if not passed)
-    text = f"The segmentation is not trustworthy: {reasons}. Look at its overlay."
+    text = f"The segmentation is unreliable: {reasons}. Look at its overlay."
     return [Note("flag", text, hemi, code="segmentation-doubtful")] if reasons else []
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hippo_bids.anatomy.head import FoundHead, find_head
 from hippo_bids.anatomy.hippocampus_box import place_box
-from hippo_bids.anatomy.network import centre_box, look_once
+from hippo_bids.anatomy.network import centre_box, predict_view
 from hippo_bids.anatomy.quality import MOST_MOTION
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Image
@@ -26,7 +26,7 @@ class JudgedRun:
     """``head`` is None if the run holds no brain.
 
     ``certainty`` is the network's expected Dice, which blur and noise lower, and ``motion`` the
-    probability that movement has ruined the run; both are means of the two sides.
+    probability of severe motion artefacts; both are means of the two sides.
     """
 
     head: FoundHead | None
@@ -35,7 +35,7 @@ class JudgedRun:
 
     @property
     def score(self) -> float:
-        """From 0 to 1. Motion counts in full only near the level that ruins a run."""
+        """From 0 to 1. Motion counts in full only near the level at which a run is rejected."""
         return self.certainty * (1 - self.motion**2) * self.head.in_view if self.head else 0.0
 
     @property
@@ -44,7 +44,7 @@ class JudgedRun:
         if self.head is None:
             return "no brain was found in it"
         if self.motion > MOST_MOTION:
-            return f"it seems ruined by motion (probability {self.motion:.2f})"
+            return f"it has severe motion artefacts (probability {self.motion:.2f})"
         return None
 
 
@@ -56,12 +56,12 @@ def judge_run(scan: Image) -> JudgedRun:
         return JudgedRun(None, 0.0, 0.0)
     is_bright = head.levels.has_bright_fluid
     boxes = [centre_box(scan, place_box(head.side_to_world(h)), is_bright) for h in HEMISPHERES]
-    views = [look_once(scan, box_to_world, is_bright) for box_to_world in boxes]
+    views = [predict_view(scan, box_to_world, is_bright) for box_to_world in boxes]
     certainty, motion = np.mean([(view.certainty, view.motion) for view in views], axis=0)
     return JudgedRun(head, float(certainty), float(motion))
 
 
-def leading_run(runs: Sequence[JudgedRun]) -> int:
+def best_run(runs: Sequence[JudgedRun]) -> int:
     """The index of the first that is about as good as the best."""
     best = max(run.score for run in runs)
     return next(index for index, run in enumerate(runs) if run.score >= best - _CLEARLY_BETTER)

@@ -93,18 +93,18 @@ def _class_probabilities(views: list[View], points_mm: Array, channels: range) -
     return special.softmax(np.mean(logits, axis=0), axis=0)
 
 
-def harden(shares: Array) -> Array:
+def harden(fractions: Array) -> Array:
     """Turn probabilities (classes, voxels) into labels, preserving each class's expected volume.
 
     Taking the likeliest class would all but erase thin ones such as the dentate gyrus.
     """
-    few = shares[:, :: next(n for n in _STRIDES if shares.shape[1] < n * _MOST_HARDENED)]
-    expected, boost = few.sum(axis=1), np.ones(len(shares))
+    few = fractions[:, :: next(n for n in _STRIDES if fractions.shape[1] < n * _MOST_HARDENED)]
+    expected, boost = few.sum(axis=1), np.ones(len(fractions))
     for power in np.linspace(0.3, 0.05, 40):
         tried = boost.copy()
         classes = (few * tried[:, None]).argmax(axis=0)
-        boost *= ((expected + 1) / (np.bincount(classes, minlength=len(shares)) + 1)) ** power
-    return (shares * tried[:, None]).argmax(axis=0)
+        boost *= ((expected + 1) / (np.bincount(classes, minlength=len(fractions)) + 1)) ** power
+    return (fractions * tried[:, None]).argmax(axis=0)
 
 
 def label_views(
@@ -124,10 +124,10 @@ def label_views(
         return None
     grid = _label_grid(scan, found)
     points_mm = grid.points_mm()
-    answers = np.reshape(
+    predictions = np.reshape(
         [view.probability_at(points_mm.reshape(-1, 3)) for view in views], (-1, *grid.shape)
     )
-    probability = answers.mean(axis=0)
+    probability = predictions.mean(axis=0)
     if not (probability > 0.5).any():
         return None
     mask = ndimage.binary_fill_holes(largest_piece(probability > 0.5))
@@ -136,17 +136,17 @@ def label_views(
     volumes_mm3 = {WHOLE: float(weights_mm3.sum())}
 
     def divide(channels: range, names: Mapping[int, str]) -> Image:
-        shares = _class_probabilities(views, points_mm[near], channels)
-        volumes_mm3.update(zip(names.values(), (shares @ weights_mm3).tolist(), strict=True))
+        fractions = _class_probabilities(views, points_mm[near], channels)
+        volumes_mm3.update(zip(names.values(), (fractions @ weights_mm3).tolist(), strict=True))
         labels = np.zeros(grid.shape, np.uint8)
-        labels[mask] = np.array(list(names))[harden(shares[:, mask[near]])]
+        labels[mask] = np.array(list(names))[harden(fractions[:, mask[near]])]
         return Image(labels, grid.affine)
 
     subfields = Image(np.zeros(grid.shape, np.uint8), grid.affine)
     if has_subfields:
         subfields = divide(SUBFIELD_CHANNELS, SUBFIELDS)
     parts = divide(PART_CHANNELS, PARTS)
-    agreement = float(np.mean([dice(answer > 0.5, mask) for answer in answers]))
+    agreement = float(np.mean([dice(prediction > 0.5, mask) for prediction in predictions]))
     detached = float(1 - mask[probability > 0.5].mean())
     values = sample(scan, points_mm, fill=0)
     brightness = brightness_of(values[mask], values)

@@ -20,7 +20,7 @@ from hippo_bids.anatomy.localise import (
 )
 from hippo_bids.anatomy.network import (
     centre_box,
-    look_once,
+    predict_view,
     views_of_segmenter_1,
     views_of_segmenter_2,
     views_of_subfields,
@@ -52,16 +52,18 @@ def find_brain(scan: Image, segmenter: int, source: str = "scan", threads: int =
     return (locate_brain if segmenter == 1 else find_head)(scan, source, threads)
 
 
-def _share_of_white_matter(structure: Array, surroundings: Array) -> float:
+def _relative_to_white_matter(structure: Array, surroundings: Array) -> float:
     return float(np.median(structure) / max(np.percentile(surroundings, 90), 1e-12))
 
 
 def _divide(
     found: Hippocampus, scan: Image, brain: FoundHead, box_to_world: Array, fine: Sequence[FineScan]
 ) -> Hippocampus:
-    answers = [find_layers_in(fine_scan, box_to_world @ LAYER_TO_BOX) for fine_scan in fine]
-    qualities = tuple(assess_layers(answer, found.segmentation.mask) for answer in answers)
-    usable = [a for a, quality in zip(answers, qualities, strict=True) if not quality.fault]
+    predictions = [find_layers_in(fine_scan, box_to_world @ LAYER_TO_BOX) for fine_scan in fine]
+    qualities = tuple(
+        assess_layers(prediction, found.segmentation.mask) for prediction in predictions
+    )
+    usable = [a for a, quality in zip(predictions, qualities, strict=True) if not quality.fault]
     prior = views_of_subfields(scan, box_to_world, brain.levels.has_bright_fluid)
     return replace(with_subfields(found, prior, usable), layer_qualities=qualities)
 
@@ -71,7 +73,7 @@ def segment_side(
 ) -> Hippocampus | None:
     """By the segmenter that found ``brain``; None if the network finds nothing."""
     if isinstance(brain, FoundHead):
-        template = brain.levels.repaint(load_template().crop(_NEIGHBOURHOOD))
+        template = brain.levels.in_this_contrast(load_template().crop(_NEIGHBOURHOOD))
         # The template match is only a quality measure: the box is placed by the two networks.
         template_to_world, match = locate_hippocampus(scan, brain, hemi, template)
         box_to_world = centre_box(
@@ -85,8 +87,8 @@ def segment_side(
         template_to_world, match = locate_hippocampus(scan, brain, hemi)
         box_to_world = place_box(template_to_world)
         views = views_of_segmenter_1(scan, box_to_world)
-        motion = look_once(scan, box_to_world, has_bright_fluid=False).motion
-        found = label_views(scan, views, hemi, _share_of_white_matter)
+        motion = predict_view(scan, box_to_world, has_bright_fluid=False).motion
+        found = label_views(scan, views, hemi, _relative_to_white_matter)
     if found is None:
         return None
     scanned = coverage(scan, template_to_world, found.segmentation.mask)

@@ -9,7 +9,7 @@ import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage, special
 
-from hippo_bids.anatomy.layers import CYST, LayerAnswer
+from hippo_bids.anatomy.layers import CYST, LayerPrediction
 from hippo_bids.anatomy.network import View
 from hippo_bids.anatomy.segment import Hippocampus, harden
 from hippo_bids.core.image import Array, Grid, Image
@@ -61,10 +61,10 @@ def _prior_probabilities(views: Sequence[View], points_mm: Array) -> Array:
     """(9, n), by HippUnfold's numbers; at 1 mm there is no cyst."""
     channels = range(len(views[0].logits))
     background = 20.0 * np.equal(channels, 0)[:, None]
-    answers = [
+    predictions = [
         special.softmax(view.logits_at(points_mm, channels, background), 0) for view in views
     ]
-    return np.vstack([np.mean(answers, axis=0), np.zeros(len(points_mm), np.float32)])
+    return np.vstack([np.mean(predictions, axis=0), np.zeros(len(points_mm), np.float32)])
 
 
 def found_by_prior(views: Sequence[View]) -> Array:
@@ -73,15 +73,15 @@ def found_by_prior(views: Sequence[View]) -> Array:
 
 
 def _fused(
-    prior: Sequence[View], answers: Sequence[LayerAnswer], points_mm: Array
+    prior: Sequence[View], predictions: Sequence[LayerPrediction], points_mm: Array
 ) -> tuple[Array, Array]:
     """The labels' probabilities (9, n), and how far each point is seen in a fine scan, 0 to 1."""
     total = np.zeros((CYST + 1, len(points_mm)), np.float32)
     weights, seen = np.zeros((2, len(points_mm)), np.float32)
-    for answer in answers:
-        probabilities, reach = answer.at(points_mm)
-        total += answer.scan.weight * reach * probabilities
-        weights += answer.scan.weight * reach
+    for prediction in predictions:
+        probabilities, reach = prediction.at(points_mm)
+        total += prediction.scan.weight * reach * probabilities
+        weights += prediction.scan.weight * reach
         seen = np.maximum(seen, reach)
     total *= seen / np.maximum(weights, 1e-12)
     unseen = seen < 0.999
@@ -90,7 +90,7 @@ def _fused(
 
 
 def _is_attached(cells: _Cells, tissue: Array) -> Array:
-    """For each cell, whether it belongs to the largest piece of the answer or to its soft edge."""
+    """Whether each cell is in the largest component of the prediction, or on its edge."""
     inside = np.zeros(cells.grid.shape, bool)
     inside[cells.near] = tissue > 0.3
     largest = largest_piece(inside)
@@ -105,7 +105,7 @@ def _label_image(grid: Grid, voxels: Array, probabilities: Array) -> Image:
 
 
 def with_subfields(
-    found: Hippocampus, prior: Sequence[View], answers: Sequence[LayerAnswer]
+    found: Hippocampus, prior: Sequence[View], predictions: Sequence[LayerPrediction]
 ) -> Hippocampus:
     """``found`` with its subfields, which reach beyond its mask, and their volumes.
 
@@ -113,18 +113,18 @@ def with_subfields(
     """
     side = found.segmentation
     found_mm = [found_by_prior(prior), side.mask.grid.to_world(np.argwhere(side.mask.data))[:1]]
-    found_mm += [answer.found_mm for answer in answers]
+    found_mm += [prediction.found_mm for prediction in predictions]
     cells = _Cells.around(
-        side.mask, np.vstack(found_mm), _SEEN_VOXEL_MM if answers else _PRIOR_VOXEL_MM
+        side.mask, np.vstack(found_mm), _SEEN_VOXEL_MM if predictions else _PRIOR_VOXEL_MM
     )
     fine, voxels = cells.fine_grid, cells.fine_voxels
-    probabilities, seen = _fused(prior, answers, fine.to_world(voxels))
+    probabilities, seen = _fused(prior, predictions, fine.to_world(voxels))
     is_attached = _is_attached(cells, cells.by_cell(1 - probabilities[0]))
     probabilities[1:] *= is_attached.repeat(cells.parts.prod())
     probabilities[0] = 1 - probabilities[1:].sum(axis=0)
     layers = _label_image(fine, voxels, probabilities)
     coarse = _label_image(cells.grid, np.argwhere(cells.near), cells.by_cell(probabilities))
-    names = SUBFIELDS | ({CYST: "Cyst"} if answers else {})
+    names = SUBFIELDS | ({CYST: "Cyst"} if predictions else {})
     volumes_mm3 = probabilities[1:].sum(axis=1, dtype=float) * fine.voxel_volume_mm3
 
     def on_grid_of(labels: Image) -> Segmentation:
@@ -137,7 +137,7 @@ def with_subfields(
     whole, *parts = found.volumes_mm3.items()
     return replace(
         found,
-        segmentation=on_grid_of(layers if answers else coarse),
+        segmentation=on_grid_of(layers if predictions else coarse),
         volumes_mm3=dict([whole, *zip(names.values(), volumes_mm3.tolist(), strict=False), *parts]),
         outline=replace(side, labels=spread.with_data(spread.data * side.mask.data)),
         layers=layers,

@@ -29,15 +29,15 @@ class TissueLevels:
         A bias field is fitted with them. Otherwise a coil that is brightest in the middle would
         make white matter seem bright in any sequence.
         """
-        shares, shading = (
+        fractions, shading = (
             np.stack([fluid, 1 - fluid - white, white], axis=-1),
             np.ones(inside.shape),
         )
         for _ in range(_SHADING_ROUNDS):
-            levels = np.linalg.lstsq(shares[inside], (scan.data / shading)[inside])[0]
+            levels = np.linalg.lstsq(fractions[inside], (scan.data / shading)[inside])[0]
             seen, expected = (
                 local_mean(values, inside, scan.grid, _SHADING_MM)
-                for values in (scan.data, shares @ levels)
+                for values in (scan.data, fractions @ levels)
             )
             shading = np.clip(seen / np.maximum(expected, 1e-20), 0.1, 10)
         return cls(*levels.tolist())
@@ -46,7 +46,7 @@ class TissueLevels:
     def has_bright_fluid(self) -> bool:
         return self.fluid > self.white
 
-    def repaint(self, template: Image) -> Image:
+    def in_this_contrast(self, template: Image) -> Image:
         """The T1w template as this scan's sequence would show it."""
         levels = np.maximum([0, self.fluid, self.grey, self.white], 0)
         return template.with_data(np.interp(template.data, _TEMPLATE_LEVELS, levels).astype("f4"))

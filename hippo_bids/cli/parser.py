@@ -42,7 +42,7 @@ def build_parser() -> ArgumentParser:
         description="Subfields, shape, microstructure, connectivity and vessels of the "
         "hippocampus from a BIDS dataset, and their statistics.",
         epilog="Flags may be spelled with hyphens or underscores. Exit status: 0 all done; "
-        "1 unusable input, or some participant failed; 2 wrong usage.",
+        "1 unusable input, or some participant failed; 2 invalid arguments.",
         allow_abbrev=False,
     )
     parser.add_argument("bids_dir", metavar="BIDS_DIR", type=absolute_path, help="the raw dataset")
@@ -82,7 +82,7 @@ def _contradictions(settings: Settings) -> Iterator[str]:
 
 
 def parse_settings(arguments: Sequence[str]) -> Settings:
-    """Exits with status 2 on wrong usage."""
+    """Exits with status 2 on invalid arguments."""
     parser = build_parser()
     parsed = vars(parser.parse_args([_with_hyphens(argument) for argument in arguments]))
     for name, section in _sections():

@@ -1,4 +1,4 @@
-"""Stacks of volumes that are too large to keep in memory, in anonymous temporary files.
+"""Stacks of volumes that are too large to keep in memory, in temporary files.
 
 Within :func:`scratch_folder`, a large stack is written to a file and mapped back as a read-only
 array. The system caches the file while it has memory to spare. Elsewhere, as in a notebook, a

@@ -27,7 +27,7 @@ from hippo_bids.imaging.resample import filled
 Denoising = Literal["none", "magnitude", "complex"]
 
 _SPLINE_MARGIN_VOXELS = 2
-# Real-valued data, which have no Rician floor, have at least this share of negative values.
+# Real-valued data, which have no Rician floor, have at least this fraction of negative values.
 _NEGATIVE_SHARE = 0.002
 # How far a volume that has moved may be extrapolated beyond its field of view.
 _TOLERATED_OVERHANG_VOXELS = 0.5

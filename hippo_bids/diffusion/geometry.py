@@ -172,14 +172,14 @@ def corrected_mean(
 
 
 def head_grid(series: Series) -> Grid:
-    """The working grid round the head in the first of the least weighted volumes."""
+    """The working grid around the head in the first of the least weighted volumes."""
     return working_grid(series.image.with_data(series.volume(series.least_weighted[0])))
 
 
 def mean_b0(
     series: Series, distortion: Distortion, grid: Grid | None = None, threads: int = 1
 ) -> Image:
-    """The corrected mean of the least weighted volumes, by default on a grid round the head."""
+    """The corrected mean of the least weighted volumes, by default on a grid around the head."""
     volumes = series.least_weighted
     if series.gradients.is_b0.any():
         volumes = volumes[:_MOST_B0]

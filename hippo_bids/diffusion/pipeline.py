@@ -109,7 +109,7 @@ def correct_dwi(
     skip: Collection[str] = (),
     threads: int = 1,
 ) -> CorrectedDwi:
-    """Correct one diffusion acquisition in a box round each hippocampus, as the command does.
+    """Correct one diffusion acquisition in a box around each hippocampus, as the command does.
 
     The susceptibility field, motion, eddy currents, outliers, coregistration and receive bias are
     estimated on the whole head. Each box is then denoised, corrected for Gibbs ringing, resampled
@@ -152,7 +152,9 @@ def correct_dwi(
     series = [series] if isinstance(series, DwiSeries) else list(series)
     sides = {side.hemi: side for side in hippocampi}
     if unknown := set(skip) - set(_STEPS):
-        raise InputError("skip", f"{min(unknown)!r} is no step", f"List any of {', '.join(_STEPS)}")
+        raise InputError(
+            "skip", f"{min(unknown)!r} is not a step", f"List any of {', '.join(_STEPS)}"
+        )
     if not series or not sides:
         raise InputError("correct_dwi", "it has no series or no hippocampus", "Give both")
     for one in series:

@@ -146,8 +146,8 @@ class Series:
         volumes = np.flatnonzero(self.gradients.is_b0)
         if not volumes.size:
             volumes = min(self.gradients.shells(), key=lambda shell: shell.bval).volumes
-        sound = volumes[~self.repairs.lost[volumes].any(axis=1)]
-        return sound if sound.size else volumes
+        intact = volumes[~self.repairs.lost[volumes].any(axis=1)]
+        return intact if intact.size else volumes
 
     @property
     def phase_axis(self) -> int:

@@ -116,8 +116,8 @@ class Coregistration:
         name, is_elsewhere = self.target.name, self.target.is_elsewhere
         if alignment.outcome == "unverified":
             text = (
-                f"The DWI and the {name} share too little structure to be registered, so their "
-                "headers were trusted. Check the overlay."
+                f"The DWI and the {name} share too little structure to be registered, so they "
+                "were aligned by their headers. Check the overlay."
             )
             return Note(
                 "flag" if is_elsewhere else "warning", text, code="coregistration-unverified"

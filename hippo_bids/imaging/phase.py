@@ -75,7 +75,7 @@ def find_phase_scale(
         return PhaseScale()
     raise InputError(
         source,
-        f"the phase spans {low:.4g} to {high:.4g} without wrapping, so its scale cannot be told",
+        f"the phase spans {low:.4g} to {high:.4g} without wrapping, so its scale is unknown",
         'Store it in radians, with "Units": "rad" in its sidecar',
     )
 

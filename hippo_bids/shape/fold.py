@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 from hippo_bids.core.image import Array
 from hippo_bids.imaging.mesh import Mesh, ShapeError
 
-# The cut keeps this share of an edge away from its ends, so that it makes no slivers.
+# The cut keeps this fraction of an edge away from its ends, so that it makes no slivers.
 _CUT_MARGIN = 0.05
 
 

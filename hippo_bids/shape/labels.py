@@ -42,7 +42,7 @@ def close_gaps(mask: Image, radius_mm: float) -> Image:
 
 
 def _main_piece(label: Image) -> tuple[Array, float]:
-    """The largest connected piece, and its share of the voxels."""
+    """The largest connected piece, and its fraction of the voxels."""
     pieces = ndimage.label(label.data, np.ones((3, 3, 3)))[0]
     sizes = np.bincount(pieces.ravel())[1:]
     return pieces == 1 + sizes.argmax(), float(sizes.max() / sizes.sum())

@@ -53,7 +53,7 @@ def test_the_volume_of_a_head_without_its_crown_is_flagged(template, template_br
     ("change", "reason"),
     [
         ({"match": 0.33}, "correlation with the template is only 0.33"),
-        ({"view_volumes_mm3": (1.8e6, 2.0e6)}, "views differ by 11%"),
+        ({"view_volumes_mm3": (1.8e6, 2.0e6)}, "augmentations differ by 11%"),
         ({"view_volumes_mm3": (1.2e6,)}, "times the volume of the registered"),
         ({"view_volumes_mm3": (2.5e6,)}, "2.50 litres"),
     ],

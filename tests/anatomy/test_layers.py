@@ -2,6 +2,7 @@
 
 import json
 import runpy
+from dataclasses import replace
 from types import SimpleNamespace
 
 import nibabel as nib
@@ -112,8 +113,20 @@ def test_a_thinner_ca1_is_measured_as_thinner(scans, real_data, left, slab):
     assert others == pytest.approx(1, abs=0.08)
 
 
+def quality_of(scan, side):
+    mask = Image(side.labels[::4, ::4, ::4] > 0, side.affine @ np.diag([4, 4, 4, 1]))
+    return assess_layers(find_layers_in(FineScan(scan, True), LEFT_BOX), mask)
+
+
 def test_a_slab_that_is_lost_in_noise_is_not_used(left, slab):
-    mask = Image(left.labels[::4, ::4, ::4] > 0, left.affine @ np.diag([4, 4, 4, 1]))
     noise = np.random.default_rng(0).normal(0, 500, slab.data.shape)
-    answer = find_layers_in(FineScan(slab.with_data(np.abs(slab.data + noise)), True), LEFT_BOX)
-    assert assess_layers(answer, mask).fault
+    assert quality_of(slab.with_data(np.abs(slab.data + noise)), left).fault
+
+
+def test_a_slab_without_a_dark_band_is_noticed_and_one_with_it_is_not(scans, left, slab, visit):
+    grey = np.where(np.isin(left.labels, range(1, 8)), 1.52, left.t2w).astype("f4")
+    data = scans.acquire([replace(left, t2w=grey)], "t2w", slab.data.shape, slab.affine, 0.1, 1)
+    quality = quality_of(slab.with_data(data), left)
+    assert not quality.shows_band
+    sidecar = json.loads((visit / "sub-01_desc-regions_stats.json").read_text())
+    assert ("layers-faint", "L") not in [(n["code"], n["hemi"]) for n in sidecar["Warnings"]]

@@ -76,9 +76,9 @@ def test_a_resected_hippocampus_is_not_passed_on(template, template_brain, templ
 @pytest.mark.parametrize(
     ("quality", "volume_mm3", "reason"),
     [
-        (Quality(0.7, 0.7, 1, 0, 0.6), 3500, "views agree"),
+        (Quality(0.7, 0.7, 1, 0, 0.6), 3500, "augmentations agree"),
         (Quality(0.97, 0.1, 1, 0, 0.6), 3500, "correlates with the template"),
-        (Quality(0.97, 0.7, 1, 0.3, 0.6), 3500, "separate pieces"),
+        (Quality(0.97, 0.7, 1, 0.3, 0.6), 3500, "disconnected components"),
         (Quality(0.97, 0.7, 1, 0, 0.6), 600, "600 mm³"),
         (Quality(0.97, 0.7, 1, 0, 0.2), 3500, "close to that of CSF"),
     ],

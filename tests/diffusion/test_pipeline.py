@@ -86,7 +86,7 @@ def test_what_cannot_be_corrected_is_refused_or_said(inputs):
     for given, options, message in (
         (series, {"field_map": series}, "not known to differ"),
         (unknown, {"field_map": hertz}, "without each series' phase encoding"),
-        (series, {"skip": ["denoising"]}, "'denoising' is no step"),
+        (series, {"skip": ["denoising"]}, "'denoising' is not a step"),
         (replace(series, gradients=multi_shell({1000.0: 3})), {}, "and its table 4 rows"),
     ):
         with pytest.raises(InputError, match=message):

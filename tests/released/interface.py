@@ -38,7 +38,7 @@ def describe(item):
         if dataclasses.is_dataclass(item):
             description["members"] |= {field.name: {} for field in dataclasses.fields(item)}
         description["abstract"] = sorted(getattr(item, "__abstractmethods__", ()))
-    if inspect.isclass(item) or inspect.isroutine(item):
+    if callable(item) and (inspect.isclass(item) or inspect.isroutine(item)):
         with suppress(ValueError):  # a plain exception has no signature
             description["parameters"] = parameters(item)
     return description

@@ -29,5 +29,5 @@ def open_session(weights: Path) -> Any:
 
 
 def run_network(weights: Path, box: Array) -> Array:
-    """The answer (channel, x, y, z) to a normalised float32 box, with or without channels."""
+    """The output (channel, x, y, z) for a normalised float32 box, with or without channels."""
     return open_session(weights).run(None, {"box": box.reshape(1, -1, *box.shape[-3:])})[0][0]

@@ -12,7 +12,7 @@ from hippo_bids.core.image import Array
 # Below this many columns, a full eigendecomposition is as quick as the Lanczos iteration.
 _FEWEST_FOR_LANCZOS = 80
 _FIRST_STEPS, _FURTHER_STEPS = 64, 24
-# The residual at which a Ritz pair counts as converged, as a share of the largest noise eigenvalue.
+# The residual at which a Ritz pair counts as converged, relative to the largest noise eigenvalue.
 _TOLERANCE = 0.01
 # The spread of the noise eigenvalues must be this many times the rounding error of the trace.
 _NOISE_OVER_ROUNDING = 5.0

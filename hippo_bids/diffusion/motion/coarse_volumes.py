@@ -60,7 +60,7 @@ class CoarseVolumes:
         series = self._series[number]
         data = series.volume(volume, order="K")
         slices = np.moveaxis(data, series.slice_axis, 0)
-        sound = np.setdiff1d(np.arange(len(slices)), lost_slices)
+        intact = np.setdiff1d(np.arange(len(slices)), lost_slices)
         for index in lost_slices:
-            slices[index] = slices[sound[np.argsort(np.abs(sound - index))[:2]]].mean(axis=0)
+            slices[index] = slices[intact[np.argsort(np.abs(intact - index))[:2]]].mean(axis=0)
         return self._spline_of(number, data)

@@ -100,10 +100,10 @@ class MotionEstimator:
         for number, volume in volumes.members:
             series = self._start[number]
             most = _MOST_LOST_FRACTION * series.grid.shape[series.slice_axis]
-            sound = np.array([v for n, v in lost if n == number and len(lost[n, v]) < most])
-            nearest = int(sound[np.abs(sound - volume).argmin()]) if sound.size else volume
+            intact = np.array([v for n, v in lost if n == number and len(lost[n, v]) < most])
+            nearest = int(intact[np.abs(intact - volume).argmin()]) if intact.size else volume
             splines.append(
-                self._coarse.spline(number, nearest, lost[number, nearest] if sound.size else ())
+                self._coarse.spline(number, nearest, lost[number, nearest] if intact.size else ())
             )
         return splines
 

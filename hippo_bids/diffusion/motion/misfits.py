@@ -78,10 +78,10 @@ def _median_volume(signals: Array) -> Array:
     return (ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2
 
 
-def _lost_slices(aligned: AlignedSet, lost: Array, unsound: Array) -> tuple[Array, Array]:
+def _lost_slices(aligned: AlignedSet, lost: Array, damaged: Array) -> tuple[Array, Array]:
     """Which (volume, slice) is too dark or too bright, and the prediction of every signal.
 
-    ``lost`` has those known already. ``unsound`` volumes take no part in any prediction.
+    ``lost`` has those known already. ``damaged`` volumes take no part in any prediction.
     """
     signals, slices, count = aligned.signals, aligned.slices, lost.shape[1]
     measured = _slice_sums(signals, slices, count)
@@ -94,7 +94,7 @@ def _lost_slices(aligned: AlignedSet, lost: Array, unsound: Array) -> tuple[Arra
         levels = np.ma.filled(np.ma.median(ratios, axis=1), 1)[:, None]
         levels = np.where(np.abs(levels - 1) < _LEAST_CHANGE / 2, levels, 1)
         changes = np.ma.abs(ratios / levels - 1)
-        usual = changes[~unsound]
+        usual = changes[~damaged]
         # Some slices vary more than most; far more means that many volumes lost that slice.
         overall = np.ma.median(usual)
         spread = 1.48 * np.ma.clip(
@@ -104,13 +104,13 @@ def _lost_slices(aligned: AlignedSet, lost: Array, unsound: Array) -> tuple[Arra
         return (changes / np.where(ratios > levels, 2, 1)).filled(0), spread.filled(np.inf)
 
     # The median makes a first guess that other dropouts cannot spoil.
-    predicted = np.tile(_median_volume(signals[~unsound]), (len(signals), 1))
+    predicted = np.tile(_median_volume(signals[~damaged]), (len(signals), 1))
     change, spread = departures(predicted)
     found = change > np.maximum(_LEAST_CHANGE, 3 * spread)
-    sound = np.flatnonzero(~unsound)
+    intact = np.flatnonzero(~damaged)
     for _ in range(2):
-        repaired = np.where(_at_points(found | lost, slices), predicted, signals)[sound]
-        predicted = Predictor(aligned.volumes, repaired, sound).each_from(sound, repaired)
+        repaired = np.where(_at_points(found | lost, slices), predicted, signals)[intact]
+        predicted = Predictor(aligned.volumes, repaired, intact).each_from(intact, repaired)
         change, spread = departures(predicted)
         found = change > np.maximum(_LEAST_CHANGE, _STANDARD_DEVIATIONS * spread)
     return found | lost, predicted
@@ -136,19 +136,19 @@ class _OutlierDetector:
 
     def _compare(self) -> tuple[Array, Array, Array, float]:
         """The lost slices, the volumes that fit badly, every misfit, and the usual one."""
-        aligned, unsound = self.aligned, self.known.mean(axis=1) > 0.5
-        blank = unsound.copy()
+        aligned, damaged = self.aligned, self.known.mean(axis=1) > 0.5
+        blank = damaged.copy()
         for _ in range(3):
-            lost, predicted = _lost_slices(aligned, self.known, unsound)
+            lost, predicted = _lost_slices(aligned, self.known, damaged)
             counted = ~_at_points(lost, aligned.slices)
             misfits = _misfit(aligned.signals, predicted, counted)
             misfits[counted.mean(axis=1) < 0.25] = np.inf
             usual = max(float(np.quantile(misfits, 0.3, method="lower")), _LEAST_MISFIT)
             worse = blank | (misfits > _SUSPECT_RATIO * usual)
-            if (worse == unsound).all() or np.count_nonzero(~worse) < FEWEST_TO_COMPARE - 1:
+            if (worse == damaged).all() or np.count_nonzero(~worse) < FEWEST_TO_COMPARE - 1:
                 break
-            unsound = worse
-        return lost, unsound & ~blank, misfits, usual
+            damaged = worse
+        return lost, damaged & ~blank, misfits, usual
 
     def _predictions(self, targets: Array, donors: Array) -> list[Image]:
         """On the whole grid, since a moved slice reaches beyond the points that were compared."""

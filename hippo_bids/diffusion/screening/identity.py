@@ -32,7 +32,7 @@ def refuse_phase(series: Series, samples: RawSamples) -> None:
         jumps = np.abs(np.diff(values, axis=0)) > _WRAP_SHARE * (high - low)
         wraps += int(np.sum(jumps & known[1:] & known[:-1]))
     if wraps > _MOST_WRAPS * 3 * measured.sum():
-        cause = f"its values wrap round between {low:.4g} and {high:.4g}, as those of a phase do"
+        cause = f"its values wrap around between {low:.4g} and {high:.4g}, as those of a phase do"
         remedy = "Name it and its magnitude part-phase and part-mag, or leave it out"
         raise InputError(series.name, cause, remedy)
 

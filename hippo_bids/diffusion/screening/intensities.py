@@ -37,8 +37,8 @@ def drift(levels: Array, b0_volumes: Array) -> Array | None:
     first, second = np.triu_indices(len(b0_volumes), 1)
     slope = np.median((logs[second] - logs[first]) / (b0_volumes[second] - b0_volumes[first]))
     departures = logs - slope * b0_volumes
-    sound = np.abs(departures - np.median(departures)) < LEAST_B0_FAULT / 2
-    times, logs = b0_volumes[sound], logs[sound]
+    intact = np.abs(departures - np.median(departures)) < LEAST_B0_FAULT / 2
+    times, logs = b0_volumes[intact], logs[intact]
     thirds = np.unique(3 * times // count).size
     if len(times) < 3 or thirds < 2:
         return None
@@ -57,12 +57,12 @@ def volume_faults(volumes: VolumeSet, levels: Array) -> Array:
         least *= 3
     spread = robust_sd(departures) if len(volumes) >= _FEWEST_TO_PREDICT else 0
     is_faulty = np.abs(departures) > max(least, _STANDARD_DEVIATIONS * spread)
-    sound = np.flatnonzero(~is_faulty)
-    if is_faulty.any() and not volumes.is_isotropic and len(sound) >= _FEWEST_TO_PREDICT:
+    intact = np.flatnonzero(~is_faulty)
+    if is_faulty.any() and not volumes.is_isotropic and len(intact) >= _FEWEST_TO_PREDICT:
         # Where fibres run mostly one way, a level also depends on the direction.
-        predictor = Predictor(volumes, logs[sound, None], sound)
+        predictor = Predictor(volumes, logs[intact, None], intact)
         for row in np.flatnonzero(is_faulty).tolist():
-            departures[row] = logs[row] - predictor.weights(row, sound) @ logs[sound]
+            departures[row] = logs[row] - predictor.weights(row, intact) @ logs[intact]
         is_faulty &= np.abs(departures) > least
     return np.exp(departures * is_faulty)
 
@@ -84,13 +84,13 @@ def slice_faults(samples: RawSamples, volume: int, others: Array) -> Array:
     # Closing bridges dark slices even where every second one is dark.
     expected = ndimage.median_filter(ndimage.grey_closing(logs, 3), _SLICE_WINDOW, mode="mirror")
     for _ in range(2):
-        sound = np.abs(logs - expected) < _LEAST_SLICE_FAULT
-        if sound.sum() < 2:
+        intact = np.abs(logs - expected) < _LEAST_SLICE_FAULT
+        if intact.sum() < 2:
             return faults
-        bridged = np.interp(slices, slices[sound], logs[sound])
+        bridged = np.interp(slices, slices[intact], logs[intact])
         expected = ndimage.gaussian_filter1d(bridged, 1.5, mode="nearest")
     departures = logs - expected
-    spread = robust_sd(departures[sound])
+    spread = robust_sd(departures[intact])
     is_faulty = np.abs(departures) > max(_LEAST_SLICE_FAULT, _STANDARD_DEVIATIONS * spread)
     # At the crown and the base, anatomy changes too fast for a fault to be told from it.
     is_faulty[[0, 1, -2, -1]] = False

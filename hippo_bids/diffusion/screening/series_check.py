@@ -22,8 +22,8 @@ _MOST_INTERLEAVING = 0.85
 _FEWEST_SLICES = 12
 
 
-def _find_drift(series: Series, levels: Array, sound: Array, notes: list[Note]) -> Array:
-    b0_volumes = np.flatnonzero(series.gradients.is_b0 & sound)
+def _find_drift(series: Series, levels: Array, intact: Array, notes: list[Note]) -> Array:
+    b0_volumes = np.flatnonzero(series.gradients.is_b0 & intact)
     is_one_echo = not np.ptp(series.gradients.echo_time_s) > 0
     found = intensities.drift(levels, b0_volumes) if is_one_echo else None
     if found is None:
@@ -64,8 +64,8 @@ def _screen(
     repairs.lost[without_fluid] = outliers
     levels = samples.brain_levels
     if drift:
-        sound = (levels > 0) & ~repairs.lost.all(axis=1)
-        repairs.drift[:] = _find_drift(series, levels, sound, notes)
+        intact = (levels > 0) & ~repairs.lost.all(axis=1)
+        repairs.drift[:] = _find_drift(series, levels, intact, notes)
     sets = volume_sets([series]) if outliers else []
     for volumes in sets:
         rows = volumes.rows([series])

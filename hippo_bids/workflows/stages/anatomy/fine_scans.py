@@ -39,7 +39,7 @@ def _write_scan(job: Job, scan: Scan, image: Image, side: Hippocampus) -> Image:
     labels = side.segmentation
     image = image.crop(window_around(image.grid, voxel_centres_mm(labels.extent), _PADDING_MM))
     metadata = {
-        "Description": "Part of the scan, moved into the reference's world but not resampled.",
+        "Description": "Part of the scan, aligned with the reference but not resampled.",
         "Units": "arbitrary",
         "Sources": [scan.path],
         "SkullStripped": False,
@@ -82,7 +82,7 @@ def _report_side(job: Job, side: Hippocampus, scans: Mapping[Scan, FineScan]) ->
         job.note("warning", text, hemi, code="layers-faint")
     if side.seen < _WHOLLY_SEEN:
         text = (
-            f"The high-resolution scans reach only {side.seen:.0%} of the subfields' volume. The "
+            f"The high-resolution scans cover only {side.seen:.0%} of the subfields' volume. The "
             "rest was labelled from the reference, and mostly reflects the anatomical prior."
         )
         job.note("warning", text, hemi, code="layers-partial")
@@ -90,7 +90,7 @@ def _report_side(job: Job, side: Hippocampus, scans: Mapping[Scan, FineScan]) ->
         layers_figure(images[best], side.segmentation),
         f"{SIDE_NAMES[hemi].title()} layers",
         f"On {best.path.name}. The SRLM should lie on the band that is dark in a T2w and bright in "
-        "a T1w. Dark red marks where this scan does not reach.",
+        "a T1w. Dark red marks what this scan does not cover.",
         hemi=hemi,
         desc="layers",
     )
@@ -116,10 +116,10 @@ def report_layers(
         job.record.parameters["SubfieldSource"] = source + " on one side" * is_one_sided
     if best:
         job.methods(
-            "The pyramidal layer, the dentate gyrus, the SRLM and cysts were segmented at 0.5 mm "
-            "in the high-resolution scans, registered rigidly to the reference, by a 3D U-Net "
-            "trained on images synthesised from HippUnfold's template labels and the Penn ex vivo "
-            "atlas.",
+            "The high-resolution scans were rigidly registered to the reference. In them, the "
+            "pyramidal layer, the dentate gyrus, the SRLM and cysts were segmented at 0.5 mm by a "
+            "3D U-Net, trained on images synthesised from HippUnfold's template labels and the "
+            "Penn ex vivo atlas.",
             cite("billot2023"),
             cite("dekraker2022"),
             cite("adler2018"),

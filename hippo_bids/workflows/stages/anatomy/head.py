@@ -5,9 +5,9 @@ from __future__ import annotations
 from hippo_bids.anatomy.head import FoundHead
 from hippo_bids.anatomy.intracranial import (
     LEAST_IN_VIEW,
+    fraction_in_view,
     is_skull_stripped,
     judge_intracranial_volume,
-    share_in_view,
 )
 from hippo_bids.anatomy.localise import BrainPose
 from hippo_bids.anatomy.segmenters import model_name
@@ -19,7 +19,7 @@ from hippo_bids.workflows.stages.anatomy.scans import Structurals
 
 
 def _add_intracranial_volume(job: Job, brain: BrainPose, mask: Image) -> None:
-    if (in_view := share_in_view(brain, mask)) < LEAST_IN_VIEW:
+    if (in_view := fraction_in_view(brain, mask)) < LEAST_IN_VIEW:
         text = (
             f"The {job.visit.space} shows only {in_view:.0%} of the brain, so there is no "
             "intracranial volume."
@@ -38,8 +38,8 @@ def _add_intracranial_volume(job: Job, brain: BrainPose, mask: Image) -> None:
         job.methods(text, cite("buckner2004"), cite("fonov2011"))
         return
     job.methods(
-        "The intracranial space was segmented by a whole-head 3D U-Net, trained on synthetic "
-        "images of random contrast and on real heads.",
+        "The intracranial cavity was segmented by a whole-head 3D U-Net, trained on synthetic "
+        "images of random contrast and on real scans.",
         cite("billot2023"),
     )
     if not brain.has_skull:
@@ -53,7 +53,7 @@ def _add_intracranial_volume(job: Job, brain: BrainPose, mask: Image) -> None:
 def _write_masks(job: Job, head: Structurals, brain: BrainPose, brain_mask: Image) -> None:
     metadata = {
         "Type": "Brain",
-        "Description": "The template's mask carried by an affine: not for morphometry.",
+        "Description": "The template's mask after affine registration; not for morphometry.",
         "Sources": head.sources[:1],
         "WorldToMNI152NLin2009aSym": brain.world_to_mni.round(5).tolist(),
     }
@@ -61,7 +61,7 @@ def _write_masks(job: Job, head: Structurals, brain: BrainPose, brain_mask: Imag
     if isinstance(brain, FoundHead):
         metadata = {
             "Type": "ROI",
-            "Description": "The space inside the skull; model-labelled.",
+            "Description": "The intracranial cavity; model-labelled.",
             "Sources": head.sources[:1],
         }
         mask = brain.intracranial_mask(head.reference)

@@ -41,12 +41,12 @@ def _describe_method(job: Job, segmenter: int) -> None:
         text = (
             f"Each hippocampus was located in the {job.visit.reference_contrast} by a whole-head "
             "network and segmented by a 3D U-Net, trained on synthetic images of random contrast "
-            "and resolution and on the Medical Segmentation Decathlon,"
+            "and resolution and on the Medical Segmentation Decathlon"
         )
         references.insert(0, cite("billot2023"))
     job.methods(
-        f"{text} with model-labelled subfields by HippUnfold's definitions; volumes are the "
-        "integrals of probability maps.",
+        f"{text}. Subfields were labelled automatically, following HippUnfold's definitions. "
+        "Volumes were computed as the integrals of the probability maps.",
         *references,
     )
 

@@ -1,4 +1,4 @@
-"""The T1w/T2w ratio round each hippocampus."""
+"""The T1w/T2w ratio around each hippocampus."""
 
 from __future__ import annotations
 
@@ -41,6 +41,6 @@ def add_t2w_ratio(job: Job, head: Structurals, aligned: Aligned, anatomy: Anatom
         job.outputs.image(ratio, "anat", "T1wT2wratio", metadata, hemi=hemi)
     job.note("info", "The T1w/T2w ratio is uncalibrated: compare it within one scanner protocol.")
     job.methods(
-        "The T2w was registered rigidly to the T1w, and their ratio taken.",
+        "The T2w was rigidly registered to the T1w, and the T1w/T2w ratio was computed.",
         cite("glasser2011"),
     )

@@ -1,4 +1,4 @@
-"""The structural scans: the run that leads, its place in the template, and the T2w."""
+"""The structural scans: the best run, its registration to the template, and the T2w."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from hippo_bids.anatomy.contrasts import (
     unmoved,
 )
 from hippo_bids.anatomy.localise import BrainPose, clean_intensities
-from hippo_bids.anatomy.runs import JudgedRun, judge_run, leading_run, mismatch
+from hippo_bids.anatomy.runs import JudgedRun, best_run, judge_run, mismatch
 from hippo_bids.anatomy.segmenters import find_brain, warm_up
 from hippo_bids.core.errors import InputError
 from hippo_bids.core.image import Image
@@ -49,18 +49,18 @@ def _read(job: Job, scan: Scan) -> Image:
 
 
 def _rank_runs(job: Job, scans: Sequence[Scan]) -> dict[Scan, JudgedRun]:
-    """The leader first. Imported labels and maps lie on the first run, so then that one leads."""
+    """The best run first, unless imported labels or maps tie the outputs to the first run."""
     job.progress(f"judging {len(scans)} runs")
     judged = job.in_threads(lambda scan: judge_run(clean_intensities(read_reference(scan))), scans)
-    leader = 0 if job.visit.labels or job.visit.maps else leading_run(judged)
-    job.record.quality["run_score"] = judged[leader].score
-    if leader:
+    best = 0 if job.visit.labels or job.visit.maps else best_run(judged)
+    job.record.quality["run_score"] = judged[best].score
+    if best:
         text = (
-            f"{scans[leader].path.name} leads, and gives the outputs their coordinates: it scores "
-            f"{judged[leader].score:.2f} for quality, and the first run {judged[0].score:.2f}."
+            f"{scans[best].path.name} is the best run and defines the output coordinates: its "
+            f"quality score is {judged[best].score:.2f}, and the first run's {judged[0].score:.2f}."
         )
         job.note("info", text)
-    return {scans[leader]: judged[leader]} | dict(zip(scans, judged, strict=True))
+    return {scans[best]: judged[best]} | dict(zip(scans, judged, strict=True))
 
 
 def _with_brain(job: Job, head: Structurals, judged: JudgedRun | None) -> Structurals:
@@ -95,7 +95,7 @@ def _with_other_runs(job: Job, head: Structurals, faults: dict[Scan, str | None]
     if not runs:
         return head
     job.note("info", f"The reference is the mean of {', '.join(path.name for path in sources)}.")
-    job.methods(f"Repeated {job.visit.space} runs were aligned rigidly and averaged.")
+    job.methods(f"Repeated {job.visit.space} runs were rigidly registered and averaged.")
     mean = average_runs(head.reference, runs, head.brain_mask)
     cleaned = head.cleaned and clean_intensities(mean)
     return replace(head, reference=mean, cleaned=cleaned, sources=sources)
@@ -111,12 +111,12 @@ def _flag_voxel_size(job: Job, path: Path) -> None:
 
 
 def _with_fine_scans(job: Job, head: Structurals) -> Structurals:
-    """Runs that were averaged into the reference count as that one scan."""
+    """Runs averaged into the reference count as that one scan; rejected runs stay unused."""
     brain, mask = head.brain, head.brain_mask
     assert brain is not None and mask is not None
-    images = {}
+    images, runs = {}, {run.path for run in job.visit.reference_runs}
     for scan in job.visit.fine_scans:
-        if scan.path not in head.sources:
+        if scan.path not in runs:
             try:
                 images[scan] = _read(job, scan)
             except InputError as error:
@@ -138,18 +138,18 @@ def prepare_reference(job: Job) -> Structurals:
     has_brain = visit.has_head_reference and not (visit.labels and job.settings.steps.ex_vivo)
     runs = visit.reference_runs
     judged = _rank_runs(job, runs) if has_brain and len(runs) > 1 else {}
-    leader, *others = judged or runs
-    _flag_voxel_size(job, leader.path)
+    best, *others = judged or runs
+    _flag_voxel_size(job, best.path)
 
     def read(job: Job) -> Structurals:
-        image = _read(job, leader)
-        return Structurals(image, clean_intensities(image) if has_brain else None, [leader.path])
+        image = _read(job, best)
+        return Structurals(image, clean_intensities(image) if has_brain else None, [best.path])
 
     segmenter = job.settings.anatomy.segmenter
     head, _ = job.side_by_side(read, lambda job: has_brain and warm_up(segmenter, job.threads))
     if has_brain:
         job.progress("finding the brain")
-        head = _with_brain(job, head, judged.get(leader))
+        head = _with_brain(job, head, judged.get(best))
     if others:
         faults = {scan: judged[scan].fault if judged and head.brain else None for scan in others}
         head = _with_other_runs(job, head, faults)
