@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import contextlib
 import os
 import subprocess
@@ -17,6 +18,7 @@ import psutil
 Result = TypeVar("Result")
 Rows = Iterator[tuple[Any, ...]]
 HIPPO_BIDS = (sys.executable, "-m", "hippo_bids")
+_EARLIER_COMMIT = "3dab7a9"
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,34 @@ def _memory_bytes(process: psutil.Process) -> int:
     return total
 
 
-def run_measured(command: Sequence[Any], quiet: bool = True, memory: bool = True) -> Measured:
+def extract_earlier_release(folder: Path) -> Path:
+    """Release 0.1.0, from git. ``HIPPO_BIDS`` runs it when this is the working directory.
+
+    Both it and the present code are byte-compiled, as they would be in an installation.
+    """
+    root, tree = Path(__file__).parents[1], folder / "release-0.1.0"
+    if not tree.exists():
+        archive = subprocess.check_output(
+            ["git", "archive", _EARLIER_COMMIT, "hippo_bids"], cwd=root
+        )
+        tree.mkdir(parents=True)
+        subprocess.run(["tar", "x"], input=archive, cwd=tree, check=True)
+    for package in (root / "hippo_bids", tree):
+        compileall.compile_dir(package, quiet=1)
+    return tree
+
+
+def run_measured(
+    command: Sequence[Any], quiet: bool = True, memory: bool = True, cwd: Path | None = None
+) -> Measured:
     """Run a command that must succeed, sampling the ``memory`` of its whole process tree.
 
     The sampling takes about a tenth of a core, which slows a command that uses them all.
     """
     before, start, peak_bytes = os.times(), time.perf_counter(), 0
-    process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL if quiet else None)
+    process = psutil.Popen(
+        list(map(str, command)), stdout=subprocess.DEVNULL if quiet else None, cwd=cwd
+    )
     while memory and process.poll() is None:
         peak_bytes = max(peak_bytes, _memory_bytes(process))
         with contextlib.suppress(psutil.TimeoutExpired):

@@ -2,13 +2,17 @@
 
 Everyone has a regions table of their own. The maps and profiles, which are slow to simulate, are
 links to those of 25 people; each is read and fitted all the same. The peer is a loop over
-statsmodels' OLS or MixedLM, timed on a sample of vertices and scaled to all the fits.
+statsmodels' OLS or MixedLM, timed on a sample of vertices and scaled to all the fits. The
+cohorts of one visit are also analysed by release 0.1.0.
 """
 
 from __future__ import annotations
 
 import argparse
 import itertools
+import json
+import os
+import shutil
 import tempfile
 import time
 import warnings
@@ -17,7 +21,7 @@ from pathlib import Path
 
 import numpy as np
 import statsmodels.api as sm
-from common import HIPPO_BIDS, chosen_parts, run_measured, show
+from common import HIPPO_BIDS, chosen_parts, extract_earlier_release, run_measured, show
 
 from hippo_bids.simulate.cohort_tables import CohortPlan, write_cohort_derivatives
 
@@ -41,6 +45,17 @@ def simulate(root: Path, pool: Path, people: int, visits: int) -> None:
         (table.parent / "anat").mkdir()
         for path in (donor / "anat").iterdir():
             (table.parent / "anat" / path.name.replace(given, visit)).hardlink_to(path)
+
+
+def copy_as_format_1(root: Path, copy: Path) -> None:
+    """Format 2 only adds to format 1, so release 0.1.0 reads it once the version is lowered."""
+    shutil.rmtree(copy, ignore_errors=True)
+    results = shutil.ignore_patterns("group*", "qc*", "logs", "dataset_description.json")
+    shutil.copytree(root / "out", copy, copy_function=os.link, ignore=results)
+    for path in copy.rglob("*_desc-regions_stats.json"):
+        sidecar = json.loads(path.read_text()) | {"FormatVersion": 1}
+        path.unlink()
+        path.write_text(json.dumps(sidecar))
 
 
 def peer_cpu_seconds(people: int, visits: int) -> float:
@@ -69,7 +84,7 @@ def main() -> None:
     arguments = parser.parse_args()
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        folder = arguments.keep or Path(scratch)
+        folder = (arguments.keep or Path(scratch)).resolve()
         if not (folder / "pool").exists():
             write_cohort_derivatives(folder / "pool-bids", folder / "pool", MAPS)
         for name in chosen_parts(COHORTS, arguments.cohorts):
@@ -80,10 +95,17 @@ def main() -> None:
                 options = ["--formula", formula, "--nprocs", arguments.nprocs]
                 run = run_measured([*HIPPO_BIDS, root / "bids", root / "out", "group", *options])
                 ratio = peer_cpu_seconds(people, visits) / run.cpu_seconds
-                rows.append((people, visits, run.seconds, run.cpu_seconds, run.peak_gb, ratio))
+                row = (people, visits, run.seconds, run.cpu_seconds, run.peak_gb, ratio)
+                if visits == 1:
+                    copy_as_format_1(root, root / "earlier")
+                    command = [*HIPPO_BIDS, root / "bids", root / "earlier", "group", *options]
+                    earlier = run_measured(command, cwd=extract_earlier_release(folder))
+                    row += (earlier.seconds, run.seconds / earlier.seconds)
+                rows.append(row)
     if rows:
         header = ("people", "visits", "seconds", "CPU seconds", "peak GB", "peer's fits / ours")
-        show([header, *rows, ("target", "", "< 180", "", "< 2")])
+        header += ("0.1.0, seconds", "ours / 0.1.0")
+        show([header, *rows, ("target", "", "< 180", "", "< 2", "", "", "< 0.5")])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""The whole command: time, peak memory and disk, beside MRtrix3's mrdegibbs on the same series.
+"""The whole command: time, peak memory and disk, beside release 0.1.0 and MRtrix3.
 
-python benchmarks/participant.py [real] [reference] [growth] [--keep FOLDER]
+python benchmarks/participant.py [anatomy] [real] [reference] [growth] [--keep FOLDER]
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from common import (
     Measured,
     Rows,
     chosen_parts,
+    extract_earlier_release,
     megabytes,
     real_data,
     run_measured,
@@ -37,16 +38,40 @@ PAIRS = 3
 
 
 def run(
-    bids: Path, output: Path, *options: Any, cpus: int = 2, fresh: bool = True, memory: bool = False
+    bids: Path,
+    output: Path,
+    *options: Any,
+    cpus: int = 2,
+    fresh: bool = True,
+    memory: bool = False,
+    tree: Path | None = None,
 ) -> Measured:
     if fresh:
         shutil.rmtree(output, ignore_errors=True)
     command = [*HIPPO_BIDS, bids, output, "participant", "--nprocs", cpus, *options]
-    return run_measured(command, memory=memory)
+    return run_measured(command, memory=memory, cwd=tree)
 
 
 def table(output: Path) -> bytes:
     return (output / "sub-01/sub-01_desc-regions_stats.tsv").read_bytes()
+
+
+def anatomy(scratch: Path) -> Rows:
+    """Medians of runs in turns, after one of each that compiles the kernels."""
+    bids, output = real_data() / "philips", scratch / "anatomy"
+    earlier = extract_earlier_release(scratch)
+    kinds = [((), None), ((), earlier), (("shape", "sheet"), None), (("shape",), earlier)]
+
+    def seconds(skipped: tuple[str, ...], tree: Path | None) -> float:
+        options = ("--skip", *skipped) if skipped else ()
+        return run(bids, output, "--anat-only", *options, tree=tree).seconds
+
+    _, *turns = ([seconds(*kind) for kind in kinds] for _ in range(1 + PAIRS))
+    whole, old_whole, labels, old_labels = np.median(turns, axis=0).tolist()
+    yield "philips, s", "now", "0.1.0", "ratio"
+    yield "--anat-only", whole, old_whole, whole / old_whole, "<= 0.8"
+    yield "labels alone", labels, old_labels, labels / old_labels
+    yield "labels alone, beside 0.1.0's --anat-only", labels, old_whole, labels / old_whole, "< 0.5"
 
 
 def real(scratch: Path) -> Rows:
@@ -59,7 +84,6 @@ def real(scratch: Path) -> Rows:
     yield "philips, again from scratch, s", again.seconds
     yield "philips, the same table", table(output) == numbers, True
     yield "philips, one core over two", run(bids, output, cpus=1).seconds / again.seconds
-    yield "philips, --anat-only, s", run(bids, output, "--anat-only").seconds, "< 45"
 
 
 def _reference_dataset(scratch: Path) -> Path:
@@ -88,6 +112,11 @@ def reference(scratch: Path) -> Rows:
     yield "one core over two, median", statistics.median(ratios), ">= 1.7"
     yield "one core over two, each pair", " ".join(f"{ratio:.2f}" for ratio in ratios)
     yield "the same table on one core", table(scratch / "one-core") == table(output), True
+    tree = extract_earlier_release(scratch)
+    first = run(bids, scratch / "earlier", memory=True, tree=tree)
+    earlier = run(bids, scratch / "earlier", tree=tree)
+    yield "release 0.1.0, s; peak GB", earlier.seconds, first.peak_gb
+    yield "ratio to release 0.1.0", seconds / earlier.seconds
     if shutil.which("mrdegibbs"):
         series, unrung = next(bids.glob("sub-01/dwi/*_dwi.nii*")), scratch / "unrung.nii"
         command = ["mrdegibbs", "-quiet", "-force", "-nthreads", 2, series, unrung]
@@ -131,7 +160,7 @@ def growth(scratch: Path) -> Rows:
         yield f"ten times the {name}, memory ratio", large.peak_gb / small.peak_gb, "<= 10"
 
 
-PARTS = {"real": real, "reference": reference, "growth": growth}
+PARTS = {"anatomy": anatomy, "real": real, "reference": reference, "growth": growth}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -140,4 +169,4 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         for part in chosen_parts(PARTS, arguments.parts):
-            show(PARTS[part](arguments.keep or Path(temporary)))
+            show(PARTS[part]((arguments.keep or Path(temporary)).resolve()))
