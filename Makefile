@@ -7,9 +7,11 @@ INSTALLED := $(VENV)/.installed
 
 install: $(INSTALLED)
 
+# pip would byte-compile on one core, the libraries' own tests included.
 $(INSTALLED): pyproject.toml requirements.lock
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint requirements.lock --editable '.[dev]'
+	$(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests?/' $(VENV)/lib || true
 	touch $@
 
 demo: install

@@ -77,7 +77,7 @@ def clean_intensities(t1w: Image) -> Image:
     t1w = t1w.canonical()
     data = np.empty(t1w.data.shape, np.float32)
     # Plane by plane, a change of memory order stays within the cache.
-    for index in range(data.shape[1]):
+    for index in range(t1w.grid.shape[1]):
         data[:, index] = t1w.data[:, index]
     finite = np.isfinite(data)
     values = data.ravel() if finite.all() else data[finite]
