@@ -97,6 +97,20 @@ def _has_slopes(problem: Problem, strata: Strata) -> Array:
     return np.maximum(strata.visits - 2, 0) @ strata.sizes >= LEAST_THIRD_VISITS
 
 
+def _null_spaces(normals: Array) -> tuple[Array, Array]:
+    """The projector onto each normal matrix's null space, and its rank.
+
+    Neighbouring places usually lack the same visits, so a run of equal matrices is decomposed once.
+    """
+    is_new = np.ones(len(normals), bool)
+    is_new[1:] = (normals[1:] != normals[:-1]).any(axis=(1, 2))
+    eigenvalues, eigenvectors = np.linalg.eigh(normals[is_new])
+    unspanned = eigenvalues <= NEGLIGIBLE * np.maximum(eigenvalues[:, -1:], 1)
+    runs = np.cumsum(is_new) - 1
+    projectors = (eigenvectors * unspanned[:, None, :]) @ eigenvectors.mT
+    return projectors[runs], (~unspanned).sum(axis=1)[runs]
+
+
 def fit_block(problem: Problem, values: Array) -> Fit:
     centred, known, means = centre_known(values)
     if 0 < len(rows := np.flatnonzero(known.any(axis=1))) < len(known):
@@ -106,10 +120,7 @@ def fit_block(problem: Problem, values: Array) -> Fit:
     total, contrasts = np.moveaxis(strata.scatter.sum(axis=0), -1, 0), problem.contrasts
 
     # Missing visits can remove a whole level of a factor. The other terms stay estimable.
-    eigenvalues, eigenvectors = np.linalg.eigh(total[:, :-1, :-1])
-    unspanned = eigenvalues <= NEGLIGIBLE * np.maximum(eigenvalues[:, -1:], 1)
-    null_space = (eigenvectors * unspanned[:, None, :]) @ eigenvectors.mT
-    rank = (~unspanned).sum(axis=1)
+    null_space, rank = _null_spaces(total[:, :-1, :-1])
     df = np.maximum(n_visits - rank, 1)
     fitted = (total[:, -1, -1] > n_visits * (1e-12 * means) ** 2) & (n_people > rank)
 

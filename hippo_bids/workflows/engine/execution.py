@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -71,6 +72,7 @@ class _LocalPlugin(plugins.MultiProcPlugin):
 
     def _postrun_check(self) -> None:
         """MultiProc would end the workers here; :func:`execute` decides that."""
+        gc.collect()
 
     def _prerun_check(self, graph: Any) -> None:
         """A step needs one CPU to start. Its threads take more whenever some are idle."""
@@ -95,7 +97,12 @@ class _LocalPlugin(plugins.MultiProcPlugin):
         state = (self.proc_done.tobytes(), self.proc_pending.tobytes())
         if state != getattr(self, "_last_state", None):
             self._last_state = state
-            super()._send_procs_to_workers(updatehash, graph)
+            # Nipype collects garbage on every call, which would walk all the libraries' objects.
+            gc.freeze()
+            try:
+                super()._send_procs_to_workers(updatehash, graph)
+            finally:
+                gc.unfreeze()
         else:
             wait(self._task_obj.values(), timeout=5, return_when=FIRST_COMPLETED)
 
