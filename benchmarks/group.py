@@ -80,7 +80,7 @@ def main() -> None:
     parser.add_argument("cohorts", nargs="*", help=f"of {', '.join(COHORTS)} (default: all)")
     parser.add_argument("--keep", type=Path, help="keep the cohorts here, and reuse them")
     parser.add_argument("--prepare", action="store_true", help="only simulate the cohorts")
-    parser.add_argument("--nprocs", default=1, help="as the command's (default: 1)")
+    parser.add_argument("--nprocs", default=2, help="as the command's (default: 2)")
     arguments = parser.parse_args()
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
@@ -93,13 +93,16 @@ def main() -> None:
                 simulate(root, folder / "pool", people, visits)
             if not arguments.prepare:
                 options = ["--formula", formula, "--nprocs", arguments.nprocs]
-                run = run_measured([*HIPPO_BIDS, root / "bids", root / "out", "group", *options])
+                command = [*HIPPO_BIDS, root / "bids", root / "out", "group", *options]
+                peak_gb, run = run_measured(command).peak_gb, run_measured(command, memory=False)
                 ratio = peer_cpu_seconds(people, visits) / run.cpu_seconds
-                row = (people, visits, run.seconds, run.cpu_seconds, run.peak_gb, ratio)
+                row = (people, visits, run.seconds, run.cpu_seconds, peak_gb, ratio)
                 if visits == 1:
                     copy_as_format_1(root, root / "earlier")
                     command = [*HIPPO_BIDS, root / "bids", root / "earlier", "group", *options]
-                    earlier = run_measured(command, cwd=extract_earlier_release(folder))
+                    earlier = run_measured(
+                        command, memory=False, cwd=extract_earlier_release(folder)
+                    )
                     row += (earlier.seconds, run.seconds / earlier.seconds)
                 rows.append(row)
     if rows:

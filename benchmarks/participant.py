@@ -105,7 +105,7 @@ def reference(scratch: Path) -> Rows:
     yield "reference participant, first run with compilation, s", first.seconds
     yield "reference participant, s", seconds
     yield "reference participant, CPU s", statistics.median(two.cpu_seconds for two, _ in pairs)
-    yield "reference participant, peak GB", first.peak_gb, "<= 1.5"
+    yield "reference participant, peak GB of that first run", first.peak_gb, "<= 1.5"
     yield "reference participant, derivatives MB", megabytes(output) - work_mb, "< 500"
     yield "reference participant, work folder MB", work_mb
     yield "on one core, s", statistics.median(one.seconds for _, one in pairs)

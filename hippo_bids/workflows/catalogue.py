@@ -18,6 +18,7 @@ class Stage:
     ``steps`` its choices of ``--skip``; with its section of the settings they key its cache.
     A problem in one of ``optional_reads`` is an error too, but the stage runs without that input.
     ``demanded_by`` is an option of that section which, if given, must be honoured or refused.
+    ``preloads`` are modules that are slow to import, which an idle worker may load beforehand.
 
     ``parts`` are further nodes, in the stage's package, which have its plan and add to its record.
     Each has a cache key of its own, without the options that it ``ignores``, and may need a
@@ -38,6 +39,7 @@ class Stage:
     parts: tuple[Stage, ...] = ()
     ignores: tuple[str, ...] = ()
     memory_gb: float | None = None
+    preloads: tuple[str, ...] = ()
 
     @property
     def module(self) -> ModuleType:
@@ -82,6 +84,7 @@ STAGES = (
         steps=DIFFUSION_STEPS,
         section="diffusion",
         parts=_DIFFUSION_PARTS,
+        preloads=("hippo_bids.workflows.stages.diffusion.geometry",),
     ),
     Stage(
         "microstructure",
@@ -95,7 +98,14 @@ STAGES = (
     Stage("tractography", "Connectivity", needs=("anatomy", "diffusion"), section="tractography"),
     Stage("vessels", "Vessels", reads=("gre",), section="vessels"),
     Stage("imported", "Imported maps", optional_reads=("maps",), is_anatomical=True),
-    Stage("shape", "Shape", baseline=("anatomy", "shape"), section="shape", is_anatomical=True),
+    Stage(
+        "shape",
+        "Shape",
+        baseline=("anatomy", "shape"),
+        section="shape",
+        is_anatomical=True,
+        preloads=("hippo_bids.workflows.stages.shape.fitting",),
+    ),
     Stage("sheet", "Folded sheet", is_anatomical=True),
     Stage(
         "unfold",

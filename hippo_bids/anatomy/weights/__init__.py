@@ -25,7 +25,14 @@ def open_session(weights: Path) -> Any:
     options = onnxruntime.SessionOptions()
     # Boxes run side by side instead, which keeps sums in one order for any thread count.
     options.intra_op_num_threads = options.inter_op_num_threads = 1
+    # It would reserve the working memory a second time, and gains nothing.
+    options.enable_mem_pattern = False
     return onnxruntime.InferenceSession(weights, options, ["CPUExecutionProvider"])
+
+
+def release_networks() -> None:
+    """Each keeps its working memory, hundreds of MB in all, and takes 10 ms to open again."""
+    open_session.cache_clear()
 
 
 def run_network(weights: Path, box: Array) -> Array:

@@ -141,7 +141,7 @@ def read_stored_map(path: Path, stored: StoredMap) -> VertexMap:
         with path.open("rb", buffering=0) as stream:
             stream.seek(stored.start)
             packed = base64.b64decode(stream.read(stored.end - stored.start))
-        values = np.frombuffer(isal_zlib.decompress(packed), "<f4")
+        values = np.frombuffer(isal_zlib.decompress(packed, bufsize=2 * len(packed)), "<f4")
     except (OSError, ValueError, isal_zlib.error) as error:  # type: ignore[misc]
         raise _damaged(path, error) from error
     return VertexMap(stored.metric, stored.unit, values, stored.acq)

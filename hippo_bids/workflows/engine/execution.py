@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import importlib
 import logging
 import multiprocessing
 import os
@@ -11,6 +12,7 @@ import signal
 import sys
 import threading
 import traceback
+from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
@@ -23,12 +25,13 @@ from nipype import Workflow
 from nipype.pipeline import plugins
 
 from hippo_bids.core.errors import HippoBidsError, InputError
-from hippo_bids.core.threads import share_cpus
+from hippo_bids.core.threads import holding_cpu, share_cpus
 from hippo_bids.io.formats.locks import lock_path
+from hippo_bids.workflows.catalogue import STAGES
 from hippo_bids.workflows.disks import describe_disk_fault
 from hippo_bids.workflows.engine.cluster import batch_plugin
 from hippo_bids.workflows.engine.interface import ABORT_MARK
-from hippo_bids.workflows.engine.resources import Resources
+from hippo_bids.workflows.engine.resources import Resources, limit_threads
 
 logger = logging.getLogger(__name__)
 
@@ -57,6 +60,13 @@ def _start_worker(free_cpus: Any) -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
+def _preload(modules: Sequence[str]) -> None:
+    with holding_cpu(1):
+        limit_threads(1)
+        for module in modules:
+            importlib.import_module(module)
+
+
 class _LocalPlugin(plugins.MultiProcPlugin):
     """MultiProc, which by itself waits for ever when a worker is killed."""
 
@@ -79,6 +89,11 @@ class _LocalPlugin(plugins.MultiProcPlugin):
         for node in graph:
             node.n_procs = 1
         super()._prerun_check(graph)
+        # While the first step runs alone, another worker imports what the next ones need. Should
+        # that fail, the step itself will meet the same error, and report it.
+        if sum(count == 0 for _, count in graph.in_degree) < self.processors:
+            names = {node.name for node in graph}
+            self.pool.submit(_preload, [m for s in STAGES if s.name in names for m in s.preloads])
 
     def _async_callback(self, future: Any) -> None:
         """Results are read from the futures, where a dead worker shows."""

@@ -52,6 +52,7 @@ def plan(visit: Visit, settings: Settings) -> Plan:
 
 
 def run(job: Job) -> None:
+    from hippo_bids.anatomy.weights import release_networks
     from hippo_bids.workflows.stages.anatomy.head import write_head
     from hippo_bids.workflows.stages.anatomy.labels import label_hippocampi
     from hippo_bids.workflows.stages.anatomy.ratio import add_t2w_ratio
@@ -61,6 +62,7 @@ def run(job: Job) -> None:
     _, anatomy = job.side_by_side(
         lambda job: write_head(job, head), lambda job: label_hippocampi(job, head)
     )
+    release_networks()
     if head.t2w:
         add_t2w_ratio(job, head, head.t2w, anatomy)
     job.hand_on(ANATOMY, anatomy)
