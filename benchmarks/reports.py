@@ -28,7 +28,7 @@ from hippo_bids.core.image import Image, centroid_mm
 from hippo_bids.io.formats.images import read_image, write_nifti
 from hippo_bids.simulate.cohort_tables import write_cohort_derivatives
 from hippo_bids.simulate.demo.cohort import describe_cohort, write_person
-from hippo_bids.simulate.demo.head import Head
+from hippo_bids.simulate.demo.head import TissueMaps
 
 # The time from the start of navigation to the first frame that is painted after the page's scripts.
 READY = (
@@ -64,7 +64,7 @@ def readiness(browser: Browser, path: Path) -> Rows:
 def demo_person(folder: Path) -> Path:
     bids, out = folder / "demo/bids", folder / "demo/out"
     if not out.exists():
-        template = Head.from_template()
+        template = TissueMaps.from_template()
         sides = {hemi: side.segmentation for hemi, side in segment_hippocampi(template.t1w).items()}
         write_person(bids, describe_cohort(bids, 6)[0], template=template, segmentations=sides)
         run_measured([*HIPPO_BIDS, bids, out, "participant", "-w", folder / "demo/work"])
