@@ -1,4 +1,6 @@
 import json
+from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from hippo_bids.imaging.resample import sample
 from hippo_bids.io.formats.images import read_image
 from hippo_bids.simulate import anatomy as simulate
 from hippo_bids.simulate.bids import write_dataset, write_labels, write_scan
+from hippo_bids.workflows.stages.anatomy import scans
 
 VISIT = VisitId("01")
 NOISE = 0.03
@@ -106,3 +109,13 @@ def test_a_t2w_slab_is_aligned_to_within_half_a_millimetre(clean, t2w_like):
     assert aligned.succeeded
     point = np.array([-26, -22, -14, 1])
     assert np.linalg.norm(aligned.scan_to_reference @ movement @ point - point) < 0.5
+
+
+def test_a_run_that_was_left_out_of_the_reference_does_not_label_the_layers(monkeypatch):
+    ruined, good, slab = (Mock(path=Path(name)) for name in ("run-1", "run-2", "slab"))
+    visit = Mock(reference_runs=(ruined, good), fine_scans=(ruined, good, slab))
+    job = Mock(visit=visit, in_threads=lambda work, items: list(map(work, items)))
+    for name in ("_read", "align_fine_scan", "unmoved"):
+        monkeypatch.setattr(scans, name, Mock())
+    head = scans.Structurals(Mock(), None, [good.path], Mock(), Mock())
+    assert list(scans._with_fine_scans(job, head).fine) == [good, slab]
