@@ -23,7 +23,7 @@ def _contiguous(values: Array, dtype: type) -> Array:
 
 
 def smoothed(volume: Array, sigma_voxels: float | Array, truncate: float = 4.0) -> Array:
-    """``scipy.ndimage.gaussian_filter`` of a 3D array, as float32, with its edges reflected."""
+    """``filters.gaussian`` for a narrow kernel on a large volume, in less time and memory."""
     first, second, third = (
         Band(gaussian_matrix(size, float(sigma), "reflect", truncate))
         for size, sigma in zip(volume.shape, np.broadcast_to(sigma_voxels, 3), strict=True)

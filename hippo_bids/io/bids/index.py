@@ -30,8 +30,6 @@ _ALIASES = {
     "rec": "reconstruction",
     "dir": "direction",
 }
-# Images lie two folders below a participant's. Stray files are looked for a little deeper.
-_DEEPEST_FOLDER = 6
 
 Filters = Mapping[str, Mapping[str, Any]]
 
@@ -187,13 +185,19 @@ def passes_filter(path: Path, wanted: Mapping[str, Any]) -> bool:
     return True
 
 
-def _files_below(folder: Path, depth: int = _DEEPEST_FOLDER) -> Iterator[Path]:
-    """Unlike pybids, this refuses a folder that cannot be read, where it might hold images."""
-    for path in (folder / name for name in list_folder(folder)):
-        if not path.is_dir() or path.suffix == ".zarr":
-            yield path
-        elif depth > _DEEPEST_FOLDER - 2 or (depth and os.access(path, os.R_OK | os.X_OK)):
-            yield from _files_below(path, depth - 1)
+def _check_readable(folder: Path, depth: int) -> None:
+    """A walk would silently skip a folder that it cannot open."""
+    for name in list_folder(folder):
+        if depth > 1:
+            _check_readable(folder / name, depth - 1)
+
+
+def _files_below(folder: Path) -> Iterator[Path]:
+    """As pybids lists them: none that is hidden, and a Zarr folder as one file."""
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        files += [name for name in folders if name.endswith(".zarr")]
+        folders[:] = [name for name in folders if name not in files and not name.startswith(".")]
+        yield from (Path(parent, name) for name in files if not name.startswith("."))
 
 
 def index_participant(
@@ -201,9 +205,9 @@ def index_participant(
 ) -> tuple[list[Path], dict[str, set[Path]]]:
     """Every file of a participant, and for each filter the files that pass it."""
     folder = root / f"sub-{subject}"
-    return in_natural_order(_files_below(folder)), _apply_filters(
-        folder, filters
-    ) if filters else {}
+    _check_readable(folder, depth=3)
+    passing = _apply_filters(folder, filters) if filters else {}
+    return in_natural_order(_files_below(folder)), passing
 
 
 def _apply_filters(folder: Path, filters: Filters) -> dict[str, set[Path]]:

@@ -142,10 +142,8 @@ def read_slabs(
 ) -> Iterator[Image]:
     """One volume in consecutive pieces along its third stored axis, for images too big to hold."""
     stored, grid, _ = load_header(path, [])
-    slices, step = (
-        _slices_of(volume, grid),
-        max(2, (most_voxels or _SLAB_VOXELS) // math.prod(grid.shape[:2])),
-    )
+    slices = _slices_of(volume, grid)
+    step = max(2, (most_voxels or _SLAB_VOXELS) // math.prod(grid.shape[:2]))
     spans = [slices[start : start + step] for start in range(0, len(slices), step)]
     gap_count = 0
     for index, block in enumerate(_blocks(path, stored, spans)):
